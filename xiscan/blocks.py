@@ -1,0 +1,35 @@
+"""The unit that readers hand to the kernels: some genes, over all samples of the matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class SparseBlock:
+    """Gene g holds `values[offsets[g]:offsets[g + 1]]` at those `samples`, and zero elsewhere.
+
+    A gene's samples come in any order but never twice. Stored zeros and NaN are allowed.
+    """
+
+    offsets: np.ndarray
+    samples: np.ndarray
+    values: np.ndarray
+    n_samples: int
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def toarray(self) -> np.ndarray:
+        """The dense genes × samples form."""
+        dense = np.zeros((len(self), self.n_samples), self.values.dtype)
+        stored = slice(self.offsets[0], self.offsets[-1])
+        genes = np.repeat(np.arange(len(self)), np.diff(self.offsets))
+        dense[genes, self.samples[stored]] = self.values[stored]
+        return dense
+
+
+# A dense block is genes × samples with any strides and any real dtype. NaN is a missing value.
+Block = np.ndarray | SparseBlock

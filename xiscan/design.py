@@ -1,0 +1,32 @@
+"""Which samples a scan compares, and under which classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+UNUSED = -1
+
+
+@dataclass(frozen=True)
+class Label:
+    """One categorical label. `classes` is sorted, so that sample order changes nothing."""
+
+    name: str
+    classes: tuple[str, ...]
+    codes: np.ndarray  # int32, one for each sample of the matrix: an index into classes, or UNUSED
+
+    @property
+    def class_sizes(self) -> np.ndarray:
+        return np.bincount(self.codes[self.codes != UNUSED], minlength=len(self.classes))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The labels of a scan, aligned with the matrix's samples."""
+
+    labels: tuple[Label, ...]
+    sample_ids: Sequence[str] | None = None  # None: samples are named by position
+    strata: Label | None = None  # a sample without a stratum is UNUSED in every label too

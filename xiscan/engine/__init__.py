@@ -1,0 +1,1 @@
+"""Plan blocks, score them, keep the parts, then adjust and rank."""

@@ -1,0 +1,43 @@
+"""What xiscan raises and warns with."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
+
+
+class XiscanError(ValueError):
+    """Bad input or a failed run. The message names the place, the cause and the remedy."""
+
+
+class OptionError(XiscanError):
+    """An option's value, or a combination of options, that can never work."""
+
+
+class XiscanWarning(UserWarning):
+    """The run went on, but the user should know how the input was treated."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise XiscanError(
+            f"{purpose} needs the '{extra}' extra ({error}). "
+            f"In a checkout of xiscan, run: pip install '.[{extra}]'"
+        ) from error
+
+
+def did_you_mean(given: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that offers the nearest known names; or nothing."""
+    from difflib import get_close_matches
+
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(known):
+        spellings.setdefault(name.casefold(), []).append(name)
+    near = [
+        name for key in get_close_matches(given.casefold(), spellings) for name in spellings[key]
+    ]
+    return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""

@@ -1,0 +1,1 @@
+"""The compiled code, and the only place that imports numba."""

@@ -1,0 +1,1 @@
+"""Null distributions and multiple testing: arrays in, arrays out."""
