@@ -1,0 +1,136 @@
+"""The `xiscan` command: its table of subcommands, and its one error handler."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from xiscan._version import __version__
+from xiscan.errors import OptionError, XiscanError, XiscanWarning, did_you_mean
+
+# Each lives in xiscan.cli.<name> as `command`. The summaries are here so that --help loads none.
+SECTIONS = {
+    "Scan and look": {
+        "scan": "Rank every gene by its association with a label.",
+        "inspect": "Show why one gene scored as it did.",
+        "report": "Turn a result table into one HTML page.",
+    },
+    "Large data and clusters": {
+        "convert": "Rewrite a matrix as the Parquet file that scans fastest.",
+        "slurm": "Write, and on request submit, a job array and its merge job.",
+        "merge": "Adjust and rank the shards of a work directory.",
+        "compile": "Fill the kernel cache ahead of time.",
+    },
+    "Try it out": {
+        "simulate": "Make data with a known answer.",
+    },
+}
+COMMANDS = [name for section in SECTIONS.values() for name in section]
+
+EXAMPLES = """\b
+Examples:
+  xiscan scan counts.tsv --labels clinical.tsv --label subtype -o ranked.tsv
+  xiscan scan cells.h5ad --label cell_type --test multiscale --top 100
+  xiscan inspect counts.tsv --labels clinical.tsv --label subtype --gene ESR1
+  xiscan scan --help
+"""
+
+EXIT_FAILED = 1
+EXIT_INTERRUPTED = 130
+
+
+class Xiscan(click.Group):
+    """Loads a subcommand when it is called, and turns its failures into one message."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            if ctx.resilient_parsing:
+                return None
+            ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}")
+        return import_module(f"xiscan.cli.{cmd_name}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, COMMANDS))
+        for title, summaries in SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        # --debug is accepted after the subcommand too, which is where people add it.
+        options = args[: args.index("--")] if "--" in args else args
+        if "--debug" in options:
+            ctx.params["debug"] = True
+            args.remove("--debug")
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", XiscanWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except (click.ClickException, click.exceptions.Exit, click.Abort):
+                raise
+            except BrokenPipeError:
+                ctx.exit(0)  # the reader, such as `head`, has all it wants
+            except KeyboardInterrupt as error:
+                click.echo(f"Interrupted. {error}".strip(), err=True)
+                ctx.exit(EXIT_INTERRUPTED)
+            except Exception as error:
+                if ctx.params["debug"]:
+                    raise
+                if isinstance(error, OptionError):
+                    raise click.UsageError(str(error)) from error
+                click.echo(f"Error: {_explain(error)}", err=True)
+                ctx.exit(EXIT_FAILED)
+
+
+@click.group(
+    "xiscan",
+    cls=Xiscan,
+    epilog=EXAMPLES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+@click.version_option(__version__, prog_name="xiscan", message="%(prog)s %(version)s")
+def cli(debug: bool) -> None:
+    """Rank the genes of an expression matrix by their association with a categorical label."""
+
+
+def main() -> None:
+    """The console script: `cli`, in a process that is xiscan's alone."""
+    from xiscan.cli import process
+
+    process.set_up()
+    try:
+        cli(prog_name="xiscan")
+    except SystemExit as ending:
+        process.finish(ending.code)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, XiscanError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Give --memory a value that this machine can spare."
+    if isinstance(error, OSError) and error.errno:
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{os.strerror(error.errno)}."
+    return (
+        f"Unexpected {type(error).__name__}: {error}\n"
+        "This is a fault in xiscan. Run again with --debug, and report the traceback."
+    )
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    kind = "Warning" if issubclass(category, XiscanWarning) else category.__name__
+    erase_progress_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+    click.echo(f"{erase_progress_bar}{kind}: {message}", err=True)
