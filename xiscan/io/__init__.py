@@ -1,0 +1,1 @@
+"""Readers behind one protocol, labels and id matching, and atomic writers."""

@@ -1,0 +1,113 @@
+"""A column of labels or ids as text, whatever type it came in."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xiscan.errors import XiscanError
+
+# Case matters: 'Na' is sodium. 'None', 'unknown' and '-' are classes.
+MISSING_WORDS = frozenset(
+    {"", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN"}
+    | {"NaT", "NULL", "null", ".", "'--"}
+)
+_MISSING_PHRASES = frozenset(
+    {"[not available]", "[not applicable]", "[not evaluated]", "[not reported]", "[unknown]"}
+    | {"[discrepancy]", "[pending]", "not available", "not applicable", "not reported"}
+)
+MISSING = -1
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Row i holds `levels[codes[i]]`, or nothing where the code is MISSING."""
+
+    levels: Sequence[str]
+    codes: np.ndarray
+    declared: bool = False  # the source calls it categorical, so it is no measurement
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def texts(self) -> list[str]:
+        """Every row's text, empty where it is missing."""
+        return np.array([*self.levels, ""], dtype=object)[self.codes].tolist()
+
+    def take(self, rows: np.ndarray) -> Factor:
+        """These rows; a row of MISSING gives a missing value."""
+        return Factor(self.levels, np.append(self.codes, MISSING)[rows], self.declared)
+
+    def renamed(self, names: Iterable[str | None]) -> Factor:
+        """With a new name for each level. Equal names merge, and None becomes missing."""
+        index: dict[str, int] = {}
+        recode = [MISSING if n is None else index.setdefault(n, len(index)) for n in names]
+        return Factor(list(index), np.array([*recode, MISSING])[self.codes], self.declared)
+
+    def cleaned(self) -> Factor:
+        """Trimmed, with the words that stand for a missing value made missing."""
+        names = [trim(level) for level in self.levels]
+        # Beside '++' or '+-', two dashes are a score.
+        absent = MISSING_WORDS if any("+" in name for name in names) else MISSING_WORDS | {"--"}
+        return self.renamed(
+            None if name in absent or name.lower() in _MISSING_PHRASES else name for name in names
+        )
+
+
+def trim(text: str) -> str:
+    """Without surrounding space, and with accents in their one composed form."""
+    if text.isascii():
+        return text.strip()
+    from unicodedata import normalize
+
+    return normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
+
+
+def as_text(value: object) -> str:
+    """The text a person would write: 1.0 is '1', and a missing value is empty."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    if isinstance(value, float | np.floating):
+        if value != value:
+            return ""
+        return str(int(value)) if float(value).is_integer() and abs(value) < 2**53 else str(value)
+    return "" if value is None else str(value)
+
+
+def as_texts(values: Any) -> list[str]:
+    """Ids as a list of strings, quickly where they are strings already."""
+    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    return items if set(map(type, items)) <= {str} else [as_text(item) for item in items]
+
+
+def factor_of_texts(texts: Sequence[str]) -> Factor:
+    index = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return Factor(list(index), np.fromiter(map(index.__getitem__, texts), np.int64, len(texts)))
+
+
+def factor_of(values: Any) -> Factor:
+    """From a list, an array, or a pandas or Arrow column."""
+    if hasattr(values, "to_pylist"):
+        return factor_of_texts(as_texts(values.to_pylist()))
+    if getattr(values, "ndim", 1) != 1:
+        raise XiscanError(
+            f"labels must have one value for each sample; got the shape {values.shape}. "
+            "Pass several labels as a DataFrame."
+        )
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(values, pandas.Series | pandas.Index | pandas.Categorical):
+        codes, levels = pandas.factorize(values)
+        declared = isinstance(values.dtype, pandas.CategoricalDtype)
+        return Factor([as_text(level) for level in np.asarray(levels, object)], codes, declared)
+    if isinstance(values, np.ma.MaskedArray):
+        return factor_of_texts(as_texts(values))
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        levels, codes = np.unique(values, return_inverse=True)
+        return Factor([as_text(level) for level in levels], codes)
+    return factor_of_texts(as_texts(values))
