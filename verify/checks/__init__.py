@@ -1,0 +1,1 @@
+"""Every module here is imported by the runner; `@check` registers its checks."""
