@@ -18,7 +18,11 @@ RECEPTOR_SHARES = np.array([0.66, 0.21, 0.115, 0.015])
 
 
 def check_whole(name: str, value: Any, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise OptionError(
             f"{name} must be a whole number from {least:,} to {most:,}; got {value!r}."
         )
