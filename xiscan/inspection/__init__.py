@@ -1,0 +1,1 @@
+"""Why one gene scored as it did."""

@@ -1,0 +1,127 @@
+"""Explain one gene's score."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xiscan.design import UNUSED
+from xiscan.engine.memory import Budget
+from xiscan.errors import OptionError, XiscanWarning, did_you_mean
+from xiscan.inspection.lookup import find_gene
+from xiscan.inspection.result import Inspection
+from xiscan.inspection.scales import LOGARITHMS
+from xiscan.inspection.transforms import undo_logarithm
+from xiscan.inspection.views import measures, three_views
+from xiscan.io.dataset import open_dataset
+from xiscan.io.options import InputOptions, as_names
+from xiscan.io.workspace import Workspace
+from xiscan.report.gene import GeneScorer, ScoredGene, name_of, read_row
+from xiscan.report.wording import count
+from xiscan.settings import Settings
+
+_SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
+
+
+def inspect(
+    matrix: Any,
+    labels: Any = None,
+    *,
+    gene: str | int,
+    label: str | Sequence[str] | None = None,
+    occurrence: int | None = None,
+    unlog: str | None = None,
+    memory: int | str | None = None,
+    **options: Any,
+) -> Inspection:
+    """Show why a gene scored: its classes, three views of it, and a plot on request.
+
+    `matrix`, `labels` and `label` are as for `xiscan.scan`, and so are the `options`: `test`,
+    `ties`, `seed`, `permutations`, `ci`, `level`, `knn`, and all that read the input or choose
+    samples. `gene` is an id or a symbol; `occurrence` (from 1) picks among genes that share it.
+    `unlog` names the logarithm that the values hold, such as "log2p1" for log2(x + 1), and
+    undoes it first.
+    """
+    settings, input_options = _split_options(options)
+    _check(label, occurrence, unlog, input_options)
+    workspace = Workspace(memory=Budget(memory, whole_process=False).for_reader)
+    with open_dataset(matrix, labels, label, input_options, workspace=workspace) as dataset:
+        source, design = dataset.matrix, dataset.design
+        index = find_gene(str(gene), source.gene_ids, source.gene_names, occurrence, source.name)
+        source.prepare(index, index + 1)
+        row = read_row(source, index)
+        gene_id, gene_name = str(source.gene_ids[index]), name_of(source, index)
+        notes, cautions = list(dataset.notes), list(dataset.warnings)
+
+    (classes,) = design.labels
+    if unlog:
+        row = undo_logarithm(row, classes.codes != UNUSED, unlog, gene_id)
+    scorer = GeneScorer(design, classes, settings)
+    given = scorer.score(row, gene_id, gene_name)
+    if unlog:
+        given = replace(given, value_name=LOGARITHMS[unlog][2])
+    if missing := int(classes.class_sizes.sum() - given.used.sum()):
+        notes.append(f"Left out {count(missing, 'labelled sample')} with no value for this gene.")
+
+    views, about_views = three_views(given)
+    measured = {name: measures(view) for name, view in views.items()}
+    notes += dict.fromkeys(gap for _, gaps in measured.values() for gap in gaps)
+    cautions = list(dict.fromkeys([*cautions, *scorer.warnings, *about_views]))
+    for caution in cautions:
+        warnings.warn(caution, XiscanWarning, stacklevel=2)
+    chosen = {name: getattr(settings, name) for name in _SETTINGS}
+    return Inspection(
+        gene=gene_id,
+        gene_name=gene_name,
+        label=classes.name,
+        scores=given.scores,
+        classes=_class_table(given),
+        views=pd.DataFrame([row for row, _ in measured.values()], pd.Index(measured, name="view")),
+        options={**chosen, "unlog": unlog, **asdict(input_options)},
+        dropped={reason: list(map(str, ids)) for reason, ids in dataset.dropped.items()},
+        notes=notes,
+        warnings=cautions,
+        _scored=views,
+        _inputs=tuple(dataset.files),
+    )
+
+
+def _split_options(options: dict[str, Any]) -> tuple[Settings, InputOptions]:
+    reading = [field.name for field in fields(InputOptions)]
+    for name in options:
+        if name not in (*_SETTINGS, *reading):
+            hint = did_you_mean(name, (*_SETTINGS, *reading))
+            raise TypeError(f"inspect() got an unexpected keyword argument {name!r}.{hint}")
+    return (
+        Settings(**{name: value for name, value in options.items() if name in _SETTINGS}),
+        InputOptions(**{name: value for name, value in options.items() if name in reading}),
+    )
+
+
+def _check(label: object, occurrence: object, unlog: str | None, options: InputOptions) -> None:
+    if len(set(as_names(label))) > 1 and not options.combine:
+        raise OptionError("inspect takes one label. Give one, or cross them with --combine.")
+    if occurrence is not None and not (isinstance(occurrence, Integral) and int(occurrence) >= 1):
+        raise OptionError(f"occurrence must be a whole number, 1 or more; got {occurrence!r}.")
+    if unlog is not None and unlog not in LOGARITHMS:
+        raise OptionError(f"unlog must be one of {', '.join(LOGARITHMS)}; got {unlog!r}.")
+
+
+def _class_table(gene: ScoredGene) -> pd.DataFrame:
+    values = pd.Series(gene.row[gene.used].astype(float))
+    by_class = values.groupby(gene.label.codes[gene.used])
+    every_class = np.arange(len(gene.label.classes))
+    return pd.DataFrame(
+        {
+            "n": by_class.size().reindex(every_class, fill_value=0).to_numpy(),
+            "median": by_class.median().reindex(every_class).to_numpy(),
+            "contribution": gene.contributions,
+        },
+        pd.Index(gene.label.classes, name="class"),
+    )

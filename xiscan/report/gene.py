@@ -1,0 +1,106 @@
+"""One gene under one label: its values, and the numbers that a scan gives it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.columns import NO_CODE, PMethod, Scale, Status
+from xiscan.design import UNUSED, Design, Label
+from xiscan.engine.score import Scorer
+from xiscan.report.wording import UNTESTABLE, fixed, gene_title, percent, probability
+from xiscan.settings import Settings
+
+if TYPE_CHECKING:
+    from xiscan.io.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class ScoredGene:
+    gene: str
+    gene_name: str | None
+    design: Design  # with the one label
+    settings: Settings
+    row: np.ndarray  # a value for every sample of the matrix
+    scores: dict[str, Any]  # the result columns, None where empty
+    contributions: np.ndarray  # one for each class of the label
+    value_name: str = "value"
+
+    @property
+    def label(self) -> Label:
+        return self.design.labels[0]
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which samples have both a value and a label."""
+        return (self.label.codes != UNUSED) & ~np.isnan(self.row)
+
+    @property
+    def title(self) -> str:
+        return gene_title(self.gene, self.gene_name)
+
+    @property
+    def headline(self) -> str:
+        scores = self.scores
+        size = f"n = {scores['n']:,}"
+        if scores["status"] != Status.ok.name:
+            return f"Not tested: {UNTESTABLE[scores['status']]}; {size}"
+        effect = f"ξ′ = {fixed(scores['xi'])}"
+        if scores["ci_low"] is not None:
+            ends = f"{fixed(scores['ci_low'])} to {fixed(scores['ci_high'])}"
+            effect += f" ({percent(self.settings.level)} interval {ends})"
+        return f"{effect}, p = {probability(scores['neg_log10_p'])} ({scores['p_method']}), {size}"
+
+
+class GeneScorer:
+    """Scores single genes as a scan does, so that random ties and shuffles agree with it too."""
+
+    def __init__(self, design: Design, label: Label, settings: Settings) -> None:
+        self._design = replace(design, labels=(label,))
+        self._settings = replace(settings, also=("contributions",))
+        self._scorer = Scorer(self._design, self._settings)
+        self.warnings = list(self._scorer.warnings)
+
+    def score(self, row: np.ndarray, gene: str, gene_name: str | None = None) -> ScoredGene:
+        (columns,) = self._scorer.score(row[np.newaxis], [gene])
+        scores = _plain_scores(columns, self._design.labels[0])
+        contributions = columns["contributions"][0]
+        return ScoredGene(gene, gene_name, self._design, self._settings, row, scores, contributions)
+
+
+def read_row(matrix: Matrix, index: int) -> np.ndarray:
+    """One gene of a prepared matrix, dense, in the precision it came in."""
+    block: Block = matrix.read(index, index + 1)
+    return np.array((block.toarray() if isinstance(block, SparseBlock) else block)[0])
+
+
+def name_of(matrix: Matrix, index: int) -> str | None:
+    name = None if matrix.gene_names is None else matrix.gene_names[index]
+    return str(name) if isinstance(name, str) and name else None
+
+
+def _plain_scores(columns: dict[str, np.ndarray], label: Label) -> dict[str, Any]:
+    def number(name: str) -> Any:
+        value = columns[name][0].item() if name in columns else math.nan
+        return None if math.isnan(value) else value
+
+    def word(name: str, words: Any) -> str | None:
+        code = number(name)
+        return None if code in (None, NO_CODE) else words[code]
+
+    log_p = number("log_p")
+    return {
+        **{name: number(name) for name in ("xi", "ci_low", "ci_high")},
+        "p_value": None if log_p is None else math.exp(log_p),
+        "neg_log10_p": None if log_p is None else 0.0 - log_p / math.log(10),
+        "p_method": word("p_method", {code: code.name for code in PMethod}),
+        "scale": word("scale", {code: code.name for code in Scale}),
+        **{name: number(name) for name in ("se", "z", "p_wald")},
+        "top_class": word("top_class", label.classes),
+        **{name: number(name) for name in ("n", "n_classes", "tie_fraction")},
+        "status": word("status", {code: code.name for code in Status}),
+    }

@@ -1,0 +1,154 @@
+"""A paragraph for a manuscript that says what was run, and nothing that was not."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from xiscan.io.options import InputOptions
+from xiscan.report.run import Run
+from xiscan.report.wording import count, listed, percent
+from xiscan.settings import Settings
+
+_NULL_METHODS = {
+    "exact": "its exact distribution",
+    "saddlepoint": "a saddlepoint approximation to the distribution of the number of runs",
+    "scaled_runs": "the distribution of the number of runs rescaled to the variance under the "
+    "gene's ties",
+    "moments": "a tail fitted to the first three exact permutation moments under the gene's ties",
+    "monte_carlo": "random shuffles of the labels",
+}
+_ADJUSTMENTS = {
+    "bh": "the Benjamini–Hochberg procedure",
+    "by": "the Benjamini–Yekutieli procedure",
+    "holm": "Holm's procedure",
+    "bonferroni": "the Bonferroni correction",
+}
+_EXTRAS = {
+    "contributions": "each class's contribution to ξ′",
+    "weighted": "the prevalence-weighted coefficient ξ″",
+    "eta2": "η² with its ANOVA F-test",
+    "kruskal": "the Kruskal–Wallis test",
+    "chatterjee": "Chatterjee's ξ with classes coded in sorted order",
+    "dcor": "distance correlation with the one-hot label",
+}
+
+
+def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
+    sentences = [
+        _design(run),
+        _samples(run.input_options),
+        _strata(run),
+        _ties(run.settings),
+        _missing(run, table),
+        _test(run),
+        _adjustment(run),
+        _interval(run),
+    ]
+    if run.settings.also:
+        sentences.append(f"We also computed {listed([_EXTRAS[x] for x in run.settings.also])}.")
+    return " ".join(filter(None, sentences))
+
+
+def _design(run: Run) -> str:
+    labels = [
+        f"{label['name']} ({count(label['n'], 'sample')} in "
+        f"{count(sum(size > 0 for size in label['class_sizes'].values()), 'class')})"
+        for label in run.labels
+    ]
+    genes = "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
+    return (
+        f"The association of {genes} with {listed(labels)} was measured by the coefficient ξ′ "
+        "(Kim, Moon and Jung, “An association measure for mixed-type variables”), using xiscan "
+        f"{run.version}."
+    )
+
+
+def _samples(options: InputOptions) -> str:
+    kept = [f"{column} = {' or '.join(values)}" for column, values in options.kept_values.items()]
+    dropped = listed(options.drop_class)
+    rules = {
+        f"samples were joined to their labels by TCGA {options.match[5:]} barcode": (
+            options.match != "exact"
+        ),
+        "only tumour samples were kept": options.tumours_only,
+        "one sample of each patient was kept": options.one_per_patient,
+        f"only samples with {listed(kept)} were kept": kept,
+        "classes that differ only in case were merged": options.fold_case,
+        f"samples labelled {dropped} were left out": dropped,
+        f"classes of fewer than {options.min_class_size:,} samples were left out": (
+            options.min_class_size > 1
+        ),
+    }
+    text = "; ".join(rule for rule, applies in rules.items() if applies)
+    return text and f"{text[0].upper()}{text[1:]}."
+
+
+def _strata(run: Run) -> str:
+    if not run.strata:
+        return ""
+    return (
+        f"Samples were compared only within levels of {run.strata}, and the matches and their "
+        "baselines were pooled into one coefficient."
+    )
+
+
+def _ties(settings: Settings) -> str:
+    if settings.ties == "random":
+        return f"Tied values were ordered at random (seed {settings.seed})."
+    return "The coefficient was averaged over all orders of tied values."
+
+
+def _missing(run: Run, table: pd.DataFrame) -> str:
+    labelled = table["label"].map({label["name"]: label["n"] for label in run.labels})
+    return "Missing values were dropped gene by gene." if (table["n"] < labelled).any() else ""
+
+
+def _test(run: Run) -> str:
+    settings = run.settings
+    within = " within strata" if run.strata else ""
+    if settings.test == "wald":
+        return "One-sided p-values came from the centred Wald test, with a normal tail."
+    if settings.test == "permutation":
+        return (
+            f"One-sided p-values came from {count(settings.permutations, 'random permutation')} "
+            f"of the labels{within} (seed {settings.seed}), counting the observed labels as one "
+            "more."
+        )
+    if settings.test == "multiscale":
+        return (
+            "P-values came from xiscan's multiscale test, a weighted combination of the p-values "
+            "of ξ′, of ξ′ on coarser rank bins, of smooth rank scores and of a Kruskal–Wallis-type "
+            f"shift statistic, each under permutation of the labels{within}."
+        )
+    null = (
+        "One-sided p-values came from the null distribution of ξ′ under permutation of the "
+        f"labels{within}"
+    )
+    counts = run.p_methods
+    if not counts:
+        return f"{null}."
+    unit = "test" if len(run.labels) > 1 else "gene"
+    ways = [
+        _NULL_METHODS.get(method, method) + (f" ({count(genes, unit)})" * (len(counts) > 1))
+        for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
+    ]
+    return f"{null}, using {listed(ways)}."
+
+
+def _adjustment(run: Run) -> str:
+    procedure = _ADJUSTMENTS[run.settings.adjust]
+    if len(run.labels) > 1:
+        return f"P-values were adjusted by {procedure} over the testable genes of each label."
+    tested = count(run.labels[0]["tested"], "testable gene")
+    return f"P-values were adjusted by {procedure} over the {tested}."
+
+
+def _interval(run: Run) -> str:
+    settings = run.settings
+    if settings.ci is None or run.strata:
+        return ""
+    opening = f"Confidence intervals ({percent(settings.level)}, not adjusted for selection)"
+    if settings.ci == "subsample":
+        return f"{opening} came from subsampling without replacement (seed {settings.seed})."
+    neighbours = settings.knn or "⌊√n⌋"
+    return f"{opening} used the k-nearest-neighbour variance estimate with k = {neighbours}."

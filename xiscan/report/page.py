@@ -1,0 +1,110 @@
+"""Fill the page's template. Escaping is on, and only our own script and style sheet bypass it."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from dataclasses import fields
+from importlib.resources import files
+from shlex import quote
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from xiscan.report.methods import methods_paragraph
+from xiscan.report.run import Run
+from xiscan.report.section import Section
+from xiscan.report.table import table_columns
+from xiscan.report.wording import count, listed, percent
+
+_MOST_IDS = 500  # for each reason; the run record has them all
+
+
+def render_page(
+    table: pd.DataFrame, run: Run | None, sections: list[Section], cautions: list[str]
+) -> str:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    script = _asset("table.js")
+    panels = {row: anchor for section in sections for row, (anchor, _) in section.panels.items()}
+    content: dict[str, Any] = {
+        "title": f"Genes ranked by {listed([section.name for section in sections]) or 'ξ′'}",
+        "sections": sections,
+        "warnings": list(dict.fromkeys([*(run.record["warnings"] if run else []), *cautions])),
+        "data": {"columns": table_columns(table, len(sections) > 1), "panels": panels},
+        "facts": run and _facts(run),
+        "methods": run and methods_paragraph(run, table),
+    }
+    if run:
+        content |= {
+            "samples": _samples(run),
+            "dropped": _dropped(run),
+            "notes": run.record["notes"],
+        }
+    return environment.from_string(_asset("page.html")).render(
+        css=Markup(_asset("page.css")),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        **content,
+    )
+
+
+def _asset(name: str) -> str:
+    return (files("xiscan.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _facts(run: Run) -> list[tuple[str, str]]:
+    record, settings = run.record, run.settings
+    matrix = record["matrix"]
+    interval = f"{percent(settings.level)}, {settings.ci}" if settings.ci else "none"
+    if run.strata:
+        interval = "none: there is none for a stratified ξ′"
+    ways = ", ".join(f"{method} {genes:,}" for method, genes in run.p_methods.most_common())
+    levels = run.strata and count(len(record["strata"]["class_sizes"]), "level")
+    facts = {
+        "Matrix": matrix["path"] or "in memory, or from a pipe",
+        "Size": f"{count(run.n_genes, 'gene')} × {count(matrix['n_samples'], 'sample')}",
+        "Labels": record["labels_file"],
+        "Strata": run.strata and f"{run.strata} ({levels})",
+        "Test": f"{settings.test}, with {settings.ties} ties",
+        "P-values": ways,
+        "Adjustment": settings.adjust,
+        "Interval": interval,
+        "Options": " ".join([*_flags(settings), *_flags(run.input_options)]) or "all default",
+        "Versions": ", ".join(f"{name} {number}" for name, number in record["versions"].items()),
+    }
+    return [(name, value) for name, value in facts.items() if value]
+
+
+def _flags(options: Any) -> list[str]:
+    """Those that differ from their defaults, as they would be typed."""
+    flags = []
+    for field in fields(options):
+        value, flag = getattr(options, field.name), f"--{field.name.replace('_', '-')}"
+        if value == field.default:
+            continue
+        if value is True:
+            flags.append(flag)
+        else:
+            values = value if isinstance(value, tuple) else ["none" if value is None else value]
+            flags += [f"{flag} {quote(str(one))}" for one in values]
+    return flags
+
+
+def _samples(run: Run) -> str:
+    used = listed([f"{label['n']:,} for {label['name']}" for label in run.labels])
+    return f"Of the matrix's {count(run.record['matrix']['n_samples'], 'sample')}, kept {used}."
+
+
+def _dropped(run: Run) -> list[dict[str, str]]:
+    groups = []
+    for reason, ids in run.record["dropped"].items():
+        text = ", ".join(map(str, ids[:_MOST_IDS]))
+        if len(ids) > _MOST_IDS:
+            text += f" and {len(ids) - _MOST_IDS:,} more, which the run record lists"
+        groups.append({"heading": f"Dropped {len(ids):,}: {reason}", "ids": text})
+    return groups

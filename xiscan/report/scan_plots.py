@@ -1,0 +1,129 @@
+"""Figures of a whole scan, from one label's tested rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import betaincinv
+
+from xiscan.report import style
+from xiscan.report.wording import percent
+
+_SIZE = (5.4, 3.7)
+
+
+def _single_axes(title: str, x_name: str, y_name: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=_SIZE)
+    axes = style.place_axes(figure, 0.8, 0.4, _SIZE[0] - 1.0, _SIZE[1] - 0.95)
+    axes.set(title=title, xlabel=x_name, ylabel=y_name)
+    return figure, axes
+
+
+def p_histogram(p_values: np.ndarray) -> Figure:
+    with style.house_style():
+        figure, axes = _single_axes("P-values", "p-value", "genes")
+        bins = 40 if len(p_values) >= 2000 else 20
+        axes.hist(p_values, bins, range=(0, 1), color=style.ACCENT, edgecolor="white", lw=0.5)
+        flat = len(p_values) / bins
+        axes.axhline(flat, color=style.INK, linewidth=0.9, dashes=(4, 2), label="uniform")
+        axes.set_xlim(0, 1)
+        axes.margins(y=0.12)
+        axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        axes.legend(frameon=False, loc="upper center")
+    return figure
+
+
+def qq_plot(neg_log10_p: np.ndarray, n_tested: int) -> Figure:
+    """`neg_log10_p` holds the smallest p-values of `n_tested`: all of them, or a table's top."""
+    observed = np.sort(neg_log10_p)[::-1]
+    expected = -np.log10((np.arange(len(observed)) + 0.5) / n_tested)
+    ranks = np.unique(np.geomspace(1, n_tested, 120).round())
+    along = -np.log10((ranks - 0.5) / n_tested)
+    band = [-np.log10(betaincinv(ranks, n_tested + 1 - ranks, tail)) for tail in (0.025, 0.975)]
+    with style.house_style():
+        figure, axes = _single_axes("QQ plot", "expected −log10 p", "observed −log10 p")
+        axes.fill_between(along, *band, color=style.RULE, alpha=0.6, lw=0, label="95% if uniform")
+        axes.plot(along, along, color=style.INK, linewidth=0.9, dashes=(4, 2))
+        axes.scatter(expected, observed, s=9, color=style.ACCENT, linewidths=0, rasterized=True)
+        axes.set_xlim(left=0)
+        axes.set_ylim(bottom=0)
+        axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def top_genes_plot(
+    rows: pd.DataFrame, titles: Sequence[str], colours: Sequence[str], level: float | None
+) -> Figure:
+    """Each gene's ξ′ and interval, in the colour of its top class."""
+    with style.house_style():
+        names = [style.shorten(title, 44) for title in titles]
+        classes = [style.shorten(name, 36) for name in rows["top_class"].fillna("")]
+        left = style.text_width(names, 9) + 0.4
+        width = 11 - left - max(style.text_width(classes, 9), 0.8) - 0.45
+        height = 0.26 * len(rows) + 0.1
+        figure = Figure(figsize=(11, height + 0.95))
+        axes = style.place_axes(figure, left, 0.4, width, height)
+        at = np.arange(len(rows))
+        # An interval is clipped to [0, 1] and ξ′ is not, so the point may lie outside it.
+        axes.hlines(at, rows["ci_low"], rows["ci_high"], colors=list(colours), linewidth=2)
+        axes.scatter(rows["xi"], at, s=38, c=list(colours), edgecolors="white", zorder=3)
+        axes.axvline(0, color=style.INK, linewidth=0.7)
+        axes.set_yticks(at, names, size=9, color=style.INK)
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+        axes.tick_params(axis="y", length=0)
+        axes.spines["left"].set_visible(False)
+        axes.grid(color=style.BAND, linewidth=1)
+        axes.set_axisbelow(True)
+        beside = axes.get_yaxis_transform()
+        for row, name in enumerate(classes):
+            axes.text(1.015, row, name, transform=beside, va="center")
+        axes.text(1.015, -0.8, "top class", transform=beside, color=style.MUTED)
+        interval = f"{percent(level)} interval" if level else "interval"
+        axes.set_xlabel(f"ξ′ and its {interval}" if rows["ci_low"].notna().any() else "ξ′")
+        axes.set_title("Top genes")
+    return figure
+
+
+def eta_plot(rows: pd.DataFrame, found: np.ndarray, missed: np.ndarray, names: pd.Series) -> Figure:
+    """ξ′ against η². `missed` marks the genes among those `found` that ANOVA does not find."""
+    with style.house_style():
+        figure = Figure(figsize=(11, 4.6))
+        axes = style.place_axes(figure, 0.8, 0.4, 6.6, 3.6)
+        axes.set(title="ξ′ against η²", xlabel="η²: share of variance between classes", ylabel="ξ′")
+        for chosen, name, colour, marker, size in (
+            (~found, "not found by this scan", "#aab3bd", "o", 7),
+            (found & ~missed, "found, also by ANOVA", style.ACCENT, "o", 13),
+            (missed, "found, but not by ANOVA", style.CONTRAST, "^", 28),
+        ):
+            axes.scatter(
+                rows["eta2"][chosen],
+                rows["xi"][chosen],
+                s=size,
+                color=colour,
+                marker=marker,
+                linewidths=0,
+                rasterized=True,
+                label=f"{name} ({chosen.sum():,})",
+            )
+        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.03, 1.02), markerscale=1.5)
+        # Names stand in a column beside the plot, where they cannot cover each other.
+        for place, (index, row) in enumerate(rows[missed].nlargest(8, "xi").iterrows()):
+            axes.annotate(
+                style.shorten(names[index], 36),
+                (row["eta2"], row["xi"]),
+                (1.06, 0.68 - 0.075 * place),
+                textcoords="axes fraction",
+                va="center",
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": style.CONTRAST,
+                    "alpha": 0.35,
+                    "linewidth": 0.6,
+                    "relpos": (0, 0.5),
+                },
+            )
+    return figure

@@ -1,0 +1,174 @@
+"""The part of the page about one label: its findings, its plots, and what they cannot show."""
+
+from __future__ import annotations
+
+import base64
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from xiscan.engine.record import HIT_Q
+from xiscan.report import scan_plots, style
+from xiscan.report.colours import class_colours
+from xiscan.report.gene import ScoredGene
+from xiscan.report.gene_plot import gene_figure
+from xiscan.report.run import LabelRows
+from xiscan.report.wording import count, gene_title, listed, probability
+from xiscan.settings import Settings
+from xiscan.stats.adjust import adjust_log_p
+
+_NO_CLASS = style.MUTED
+
+
+@dataclass(frozen=True)
+class Image:
+    """An SVG inside an <img>, where it can neither run a script nor touch the page."""
+
+    source: str
+    width: int
+    height: int
+    description: str
+    caption: str
+
+    @classmethod
+    def of(cls, figure: Figure, description: str, caption: str) -> Image:
+        content = base64.b64encode(style.render(figure, "svg")).decode()
+        width, height = (round(96 * inches) for inches in figure.get_size_inches())
+        return cls(f"data:image/svg+xml;base64,{content}", width, height, description, caption)
+
+
+@dataclass
+class Section:
+    name: str
+    summary: str
+    classes: list[tuple[str, str, str]]  # name, size, colour
+    p_value_plots: list[Image] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    wide_plots: list[Image] = field(default_factory=list)
+    panels: dict[int, tuple[str, Image]] = field(default_factory=dict)  # by row of the table
+
+
+def build_section(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGene]) -> Section:
+    settings = label.run.settings if label.run else None
+    colours = dict(zip(label.class_sizes, class_colours(len(label.class_sizes)), strict=True))
+    classes = [(name, f"{size:,}", colours[name]) for name, size in label.class_sizes.items()]
+    section = Section(label.name, _summary(label), classes)
+    if label.tested.empty:
+        return section
+    _add_p_value_plots(section, label, settings)
+    if not top.empty:
+        shades = [colours.get(name, _NO_CLASS) for name in top["top_class"]]
+        level = settings.level if settings else None
+        figure = scan_plots.top_genes_plot(top, list(_titles(top)), shades, level)
+        description = f"ξ′ of the top genes: {', '.join(_titles(top))}"
+        section.wide_plots.append(Image.of(figure, description, _top_caption(top, settings)))
+    if "eta2" in label.tested and label.tested["eta2"].notna().any():
+        section.wide_plots.append(_eta_image(label, settings))
+    for row, gene in genes.items():
+        caption = (
+            f"Rank {top.at[row, 'rank']}: {gene.title}, q = {probability(top['neg_log10_q'][row])}"
+        )
+        image = Image.of(gene_figure(gene), f"{gene.title}: {gene.headline}", caption)
+        section.panels[row] = (f"gene-{row}", image)
+    return section
+
+
+def _titles(rows: pd.DataFrame) -> pd.Series:
+    names = rows["gene_name"] if "gene_name" in rows else rows["gene"]
+    return pd.Series(map(gene_title, rows["gene"], names), rows.index, dtype=object)
+
+
+def _summary(label: LabelRows) -> str:
+    if label.n_tested is None:
+        rows = count(len(label.tested), "tested gene")
+        return f"{label.hits:,} of the {rows} in this table have q ≤ {HIT_Q}."
+    text = (
+        f"{label.hits:,} of {count(label.n_tested, 'tested gene')} "
+        f"{'has' if label.hits == 1 else 'have'} q ≤ {HIT_Q}."
+    )
+    if untested := label.recorded["untested"]:
+        reasons = ", ".join(f"{genes:,} {status}" for status, genes in untested.items())
+        text += f" Not testable: {reasons}."
+    return text
+
+
+def _add_p_value_plots(section: Section, label: LabelRows, settings: Settings | None) -> None:
+    tested = label.tested
+    logarithms = tested["neg_log10_p"].to_numpy(float)
+    if label.has_every_test:
+        section.p_value_plots.append(
+            Image.of(
+                scan_plots.p_histogram(tested["p_value"].to_numpy(float)),
+                "Histogram of the p-values",
+                "Associated genes pile up near zero.",
+            )
+        )
+    if label.has_every_test or (settings and label.has_smallest_p):
+        total = label.n_tested or len(tested)
+        caption = "The band is for independent genes; correlated genes stray further by chance."
+        if not label.has_every_test:
+            caption = f"Only the {len(tested):,} smallest of {total:,} p-values. {caption}"
+        figure = scan_plots.qq_plot(logarithms, total)
+        section.p_value_plots.append(Image.of(figure, "QQ plot of the p-values", caption))
+    if not label.has_every_test:
+        absent = "histogram" if section.p_value_plots else "histogram or QQ plot"
+        section.remarks.append(f"There is no p-value {absent}: that needs every tested gene.")
+    if section.p_value_plots and (remark := _why_not_flat(label, settings)):
+        section.remarks.append(remark)
+
+
+def _why_not_flat(label: LabelRows, settings: Settings | None) -> str | None:
+    tested, reasons = label.tested, []
+    random_ties = settings is not None and settings.ties == "random"
+    tied = float((tested["tie_fraction"] >= 0.5).mean())
+    if tied >= 0.05 and not random_ties:
+        reasons.append(f"{tied:.0%} of these genes have mostly tied values, such as zeros")
+        if settings and settings.test == "wald":
+            reasons.append("the Wald test is conservative when ties are averaged")
+    if sizes := list(label.class_sizes.values()):
+        n = sum(sizes)
+        squares, cubes = (sum((size / n) ** power for size in sizes) for power in (2, 3))
+        # With a standard deviation of the match count under 16, a step in p exceeds a bar's width.
+        few_steps = n * (squares * (1 + squares) - 2 * cubes) < 16**2
+        if few_steps and (tied < 0.5 or random_ties) and settings and settings.test != "multiscale":
+            reasons.append("with these class sizes ξ′ takes few distinct values")
+    if settings and settings.test == "multiscale":
+        reasons.append("the multiscale p-value combines several tests and is tuned for its tail")
+    if not reasons:
+        return None
+    return (
+        f"Even with no association this histogram would not be flat, because {listed(reasons)}. "
+        "Gaps, spikes, a pile near 1 or a QQ plot below the line are no sign of a fault."
+    )
+
+
+def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
+    order = {"p": " by p-value", "xi": " by ξ′"}[settings.sort_by] if settings else ""
+    passing = int((top["q_value"] <= HIT_Q).sum())
+    share = "all" if passing == len(top) > 1 else f"{passing or 'none'}"
+    caption = f"The first {count(len(top), 'gene')}{order}; {share} with q ≤ {HIT_Q}."
+    if top["ci_low"].notna().any():
+        caption += " Genes picked for scoring high tend to score lower in new data."
+    return caption
+
+
+def _eta_image(label: LabelRows, settings: Settings | None) -> Image:
+    rows = label.tested
+    p_anova = rows["p_eta2"].to_numpy(float)
+    if label.has_every_test and settings:
+        with np.errstate(divide="ignore"):
+            p_anova = np.exp(adjust_log_p(np.log(p_anova), settings.adjust))
+        rule = f"its p-value, adjusted in the same way, is above {HIT_Q}"
+    else:
+        rule = f"its unadjusted p-value is above {HIT_Q}. Only this table's genes are drawn"
+    drawn = rows["eta2"].notna().to_numpy()
+    found = (rows["q_value"] <= HIT_Q).to_numpy()[drawn]
+    missed = found & (p_anova[drawn] > HIT_Q)
+    return Image.of(
+        scan_plots.eta_plot(rows[drawn], found, missed, _titles(rows[drawn][missed])),
+        "ξ′ against η² for every gene",
+        "Genes to the upper left differ between classes in something other than their means. "
+        f"Found means q ≤ {HIT_Q}; ANOVA misses a gene if {rule}.",
+    )
