@@ -1,0 +1,91 @@
+"""The result table in memory, as plain arrays: the command line never has to import pandas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xiscan.columns import NO_CODE
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Text:
+    """A column of text: row i holds `words[codes[i]]`, or nothing for NO_CODE."""
+
+    words: Sequence[str]
+    codes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, row: int) -> str | None:
+        code = self.codes[row]
+        return None if code == NO_CODE else self.words[code]
+
+    def take(self, rows: np.ndarray | slice) -> Text:
+        return Text(self.words, self.codes[rows])
+
+
+# Floats are empty where NaN. Whole numbers that can be empty are masked arrays.
+Values = np.ndarray | Text
+Table = dict[str, Values]
+
+
+def take_rows(table: Table, rows: np.ndarray | slice) -> Table:
+    return {
+        name: values.take(rows) if isinstance(values, Text) else values[rows]
+        for name, values in table.items()
+    }
+
+
+def to_frame(table: Table) -> pd.DataFrame:
+    import pandas as pd
+
+    def column(values: Values) -> object:
+        if isinstance(values, Text):
+            words = np.array([*values.words, None], dtype=object)  # NO_CODE picks the last
+            return pd.Series(words[values.codes], dtype=_pandas_text_dtype(), copy=False)
+        if isinstance(values, np.ma.MaskedArray):
+            return pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values))
+        return values
+
+    return pd.DataFrame({name: column(values) for name, values in table.items()}, copy=False)
+
+
+def to_arrow(values: Values) -> pa.Array:
+    """One column. It is built from buffers, because `pyarrow.array` imports pandas."""
+    import pyarrow as pa
+
+    if isinstance(values, Text):
+        codes = np.ma.masked_array(values.codes, values.codes == NO_CODE)
+        return arrow_strings(values.words).take(to_arrow(codes))
+    data = np.ascontiguousarray(np.ma.getdata(values))
+    empty = np.isnan(data) if data.dtype.kind == "f" else np.ma.getmaskarray(values)
+    valid = pa.py_buffer(np.packbits(~empty, bitorder="little")) if empty.any() else None
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(data.dtype), len(data), [valid, pa.py_buffer(data)]
+    )
+
+
+def arrow_strings(words: Sequence[str]) -> pa.Array:
+    import pyarrow as pa
+
+    encoded = [word.encode(errors="backslashreplace") for word in words]
+    offsets = np.zeros(len(encoded) + 1, np.int32)
+    np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def _pandas_text_dtype() -> object:
+    """What this pandas infers for text, even for a column that happens to be empty."""
+    import pandas as pd
+
+    return "str" if pd.get_option("future.infer_string") else object
