@@ -1,0 +1,117 @@
+"""xiscan slurm"""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xiscan.cli import options
+from xiscan.errors import OptionError
+from xiscan.io.options import InputOptions
+from xiscan.settings import Settings
+
+EXAMPLES = """\b
+Example:
+  xiscan slurm big.parquet --labels labels.tsv --label group -o ranked.tsv \\
+      --work-dir work --shards 50 --threads 4 --time 1:00:00 --submit
+"""
+
+
+@click.command("slurm", cls=options.GroupedCommand, epilog=EXAMPLES)
+@click.argument("matrix")
+@options.group(
+    "The jobs",
+    click.option(
+        "--work-dir",
+        type=options.FOLDER,
+        required=True,
+        metavar="DIR",
+        help="For the scripts, logs and parts; on a file system that all nodes share.",
+    ),
+    click.option(
+        "--shards",
+        type=click.IntRange(1, 999_999),
+        required=True,
+        metavar="N",
+        help="The size of the job array.",
+    ),
+    click.option("--at-once", type=click.IntRange(1), metavar="N", help="Run at most N together."),
+    click.option(
+        "--threads", default=1, show_default=True, metavar="N", help="CPUs for each shard."
+    ),
+    click.option("--memory", default="2G", show_default=True, metavar="SIZE", help="For each job."),
+    options.scratch_option,
+    click.option("--time", metavar="LIMIT", help="The wall time of each job, as for sbatch."),
+    click.option("--partition", metavar="NAME", help="As for sbatch."),
+    click.option("--account", metavar="NAME", help="As for sbatch."),
+    click.option(
+        "--sbatch",
+        multiple=True,
+        metavar="OPTION",
+        help="Any other, as in --sbatch=--qos=long. Repeatable.",
+    ),
+    click.option(
+        "--setup",
+        multiple=True,
+        metavar="COMMAND",
+        help="A shell command that each job runs first, such as 'module load python'. Repeatable.",
+    ),
+    click.option("--submit", is_flag=True, help="Also submit the jobs."),
+)
+@options.samples_group
+@options.test_group
+@options.group(
+    "Output",
+    click.option(
+        "-o", "--output", type=options.FILE, required=True, metavar="FILE", help=options.OUTPUT_HELP
+    ),
+    *options.table_options,
+    options.quiet_option,
+)
+@options.matrix_group
+def command(
+    matrix: str, labels: str | None, label: tuple[str, ...], output: Path, **given: Any
+) -> None:
+    """Write a Slurm job array that scans MATRIX, and the job that merges it.
+
+    The input and the options are checked now, rather than after the wait in the queue.
+    """
+    from xiscan.engine import slurm
+    from xiscan.engine.record import lasting_path
+    from xiscan.engine.scan import open_scan
+    from xiscan.io.results import check_results_path
+
+    settings, input_options = options.pick(Settings, given), options.pick(InputOptions, given)
+    how = options.execution({**given, "shard": f"1/{given['shards']}", "scratch": None})
+    named = [f"--{name}={given[name]}" for name in ("time", "partition", "account") if given[name]]
+    array = slurm.JobArray(
+        work_dir=given["work_dir"].absolute(),
+        output=output.absolute(),
+        shards=given["shards"],
+        threads=how.threads,
+        memory=how.budget.total,
+        at_once=given["at_once"],
+        directives=[*named, *given["sbatch"]],
+        setup=given["setup"],
+    )
+    for source in filter(None, (matrix, labels)):
+        if source == "-" or (Path(source).exists() and lasting_path(source) is None):
+            raise OptionError(f"The jobs cannot read the pipe {source}. Save it as a file first.")
+    arguments = [str(lasting_path(matrix)), *(f"--label={name}" for name in label)]
+    arguments += [f"--labels={lasting_path(labels)}"] if labels else []
+    arguments += [f"--scratch={given['scratch'].absolute()}"] if given["scratch"] else []
+    scripts = array.scripts(
+        [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)]
+    )
+    with open_scan(matrix, labels, label or None, input_options, settings, how) as scan:
+        check_results_path(output, scan.dataset.files)
+        scan.check()
+    script = slurm.write_scripts(array.work_dir, scripts)
+    how.progress.say(f"Wrote {', '.join(scripts)} in {given['work_dir']}.")
+    if given["submit"]:
+        click.echo(slurm.submit(script))
+    else:
+        how.progress.say(f"To submit them: sh {shlex.quote(str(script))}")

@@ -1,0 +1,49 @@
+"""Where and with what a scan runs. Nothing here changes its table."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from xiscan.engine.fingerprint import digest
+from xiscan.engine.memory import Budget
+from xiscan.engine.plan import Shard
+from xiscan.engine.progress import Progress
+from xiscan.engine.resources import arrow_threads
+from xiscan.engine.scratch import scratch_folder
+from xiscan.errors import OptionError
+from xiscan.io.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Execution:
+    threads: int
+    budget: Budget
+    progress: Progress = field(default_factory=Progress)
+    scratch: Path | None = None
+    work_dir: Path | None = None
+    shard: Shard | None = None
+    client: Any = None  # a Dask client, a scheduler's address or a scheduler file
+
+    def __post_init__(self) -> None:
+        if self.shard and self.work_dir is None:
+            raise OptionError("--shard needs --work-dir, where the shards leave their parts.")
+
+    @contextmanager
+    def workspace(self) -> Iterator[Workspace]:
+        """What the reader may use, for as long as this block lasts."""
+        with ExitStack() as stack:
+            stack.enter_context(arrow_threads(self.threads))
+            scratch = None
+            if self.work_dir is not None:
+                number, of = self.shard or (1, 1)
+                owner = f"{digest(str(self.work_dir.resolve()))[:8]}-{number}-of-{of}"
+                scratch = stack.enter_context(scratch_folder(self.scratch or self.work_dir, owner))
+            elif self.scratch is not None or self.client is not None:
+                parent = self.scratch or Path(tempfile.gettempdir())
+                scratch = stack.enter_context(scratch_folder(parent))
+            yield Workspace(memory=self.budget.for_reader, scratch=scratch, threads=self.threads)

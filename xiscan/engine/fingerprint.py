@@ -1,0 +1,103 @@
+"""Short digests that tell whether an input is still the same."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.design import Design, Label
+from xiscan.errors import XiscanError
+
+# A larger file is known by its size, its modification time and evenly spaced samples of it,
+# so that a hundred shards do not each read all of it.
+WHOLE_FILE_BYTES = 32 * 2**20
+_SAMPLES = 64
+_SAMPLE_BYTES = 2**16
+
+
+def digest(content: object) -> str:
+    """Of anything that JSON can hold."""
+    return _digest([json.dumps(content, sort_keys=True).encode()])
+
+
+def of_files(paths: Sequence[Path]) -> str:
+    """Of their content, not their names: an input may be moved or mounted elsewhere."""
+    return digest([_digest(_telling_bytes(path)) for path in paths])
+
+
+def of_blocks(blocks: Iterable[Block]) -> str:
+    """Of a matrix that is not a file, however it is cut into blocks."""
+    return _digest(np.ascontiguousarray(array) for block in blocks for array in _arrays(block))
+
+
+def of_design(design: Design) -> dict[str, str | None]:
+    return {
+        "samples": None if design.sample_ids is None else digest(list(design.sample_ids)),
+        "labels": digest([_of_label(label) for label in design.labels]),
+        "strata": None if design.strata is None else _of_label(design.strata),
+    }
+
+
+class Watch:
+    """Notices a file that is rewritten while a scan is reading it."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._stamps = {path.absolute(): _stamp(path) for path in paths}
+
+    def changed(self) -> Path | None:
+        return next((path for path, stamp in self._stamps.items() if _stamp(path) != stamp), None)
+
+    def check(self) -> None:
+        if path := self.changed():
+            raise XiscanError(
+                f"{path} changed while it was being scanned. Scan it again once it is complete."
+            )
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except (FileNotFoundError, PermissionError):
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def _telling_bytes(path: Path) -> Iterable[bytes]:
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        if status.st_size <= WHOLE_FILE_BYTES:
+            yield from iter(lambda: file.read(2**20), b"")
+            return
+        # Whole seconds, because that is all that some file systems keep of a copy's time.
+        yield f"{status.st_size} {int(status.st_mtime)}".encode()
+        for sample in range(_SAMPLES):
+            file.seek((status.st_size - _SAMPLE_BYTES) * sample // (_SAMPLES - 1))
+            yield file.read(_SAMPLE_BYTES)
+
+
+def _arrays(block: Block) -> Iterable[np.ndarray]:
+    if not isinstance(block, SparseBlock):
+        yield block
+        return
+    for start, stop in pairwise(block.offsets.tolist()):
+        yield np.array([stop - start])
+        yield block.samples[start:stop].astype(np.int64)
+        yield block.values[start:stop]
+
+
+def _of_label(label: Label) -> str:
+    return digest([label.name, label.classes, _digest([label.codes.astype("<i4")])])
+
+
+def _digest(pieces: Iterable[bytes | np.ndarray]) -> str:
+    hasher = hashlib.sha256()
+    for piece in pieces:
+        hasher.update(piece.data if isinstance(piece, np.ndarray) else piece)
+    return hasher.hexdigest()[:32]

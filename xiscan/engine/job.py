@@ -1,0 +1,46 @@
+"""The task that a thread, a shard and a Dask worker all run: read a part's genes and score them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xiscan.engine.plan import split
+
+if TYPE_CHECKING:
+    from xiscan.engine.score import Scorer, Scores
+    from xiscan.io.matrix import Matrix
+
+
+@dataclass(frozen=True)
+class Job:
+    matrix: Matrix
+    scorer: Scorer
+    block_genes: int  # at most this many are in memory at once
+
+    def score(
+        self,
+        part: range,
+        turn_to_score: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> list[Scores]:
+        pieces = []
+        for genes in split(part, self.block_genes):
+            block = self.matrix.read(genes.start, genes.stop)
+            with turn_to_score():
+                pieces.append(
+                    self.scorer.score(block, self.matrix.gene_ids[genes.start : genes.stop])
+                )
+            del block  # before the next one is read
+        return join_scores(pieces)
+
+
+def join_scores(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:
+    """Each label's scores over consecutive runs of genes."""
+    return [
+        {name: np.concatenate([scores[name] for scores in label]) for name in label[0]}
+        for label in zip(*pieces, strict=True)
+    ]

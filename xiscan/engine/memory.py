@@ -1,0 +1,98 @@
+"""Share a memory budget between the program, the reader, the results and the blocks in hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from xiscan.columns import columns_for
+from xiscan.engine.resources import GIB, MIB, format_size, memory_limit, parse_size, resident_bytes
+from xiscan.errors import XiscanError
+
+if TYPE_CHECKING:
+    from xiscan.engine.score import Scorer
+    from xiscan.io.matrix import Matrix
+
+DEFAULT_BUDGET = 2 * GIB
+# The rest is for the page cache, and for whatever else runs in the job.
+SHARE_OF_LIMIT = 0.85
+# Python, NumPy, Arrow and Numba, and the compiler at work on an empty cache.
+PROGRAM_BYTES = 340 * MIB
+# Allocators keep freed blocks for a while, so a thread's share counts for more than its size.
+ALLOCATOR_SLACK = 1.5
+ID_BYTES = 100  # a Python string, and the references to it
+RESULT_CELL_BYTES = 32  # in its part, joined, ranked, and on its way to the file
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a scan holds besides the program and what its reader has staged."""
+
+    fixed: int  # ids, labels and results
+    per_thread: Callable[[int], int]  # while reading and scoring a block of so many genes
+
+
+def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
+    labels, settings = scorer.design.labels, scorer.settings
+    columns = len(labels) * len(columns_for(settings))
+    if "contributions" in settings.also:
+        columns += len(labels) * sum(len(label.classes) for label in labels)
+    per_gene = ID_BYTES + columns * RESULT_CELL_BYTES
+    per_sample = (0 if matrix.sample_ids is None else ID_BYTES) + 8 * len(labels)
+    working = scorer.working_bytes()
+    return Demand(
+        fixed=len(matrix.gene_ids) * per_gene + matrix.n_samples * per_sample,
+        per_thread=lambda genes: working + matrix.read_bytes(genes),
+    )
+
+
+class Budget:
+    """At the command line it covers the whole process; in a library call, what the call adds."""
+
+    def __init__(self, requested: int | float | str | None, whole_process: bool) -> None:
+        self._callers = 0 if whole_process else resident_bytes()
+        limit = memory_limit()
+        # The host's size is no reason to refuse a small scan in a large session.
+        self._ceiling = max(int((limit - self._callers) * SHARE_OF_LIMIT), 0)
+        self._requested = requested is not None
+        self._program = PROGRAM_BYTES if whole_process else 0
+        if requested is None:
+            self.total = min(DEFAULT_BUDGET, self._ceiling)
+        else:
+            self.total = self._ceiling = parse_size(requested)
+
+    @property
+    def for_reader(self) -> int:
+        """Half of what the program leaves. The other half is `fit`'s to share."""
+        return max((self.total - self._program) // 2, 16 * MIB)
+
+    def fit(self, demand: Demand, threads: int, block_genes: int) -> tuple[int, int]:
+        """The threads and the genes in a block, both at most as given, that the budget allows."""
+
+        def needed(threads: int, genes: int) -> int:
+            in_hand = int(threads * demand.per_thread(genes) * ALLOCATOR_SLACK)
+            return self._program + 2 * (demand.fixed + in_hand)
+
+        if needed(1, 1) > self._ceiling:
+            raise XiscanError(self._refusal(needed(1, 1)))
+        while needed(threads, 1) > self._ceiling:
+            threads -= 1
+        # The default grows, within the limit, rather than leave threads idle.
+        allowed = max(self.total, min(self._ceiling, 2 * needed(threads, 1) - self._program))
+        while block_genes > 1 and needed(threads, block_genes) > allowed:
+            block_genes = block_genes * 3 // 4
+        return threads, block_genes
+
+    def _refusal(self, needed: int) -> str:
+        needed = -(-needed // MIB) * MIB
+        if self._requested:
+            return (
+                f"--memory {format_size(self.total)} is too small: even one gene at a time, this "
+                f"scan needs {format_size(needed)}. Give --memory {format_size(needed)} or more."
+            )
+        return (
+            f"Even one gene at a time, this scan needs {format_size(needed)}, and the job's limit "
+            f"leaves it {format_size(self._ceiling)}. Ask the scheduler or the container for "
+            f"{format_size(int(needed / SHARE_OF_LIMIT) + self._callers + MIB)} or more."
+        )

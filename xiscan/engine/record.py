@@ -1,0 +1,119 @@
+"""The run record: what was scanned, how, and what was left out."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import platform
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xiscan._version import __version__
+from xiscan.columns import PMethod, Status
+from xiscan.design import Label
+from xiscan.engine import fingerprint
+from xiscan.io.atomic import is_stream
+from xiscan.io.options import InputOptions, as_names
+from xiscan.io.results import RECORD_VERSION, Record
+from xiscan.settings import Settings
+
+if TYPE_CHECKING:
+    from xiscan.engine.score import Scores
+    from xiscan.io.dataset import Dataset
+
+HIT_Q = 0.05
+
+
+def describe_run(
+    dataset: Dataset, sources: tuple[Any, Any, Any], options: InputOptions, settings: Settings
+) -> Record:
+    """All that is known before scoring. `sources` are the matrix, labels and label as given."""
+    matrix, design = dataset.matrix, dataset.design
+    matrix_path, labels_path = map(lasting_path, sources[:2])
+    return {
+        "format_version": RECORD_VERSION,
+        "versions": _versions(),
+        "settings": _as_json(settings),
+        "input_options": _as_json(options),
+        "matrix": {
+            "path": matrix_path and str(matrix_path),
+            "n_genes": len(matrix.gene_ids),
+            "n_samples": int(matrix.n_samples),
+            "fingerprint": fingerprint.of_files(matrix.files) if matrix_path else None,
+        },
+        "labels_file": labels_path and str(labels_path),
+        "labels_fingerprint": fingerprint.of_files([labels_path]) if labels_path else None,
+        "label_columns": list(as_names(sources[2])),
+        "labels": [_describe_label(label) for label in design.labels],
+        "strata": design.strata and _describe_label(design.strata),
+        "dropped": {reason: list(samples) for reason, samples in dataset.dropped.items()},
+        "notes": [],
+        "warnings": [],
+    }
+
+
+def with_counts(record: Record, scores: Sequence[Scores], neg_log10_q: np.ndarray) -> Record:
+    """The record with what the scan found, counted before any cut."""
+    hits = (neg_log10_q.reshape(len(scores), -1) >= -math.log10(HIT_Q)).sum(axis=1)
+    labels = []
+    for label, label_scores, label_hits in zip(record["labels"], scores, hits, strict=True):
+        tested = label_scores["status"] == Status.ok
+        counts = {
+            "tested": int(tested.sum()),
+            "hits": int(label_hits),
+            "hit_q": HIT_Q,
+            "p_methods": _count(label_scores["p_method"][tested], PMethod),
+            "untested": _count(label_scores["status"][~tested], Status),
+        }
+        labels.append({**label, **counts})
+    return {**record, "labels": labels}
+
+
+def is_path(source: object) -> bool:
+    """Whether the source names something to read, standard input included."""
+    return isinstance(source, (str, os.PathLike))
+
+
+def lasting_path(source: Any) -> Path | None:
+    """Where a file or folder can be found again; None for a pipe or an object in memory."""
+    if not is_path(source) or str(source) == "-":
+        return None
+    path = Path(source).expanduser().absolute()
+    with suppress(OSError):  # a column's name may be no valid file name
+        if path.exists() and not is_stream(path):
+            return path
+    return None
+
+
+def _describe_label(label: Label) -> dict[str, Any]:
+    sizes = label.class_sizes.tolist()
+    return {
+        "name": label.name,
+        "n": sum(sizes),
+        "class_sizes": dict(zip(label.classes, sizes, strict=True)),
+    }
+
+
+def _count(codes: np.ndarray, words: type[PMethod | Status]) -> dict[str, int]:
+    counts = np.bincount(codes[codes >= 0]).tolist()
+    return {words(code).name: count for code, count in enumerate(counts) if count}
+
+
+def _as_json(options: Settings | InputOptions) -> dict[str, Any]:
+    return json.loads(json.dumps(asdict(options), default=float))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"xiscan": __version__, "python": platform.python_version()}
+    for name in ("numpy", "numba", "scipy", "pyarrow"):
+        # Asking the installer's records is slow, and importing a package to ask it is slower.
+        if module := sys.modules.get(name):
+            versions[name] = module.__version__
+    return versions

@@ -1,0 +1,131 @@
+"""The CPUs and the memory that this process was given, which may be far less than the host's."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from numbers import Integral, Real
+from pathlib import Path, PurePosixPath
+
+from xiscan.errors import OptionError
+
+MIB = 2**20
+GIB = 2**30
+
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([KMGT])i?)?B?", re.IGNORECASE)
+
+
+def usable_cpus() -> int:
+    """The CPUs that the operating system lets this process run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count(requested: int | None) -> int:
+    """As requested; by default the least of CPU affinity, Slurm's grant and the cgroup's quota."""
+    if requested is not None:
+        if not isinstance(requested, Integral) or requested < 1:
+            raise OptionError(f"threads must be a whole number, 1 or more; got {requested!r}.")
+        return int(requested)
+    granted = _slurm_number("SLURM_CPUS_PER_TASK") or _slurm_number("SLURM_CPUS_ON_NODE")
+    return min(usable_cpus(), *_cpu_quotas(), granted or sys.maxsize)
+
+
+def memory_limit() -> int:
+    """The least of the machine's memory, the cgroup's limit and Slurm's grant, in bytes."""
+    limits = [sys.maxsize]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for folder in _cgroups("memory"):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(folder / name)
+    if per_node := _slurm_number("SLURM_MEM_PER_NODE"):
+        limits.append(per_node * MIB)
+    elif per_cpu := _slurm_number("SLURM_MEM_PER_CPU"):
+        cpus = _slurm_number("SLURM_CPUS_PER_TASK") or _slurm_number("SLURM_CPUS_ON_NODE") or 1
+        limits.append(per_cpu * cpus * MIB)
+    return min(limits)
+
+
+def resident_bytes() -> int:
+    """This process's resident size: the present one on Linux, elsewhere the highest so far."""
+    if pages := _numbers(Path("/proc/self/statm")):
+        return pages[1] * os.sysconf("SC_PAGE_SIZE")
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
+
+
+def parse_size(size: int | float | str) -> int:
+    """Bytes, from a number or from text such as 500M or 1.5G. Units are binary, as in Slurm."""
+    if isinstance(size, Real) and 0 < size < math.inf:
+        return int(size)
+    match = _SIZE.fullmatch(size.strip()) if isinstance(size, str) else None
+    if match is None or float(match[1]) == 0:
+        raise OptionError(f"memory must be a size such as 500M or 2G; got {size!r}.")
+    return int(float(match[1]) * 1024 ** " KMGT".index((match[2] or " ").upper()))
+
+
+def format_size(size: int) -> str:
+    """A size that `parse_size` reads, rounded up."""
+    for unit, scale in (("G", GIB), ("M", MIB), ("K", 1024)):
+        if size >= 10 * scale or (size and size % scale == 0):
+            return f"{math.ceil(size / scale)}{unit}"
+    return f"{size}B"
+
+
+@contextmanager
+def arrow_threads(threads: int) -> Iterator[None]:
+    """Hold Arrow's two pools to this many threads; left alone, they follow the host."""
+    import pyarrow as pa
+
+    before = pa.cpu_count(), pa.io_thread_count()
+    pa.set_cpu_count(threads)
+    pa.set_io_thread_count(min(threads, before[1]))
+    try:
+        yield
+    finally:
+        pa.set_cpu_count(before[0])
+        pa.set_io_thread_count(before[1])
+
+
+def _slurm_number(variable: str) -> int:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _cpu_quotas() -> Iterator[int]:
+    for folder in _cgroups("cpu"):
+        quota = _numbers(folder / "cpu.max") or (
+            _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2:  # without a quota there is only the period
+            yield math.ceil(quota[0] / quota[1])
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """This process's cgroup and those above it, of either version: a limit on any one binds."""
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = PurePosixPath(path.lstrip("/"))
+                yield from (_CGROUP_ROOT / controllers / group for group in (own, *own.parents))
+
+
+def _numbers(path: Path) -> list[int]:
+    """The whole numbers in a small system file. "max" and -1, which mean no limit, are none."""
+    try:
+        return [int(word) for word in path.read_bytes().split() if word.isdigit()]
+    except OSError:
+        return []

@@ -1,0 +1,207 @@
+"""One scan: open the input, plan the parts, score those that are not yet done, and merge."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from xiscan._version import __version__
+from xiscan.engine import cluster, fingerprint
+from xiscan.engine.execution import Execution
+from xiscan.engine.job import Job
+from xiscan.engine.memory import demand_of
+from xiscan.engine.merge import Result, finish
+from xiscan.engine.plan import genes_per_block, make_plan, split
+from xiscan.engine.ranking import Genes
+from xiscan.engine.record import describe_run, is_path
+from xiscan.engine.resources import usable_cpus
+from xiscan.engine.score import Scorer, Scores
+from xiscan.engine.threads import Workers
+from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
+from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.io.dataset import Dataset, open_dataset
+from xiscan.io.options import InputOptions
+from xiscan.io.results import Record
+from xiscan.kernels.cache import on_compile
+from xiscan.settings import Settings
+
+COMPILING = "Compiling the kernels for this kind of scan; later runs load them from the cache."
+
+
+@contextmanager
+def open_scan(
+    matrix: Any, labels: Any, label: Any, options: InputOptions, settings: Settings, how: Execution
+) -> Iterator[Scan]:
+    """Check the input and the options, which is quick. `Scan.run` does the long work."""
+    with ExitStack() as stack:
+        if how.client is not None:
+            how = replace(how, client=stack.enter_context(cluster.connect(how.client)))
+        workspace = stack.enter_context(how.workspace())
+        dataset = stack.enter_context(
+            open_dataset(matrix, labels, label, options, workspace=workspace)
+        )
+        record = describe_run(dataset, (matrix, labels, label), options, settings)
+        yield Scan(dataset, record, settings, how, workspace.scratch, on_disk=is_path(matrix))
+
+
+class Scan:
+    def __init__(
+        self,
+        dataset: Dataset,
+        record: Record,
+        settings: Settings,
+        how: Execution,
+        scratch: Path | None,
+        *,
+        on_disk: bool,
+    ) -> None:
+        self.dataset = dataset
+        self.record = record
+        self._matrix = dataset.matrix
+        self._genes = Genes(self._matrix.gene_ids, self._matrix.gene_names)
+        self._settings = settings
+        self._how = how
+        self._scratch = scratch
+        self._on_disk = on_disk
+        self._watch = fingerprint.Watch(self._matrix.files)
+        self._scorer = Scorer(dataset.design, settings)
+        self._warned: set[str] = set()
+        if not len(self._genes.ids):
+            raise XiscanError(f"{self._matrix.name} has no genes. Give a matrix with at least one.")
+
+    def check(self) -> None:
+        """Refuse now what `run` would refuse before its long work, without beginning it."""
+        self._remarks()
+        self._fit()
+        if self._how.work_dir and (self._how.work_dir / MANIFEST).exists():
+            self._join_work_dir()
+
+    def run(self) -> Result:
+        parts = self.score()
+        return finish(parts, self._genes, self.record, self._settings)
+
+    def score(self) -> list[Part]:
+        """The parts of this shard, or all of them, in order."""
+        how, n_genes = self._how, len(self._genes.ids)
+        self._remarks()
+        threads, block_genes = self._fit()  # refuses a budget that is too small
+        work = self._join_work_dir()
+        if work is None:
+            # Dask's workers are not known yet, and have far more threads than its client.
+            turns = threads if how.client is None else 64
+            planned = split(range(n_genes), block_genes, multiple_of=turns)
+        else:
+            planned = work.manifest.plan.parts(how.shard.number if how.shard else None)
+        done = self._finished_parts(work, planned) if work else {}
+        if waiting := [genes for genes in planned if genes not in done]:
+            # The whole share, so that a copy staged by an interrupted run is found again.
+            self._prepare(range(planned[0].start, planned[-1].stop))
+            with how.progress.stage("Scanning"), closing(self._score_parts(waiting)) as scored:
+                for count, (genes, scores) in enumerate(scored, 1):
+                    done[genes] = Part(scores, self._remarks())
+                    if work:
+                        self._watch.check()
+                        work.save(genes, done[genes])
+                    how.progress.update(count, len(waiting))
+        self._watch.check()
+        for part in done.values():
+            self._warn(part.remarks["warnings"])
+        return [done[genes] for genes in planned]
+
+    def _usual_block_genes(self) -> int:
+        n_labels = len(self.dataset.design.labels)
+        return genes_per_block(self._matrix.stored_per_gene, n_labels, self._settings)
+
+    def _fit(self) -> tuple[int, int]:
+        """How many threads read blocks of how many genes."""
+        threads = self._how.threads
+        # One more reads ahead while the others score, if it cannot take a CPU we were not given.
+        if self._on_disk and threads >= usable_cpus():
+            threads += 1
+        demand = demand_of(self._matrix, self._scorer)
+        return self._how.budget.fit(demand, threads, self._usual_block_genes())
+
+    def _prepare(self, genes: range) -> None:
+        progress = self._how.progress
+        with progress.stage("Reading"):
+            self._matrix.prepare(genes.start, genes.stop, lambda share: progress.update(share, 1))
+        self._remarks()
+
+    def _join_work_dir(self) -> WorkDir | None:
+        how, genes = self._how, self._genes
+        if how.work_dir is None:
+            return None
+        ids, names = list(genes.ids), None if genes.names is None else list(genes.names)
+        identity = {
+            "version": __version__,
+            "options": {
+                "label": [label.name for label in self.dataset.design.labels],
+                **self.record["settings"],
+                **self.record["input_options"],
+            },
+            "inputs": {
+                "matrix": self.record["matrix"]["fingerprint"] or self._digest_values(),
+                "genes": fingerprint.digest([ids, names]),
+                **fingerprint.of_design(self.dataset.design),
+            },
+        }
+        plan = make_plan(len(ids), self._usual_block_genes(), how.shard.of if how.shard else 1)
+        manifest = Manifest(identity, plan, self.record, ids, names)
+        return WorkDir.join(how.work_dir, manifest, any_shards=how.shard is None)
+
+    def _digest_values(self) -> str:
+        everything = range(len(self._genes.ids))
+        self._prepare(everything)
+        pieces = split(everything, self._fit()[1])
+        return fingerprint.of_blocks(self._matrix.read(p.start, p.stop) for p in pieces)
+
+    def _finished_parts(self, work: WorkDir, planned: Sequence[range]) -> dict[range, Part]:
+        found = {genes: work.load(genes) for genes in planned if work.has(genes)}
+        done = {genes: part for genes, part in found.items() if part is not None}
+        if damaged := len(found) - len(done):
+            self._how.progress.say(f"Redoing {damaged:,} damaged of the parts in {work.path}.")
+        if done:
+            self._how.progress.say(f"Resuming: {len(done):,} of {len(planned):,} parts are done.")
+        return done
+
+    def _score_parts(self, parts: Sequence[range]) -> Generator[tuple[range, list[Scores]]]:
+        how = self._how
+        readers, block_genes = self._fit()  # preparing may have settled the type of the values
+        job = Job(self._matrix, self._scorer, block_genes)
+        if how.client is not None:
+            scratch = self._scratch if self._on_disk else None
+            yield from cluster.score_parts(how.client, job, parts, scratch, how.progress)
+            return
+        turns = threading.Semaphore(how.threads)
+
+        @contextmanager
+        def turn_to_score() -> Iterator[None]:
+            with turns:
+                if workers.stopping.is_set():
+                    raise InterruptedError
+                yield
+
+        with on_compile(lambda: how.progress.say(COMPILING)):
+            # In a thread, because the compiler does not hear Ctrl-C.
+            with Workers(lambda m: self._scorer.warm_up(m.dtype, m.sparse), [job.matrix], 1) as one:
+                list(one.results())
+            workers = Workers(lambda part: job.score(part, turn_to_score), parts, readers)
+            with workers:
+                yield from workers.results()
+
+    def _remarks(self) -> dict[str, list[str]]:
+        """The notes and warnings so far. Reading and scoring may add to them."""
+        messages = [*self.dataset.warnings, *self._scorer.warnings]
+        self._warn(messages)
+        return {"notes": list(self.dataset.notes), "warnings": messages}
+
+    def _warn(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            if message not in self._warned:
+                self._warned.add(message)
+                warnings.warn(message, XiscanWarning, stacklevel=2)

@@ -1,0 +1,73 @@
+"""Compile every kernel, by running small scans of every kind."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.design import Design, Label
+from xiscan.engine.progress import Progress
+from xiscan.engine.score import Scorer
+from xiscan.errors import OptionError
+from xiscan.kernels.cache import cache_folders
+from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
+
+_N_SAMPLES = 60
+_DTYPES = "float32 float64 int8 int16 int32 int64 uint8 uint16 uint32 uint64".split()  # noqa: SIM905
+
+
+def fill_cache(progress: Progress) -> None:
+    scorers, blocks = list(_scorers()), list(_blocks())
+    with progress.stage("Compiling"):
+        for done, (scorer, (block, dtype)) in enumerate(product(scorers, blocks), 1):
+            scorer.warm_up(dtype, isinstance(block, SparseBlock))
+            scorer.score(block, [str(gene) for gene in range(len(block))])
+            progress.update(done, len(scorers) * len(blocks))
+
+
+def writable_cache_folder() -> Path | None:
+    """Where new kernels go, unless that is the temporary folder of last resort."""
+    for folder in cache_folders():
+        if not folder.name.startswith("xiscan-kernels-"):
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                with tempfile.TemporaryFile(dir=folder):
+                    return folder
+    return None
+
+
+def _scorers() -> Iterator[Scorer]:
+    positions = np.arange(_N_SAMPLES, dtype=np.int32)
+    label = Label("label", ("a", "b", "c"), positions % 3)
+    halves = Label("strata", ("a", "b"), positions % 2)
+    choices = [{"test": test, "ties": ties} for test, ties in product(TESTS, TIE_RULES)]
+    choices += [{"ci": ci} for ci in INTERVALS] + [{"also": name} for name in EXTRAS]
+    for strata, choice in product((None, halves), choices):
+        try:
+            yield Scorer(Design((label,), strata=strata), Settings(**choice))  # type: ignore[arg-type]
+        except OptionError:
+            continue  # no scan can have these options either
+
+
+def _blocks() -> Iterator[tuple[Block, np.dtype]]:
+    """Genes without ties, with one, with many, and with a missing value; in every layout."""
+    distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
+    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct > 55, distinct])
+    for dtype in map(np.dtype, _DTYPES):
+        dense = genes.astype(dtype)
+        if dtype.kind == "f":
+            dense[-1, 0] = np.nan
+        yield dense, dtype
+        yield np.asfortranarray(dense), dtype
+        rows, samples = dense.nonzero()
+        offsets = np.searchsorted(rows, np.arange(len(dense) + 1))
+        yield (
+            SparseBlock(offsets, samples.astype(np.int32), dense[rows, samples], _N_SAMPLES),
+            dtype,
+        )
