@@ -25,6 +25,12 @@ class Matrix(ABC):
     gene_names: Sequence[str] | None = None
     sample_ids: Sequence[str] | None = None  # None: samples are named by position
     annotation_names: Sequence[str] = ()  # columns about samples, where labels may be looked up
+    numbered_samples = False  # no ids, but pandas' default index, which labels may refer to
+    verbatim = False  # set it to refuse, not shift, integers beyond 2^53 that stand among floats
+    id_column_names: Sequence[str] = ()  # what --sample-column may name
+    numbered_genes = False  # named by position
+    layer: str | None = None  # the one chosen, where the source has several
+    in_memory = False
     sparse = False
     n_samples: int
     dtype: np.dtype

@@ -79,5 +79,5 @@ def writing_to(folder: Path | str) -> Iterator[None]:
     except OSError as error:
         raise XiscanError(
             f"{folder}: cannot write a working copy of the matrix ({error.strerror or error}). "
-            "Free some space there, or choose another place with --work-dir or TMPDIR."
+            "Free some space there, or choose another place with --scratch or TMPDIR."
         ) from error

@@ -1,0 +1,111 @@
+"""Arrow to NumPy and back by way of buffers, since Arrow's own conversions import pandas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from xiscan.io.factor import Factor, as_texts, factor_of_texts
+from xiscan.io.pieces import Retype
+from xiscan.io.table import fit_in_floats
+
+_NUMPY_TYPES = {
+    pa.from_numpy_dtype(np.dtype(name)).id: np.dtype(name)
+    for name in ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8")
+}
+_WIDENED = {
+    pa.bool_().id: np.dtype(np.uint8),
+    pa.null().id: np.dtype(np.float32),
+    pa.decimal128(1).id: np.dtype(float),
+    pa.decimal256(1).id: np.dtype(float),
+}
+NUMERIC_TYPES = _NUMPY_TYPES | _WIDENED
+
+
+def limit_threads(threads: int) -> None:
+    """Arrow's pools belong to the whole process, and start at the size of the host."""
+    if threads > 1 and pa.cpu_count() != threads:
+        pa.set_cpu_count(threads)
+    if pa.io_thread_count() > threads:
+        pa.set_io_thread_count(threads)
+
+
+def view(array: pa.Array) -> np.ndarray:
+    """The numbers in place, with anything at all where there is a null."""
+    dtype = _NUMPY_TYPES[array.type.id]
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def _present(array: pa.Array) -> np.ndarray:
+    bitmap = array.buffers()[0]
+    if bitmap is None:
+        return np.full(len(array), not array.null_count)
+    bits = np.unpackbits(np.frombuffer(bitmap, np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(bool)
+
+
+def column_values(
+    column: pa.ChunkedArray, dtype: np.dtype, place: str = "", may_shift: bool = False
+) -> np.ndarray:
+    """With NaN for null. Raises Retype if `dtype` has no NaN."""
+    if column.null_count and dtype.kind != "f":
+        raise Retype(np.float64)
+    if column.null_count == len(column):
+        return np.full(len(column), np.nan, dtype)
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())  # the direct cast is not correctly rounded
+    if column.type.id not in _NUMPY_TYPES:
+        column = column.cast(pa.from_numpy_dtype(dtype))
+    chunks = column.chunks
+    values = view(chunks[0]) if len(chunks) == 1 else np.concatenate(list(map(view, chunks)))
+    present = np.concatenate(list(map(_present, chunks))) if column.null_count else None
+    if present is not None:
+        values = values[present]
+    if values.dtype.kind in "iu" and values.itemsize == 8 and dtype.kind == "f":
+        values = fit_in_floats(values, place, may_shift)
+    if present is None:
+        return values.astype(dtype, copy=False)
+    filled = np.full(len(present), np.nan, dtype)
+    filled[present] = values
+    return filled
+
+
+def table_values(
+    table: pa.Table, dtype: np.dtype, name: str, uniform: bool, genes: bool
+) -> np.ndarray:
+    """Rows × columns. `uniform` says that every column has one and the same type."""
+    first = table.schema.field(0).type
+    # One call for the whole table, where columns are so many and short that their number counts.
+    if uniform and table.num_rows and _NUMPY_TYPES.get(first.id) == dtype:
+        batches = table.to_batches()
+        batch = batches[0] if len(batches) == 1 else table.combine_chunks().to_batches()[0]
+        try:
+            return batch.to_tensor(null_to_nan=dtype.kind == "f", row_major=False).to_numpy()
+        except pa.ArrowTypeError:
+            raise Retype(np.float64) from None
+    values = np.empty((table.num_columns, table.num_rows), dtype)
+    for row, column, title in zip(values, table.columns, table.column_names, strict=True):
+        row[:] = column_values(column, dtype, f"{name}, column {title!r}", genes)
+    return values.T
+
+
+def column_factor(column: pa.ChunkedArray) -> Factor:
+    factor = factor_of_texts(as_texts(column.to_pylist()))
+    return Factor(factor.levels, factor.codes, pa.types.is_dictionary(column.type))
+
+
+def number_array(values: np.ndarray) -> pa.Array:
+    values = np.ascontiguousarray(values).reshape(-1)
+    buffers = [None, pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def string_array(texts: Sequence[str]) -> pa.Array:
+    encoded = [text.encode(errors="replace") for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers)

@@ -1,0 +1,128 @@
+"""From columns of text to the classes that a scan compares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from xiscan.design import UNUSED, Label
+from xiscan.errors import XiscanError, did_you_mean
+from xiscan.io.factor import MISSING, Factor
+from xiscan.io.limits import MAX_CLASSES, check_limit
+from xiscan.io.phrases import counted, quoted, some
+from xiscan.io.text.numbers import plain_number
+
+CROSS = "/"  # between the names of combined labels, and of their classes
+
+
+def _groups(levels: Sequence[str], key: Callable[[str], object]) -> list[list[str]]:
+    alike: dict[object, list[str]] = {}
+    for level in sorted(levels):
+        alike.setdefault(key(level), []).append(level)
+    return [group for group in alike.values() if len(group) > 1]
+
+
+def fold_case(factor: Factor) -> Factor:
+    """Merge classes that differ only in case, under their commonest spelling."""
+    counts = np.bincount(factor.codes[factor.codes != MISSING], minlength=len(factor.levels))
+    spelling: dict[str, str] = {}
+    for _, level in sorted(zip((-counts).tolist(), factor.levels, strict=True)):
+        spelling.setdefault(level.casefold(), level)
+    return factor.renamed(spelling[level.casefold()] for level in factor.levels)
+
+
+def spelling_warnings(label: Label) -> list[str]:
+    def listed(groups: list[list[str]]) -> str:
+        return "; ".join(some(group, 6) for group in groups[:5])
+
+    def without_gaps(level: str) -> object:
+        number = plain_number(level)
+        return " ".join(level.split()) if number is None else number
+
+    warnings = []
+    if groups := _groups(label.classes, str.casefold):
+        warnings.append(
+            f"{label.name!r} has classes that differ only in case, and they are kept apart: "
+            f"{listed(groups)}. To merge them, give --fold-case."
+        )
+    if groups := _groups(label.classes, without_gaps):
+        warnings.append(
+            f"{label.name!r} has classes that look alike, and they are kept apart: "
+            f"{listed(groups)}. If they are one class, spell them alike."
+        )
+    return warnings
+
+
+def has_value(factor: Factor, values: Sequence[str], any_case: bool) -> dict[str, np.ndarray]:
+    """For each of these values that occurs, the rows that have it. '1' also finds '1.0'."""
+    found = {}
+    for value in values:
+        number = plain_number(value)
+        equal = [
+            v == value or (any_case and v.casefold() == value.casefold()) for v in factor.levels
+        ]
+        if not any(equal) and number is not None:
+            equal = [plain_number(level) == number for level in factor.levels]
+        if any(equal):
+            found[value] = np.array([*equal, False])[factor.codes]
+    return found
+
+
+def no_such_value(option: str, value: str, factors: Mapping[str, Factor]) -> XiscanError:
+    levels = sorted({level for factor in factors.values() for level in factor.levels})
+    offer = did_you_mean(value, levels) or f" The values are {some(levels, 12)}."
+    return XiscanError(f"{option}: no sample has {quoted(value)} in {some(factors)}.{offer}")
+
+
+def cross(factors: Sequence[Factor]) -> Factor:
+    """A class for each combination that occurs; missing where any part is."""
+    codes = np.stack([factor.codes for factor in factors], axis=1)
+    complete = (codes != MISSING).all(axis=1)
+    combinations, inverse = np.unique(codes[complete], axis=0, return_inverse=True)
+    parts = [[f.levels[c] for f, c in zip(factors, row, strict=True)] for row in combinations]
+    names = [CROSS.join(part) for part in parts]
+    if len(set(names)) < len(names):  # 'a/b' with 'c' is not 'a' with 'b/c'
+        names = [CROSS.join(map(repr, part)) for part in parts]
+    crossed = np.full(len(codes), MISSING)
+    crossed[complete] = inverse.ravel()
+    return Factor(names, crossed, declared=True)
+
+
+def as_label(name: str, factor: Factor, used: np.ndarray) -> Label:
+    """The classes of the used samples in order: of their numbers if all are, else of their text."""
+    codes = np.where(used, factor.codes, MISSING)
+    present = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:]).tolist()
+    check_limit(f"Label {name!r}", len(present), "classes", MAX_CLASSES)
+    present.sort(key=factor.levels.__getitem__)
+    numbers = {code: plain_number(factor.levels[code]) for code in present}
+    if None not in numbers.values():
+        present.sort(key=lambda code: numbers[code] or 0)
+    recode = np.full(len(factor.levels) + 1, UNUSED, np.int32)
+    recode[present] = np.arange(len(present))
+    return Label(name, tuple(factor.levels[code] for code in present), recode[codes])
+
+
+def check_categorical(label: Label, place: str) -> None:
+    """Refuse a measurement or an id: either would be scanned without complaint, and mean nothing."""
+    n_classes, n_samples = len(label.classes), int((label.codes != UNUSED).sum())
+    numbers = [plain_number(level.replace(",", ".")) for level in label.classes]
+    known = [number for number in numbers if number is not None]
+    summary = (
+        f"{place}: {label.name!r} has {n_classes:,} different values among "
+        f"{counted(n_samples, 'sample')} ({some(label.classes)})"
+    )
+    if known and len(known) >= 0.9 * n_classes:
+        whole = all(number.is_integer() for number in known)
+        numbered = whole and -1 <= min(known) <= 1 and max(known) < 1.25 * n_classes
+        crowded = n_classes > max(n_samples / 2, 5)
+        if crowded or (not numbered and n_classes > (20 if whole else 10)):
+            raise XiscanError(
+                f"{summary}, so it looks continuous, and a label must be categorical. Cut it into "
+                "groups first; if these really are classes, give --categorical."
+            )
+    if n_classes == n_samples > 3:
+        raise XiscanError(
+            f"{summary}, so it looks like an id. Choose a column that groups the samples; "
+            "if these really are classes, give --categorical."
+        )

@@ -1,0 +1,106 @@
+"""A pandas DataFrame as a table. Only imported when the caller has passed one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xiscan.io.factor import Factor, as_texts, factor_of
+from xiscan.io.pieces import Retype
+from xiscan.io.table import Table, common_type, fit_in_floats
+
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def index_texts(index: pd.Index) -> list[str]:
+    if isinstance(index, pd.MultiIndex):
+        levels = (as_texts(index.get_level_values(i)) for i in range(index.nlevels))
+        return ["/".join(parts) for parts in zip(*levels, strict=True)]
+    items = np.asarray(index, object).tolist()
+    try:
+        return list(map(str.strip, items))
+    except TypeError:
+        return [text.strip() for text in as_texts(items)]
+
+
+class FrameTable(Table):
+    """The index, unless it is pandas' default, is one more column after the frame's own."""
+
+    in_memory = True
+    reads_columns = True
+
+    def __init__(self, frame: pd.DataFrame, name: str, always_index: bool = False) -> None:
+        super().__init__(name)
+        self._frame = frame
+        self.columns = index_texts(frame.columns)
+        dtypes = frame.dtypes.tolist()
+        self._numpy_types = {dtype: _numpy_type(dtype) for dtype in set(dtypes)}
+        self._dtypes = dtypes
+        self.not_numeric = set()
+        if any(numpy_type is None for numpy_type in self._numpy_types.values()):
+            texts = (c for c, dtype in enumerate(dtypes) if self._numpy_types[dtype] is None)
+            self.not_numeric = {c for c in texts if not self._holds_number_objects(c)}
+        index = frame.index
+        self.numbered_rows = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (
+            0,
+            1,
+        )
+        if always_index or not self.numbered_rows:
+            self.index_column = len(self.columns)
+            self.not_numeric.add(self.index_column)
+            taken = index.name is None or str(index.name) in self.columns
+            self.columns.append("" if taken else str(index.name))
+
+    def _holds_number_objects(self, column: int) -> bool:
+        values = self._frame.iloc[:, column]
+        return values.dtype == object and pd.api.types.infer_dtype(values) in _NUMERIC_OBJECTS
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._frame)
+
+    def texts(self, column: int) -> list[str]:
+        if column == self.index_column:
+            return index_texts(self._frame.index)
+        return [text.strip() for text in self.factor(column).texts()]
+
+    def factor(self, column: int) -> Factor:
+        if column == self.index_column:
+            return factor_of(self.texts(column))
+        return factor_of(self._frame.iloc[:, column])
+
+    def value_type(self, columns: Sequence[int]) -> np.dtype:
+        dtypes = self._numpy_types if len(self._numpy_types) == 1 else self._dtypes_of(columns)
+        return common_type(self._numpy_types[dtype] or np.dtype(float) for dtype in dtypes)
+
+    def _dtypes_of(self, columns: Sequence[int]) -> set[Any]:
+        return set(map(self._dtypes.__getitem__, columns))
+
+    def read_columns(self, columns: Sequence[int], dtype: np.dtype, genes: bool) -> np.ndarray:
+        chosen = slice(columns.start, columns.stop) if isinstance(columns, range) else list(columns)
+        part = self._frame.iloc[:, chosen]
+        if len(self._numpy_types) == 1 and self._dtypes[0] == dtype:
+            return part.to_numpy()
+        if self._dtypes_of(columns) == {dtype}:
+            return part.to_numpy()
+        values = np.empty((len(columns), len(part)), dtype)
+        for row, column, (_, series) in zip(values, columns, part.items(), strict=True):
+            present = series.notna().to_numpy()
+            if not present.all():
+                if dtype.kind != "f":
+                    raise Retype(np.float64)
+                row[:] = np.nan
+            numbers = series[present].infer_objects().to_numpy()
+            if numbers.dtype.kind in "iu" and dtype.kind == "f":
+                numbers = fit_in_floats(numbers, f"{self.name}, {self.columns[column]!r}", genes)
+            row[present] = numbers
+        return values.T
+
+
+def _numpy_type(dtype: Any) -> np.dtype | None:
+    """The type of a numeric column's values, be it nullable, sparse or backed by Arrow."""
+    dtype = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", dtype)
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biuf" else None

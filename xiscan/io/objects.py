@@ -1,0 +1,67 @@
+"""Matrices that are passed as Python objects. None of their libraries is imported here."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from xiscan.errors import XiscanError
+from xiscan.io.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
+from xiscan.io.options import InputOptions
+from xiscan.io.table import Table
+from xiscan.io.workspace import Workspace
+
+NAME = "the matrix"
+
+
+def open_object(source: Any, options: InputOptions, workspace: Workspace) -> Table | ArrayMatrix:
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.DataFrame):
+        from xiscan.io.frames import FrameTable
+
+        return FrameTable(source, NAME)
+    if all(hasattr(source, part) for part in ("obs", "var", "layers")):
+        from xiscan.io.anndata import open_anndata_object
+
+        return open_anndata_object(source, options, workspace)
+    if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
+        from xiscan.io.arrow_tables import MemoryTable
+
+        return MemoryTable(source, NAME)
+    if not hasattr(source, "shape"):
+        source = _as_array(source)
+    if options.genes_in == "rows":
+        source = source.T
+    matrix = array_matrix(NAME, source, workspace)
+    matrix.numbered_genes = True
+    return matrix
+
+
+def _as_array(source: Any) -> np.ndarray:
+    try:
+        if isinstance(source, list | tuple) or hasattr(source, "__array__"):
+            return np.asarray(source)
+    except ValueError as error:
+        raise XiscanError(f"{NAME} is not rectangular: {error}") from error
+    raise XiscanError(
+        f"{NAME} must be a path, an array, a DataFrame, a SciPy sparse matrix, an Arrow table or "
+        f"an AnnData; got {type(source).__name__}."
+    )
+
+
+def array_matrix(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
+    """From samples × genes, dense or sparse."""
+    if hasattr(values, "tocsc") and len(values.shape) == 2:
+        values = values if values.format in ("csr", "csc") else values.tocsc()
+        arrays = (values.data, values.indices, values.indptr)
+        return CompressedMatrix(name, arrays, values.shape, values.format == "csc", workspace)
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+    if isinstance(values, np.ndarray) and values.dtype == object:
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError) as error:
+            raise XiscanError(f"{name} must hold only numbers: {error}.") from error
+    return DenseMatrix(name, values, workspace)

@@ -1,0 +1,138 @@
+"""Find out what a path holds, by its first bytes rather than its name."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+from xiscan.errors import XiscanError, did_you_mean
+from xiscan.io.phrases import reading
+from xiscan.io.workspace import MIB, TemporaryFolder, writing_to
+
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\x50\x2a\x4d\x18": "zstd",  # pzstd starts with a skippable frame
+    b"\xfd7zXZ\x00": "xz",
+    **{b"BZh%d1AY" % level: "bzip2" for level in range(1, 10)},
+}
+_KINDS = {
+    b"PAR1\x15": "parquet",
+    b"ARROW1": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"PK\x03\x04": "xlsx",
+}
+_FROM_R = "an R data file. In R, export it with write.csv() or arrow::write_parquet()"
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or .csv",
+    b"FEA1": "a version 1 Feather file. Write it again with a current Arrow",
+    b"X\n\x00\x00": _FROM_R,
+    b"RDX2\n": _FROM_R,
+    b"RDX3\n": _FROM_R,
+    b"\x93NUMPY": "a NumPy file, which has no ids. Load it in Python and call xiscan.scan()",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the real file with 'git lfs pull'",
+    b"<!DOCTYPE html": "a web page, as a failed download leaves. Download the data again",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # as the user gave it
+    path: Path
+    kind: str = "text"  # or folder, parquet, arrow, hdf5, xlsx
+    compression: str | None = None
+    files: tuple[Path, ...] = ()  # the user's own file, unless it was a pipe
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The decompressed bytes."""
+        faults: list[type[Exception]] = [zlib.error]
+        opener: Any = _open_zstd if self.compression == "zstd" else open
+        if self.compression == "gzip":
+            from gzip import open as opener
+        elif self.compression == "bzip2":
+            from bz2 import open as opener
+        elif self.compression == "xz":
+            from lzma import LZMAError
+            from lzma import open as opener
+
+            faults.append(LZMAError)
+        kind = f"a {self.compression or self.kind} file"
+        with reading(self.name, kind, *faults), opener(self.path, "rb") as stream:
+            yield stream
+
+    def first_bytes(self, count: int = 4096) -> bytes:
+        with self.open() as stream:
+            return stream.read(count)
+
+
+def _open_zstd(path: Path, mode: str) -> IO[bytes]:
+    import pyarrow as pa
+
+    return io.BufferedReader(pa.CompressedInputStream(pa.OSFile(str(path), mode), "zstd"), MIB)
+
+
+def find_source(given: str | os.PathLike, temporary: TemporaryFolder) -> Source:
+    """What can be read only once, or only from its start, is copied to `temporary` first."""
+    name = os.fspath(given)
+    if name == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise XiscanError("'-' stands for standard input, but nothing is piped in.")
+        source = Source("standard input", _copy(sys.stdin.buffer, "standard input", temporary))
+    else:
+        path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's raises for an unknown user)
+        with reading(name, "a file"):
+            if not name or not path.exists():
+                raise _not_found(name, path)
+            if path.is_dir():
+                return Source(name, path.absolute(), "folder")
+            if path.is_file():
+                source = Source(name, path.resolve(), files=(path,))
+            else:
+                with path.open("rb") as pipe:
+                    source = Source(name, _copy(pipe, name, temporary))
+    source = replace(source, compression=_starting(source.first_bytes(16), _COMPRESSIONS))
+    start = source.first_bytes(512)
+    if not start:
+        raise XiscanError(f"{source.name} is empty. Check the step that wrote it.")
+    if what := _starting(start, _UNSUPPORTED):
+        raise XiscanError(f"{source.name} is {what}.")
+    if start[257:263] in (b"ustar\x00", b"ustar "):
+        raise XiscanError(f"{source.name} is a tar archive. Unpack it, and give what is inside.")
+    kind = _starting(start, _KINDS) or "text"
+    if kind != "text" and source.compression:
+        with source.open() as stream:
+            source = replace(source, path=_copy(stream, name, temporary), compression=None)
+    return replace(source, kind=kind)
+
+
+def _starting(start: bytes, meanings: dict[bytes, str]) -> str | None:
+    return next((meaning for magic, meaning in meanings.items() if start.startswith(magic)), None)
+
+
+def _not_found(name: str, path: Path) -> XiscanError:
+    if "://" in name:
+        return XiscanError(f"{name}: only local files are read. Download it first.")
+    siblings = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+    return XiscanError(
+        f"{name}: no such file.{did_you_mean(path.name, siblings[:5000]) or ' Check the path.'}"
+    )
+
+
+def _copy(stream: IO[bytes], name: str, temporary: TemporaryFolder) -> Path:
+    path = temporary.path / f"copy-{os.urandom(4).hex()}"
+    with writing_to(path.parent), path.open("wb") as copy:
+        while True:
+            with reading(name, "a stream"):
+                chunk = stream.read(MIB)
+            if not chunk:
+                return path
+            copy.write(chunk)

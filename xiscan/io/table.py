@@ -1,0 +1,116 @@
+"""Anything with named columns: a text file, a workbook, Parquet, Arrow or a DataFrame."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from xiscan.errors import XiscanError
+from xiscan.io.factor import Factor
+from xiscan.io.phrases import quoted
+from xiscan.io.workspace import Workspace
+
+EXACT_IN_FLOAT = 2**53
+
+
+class Tile(NamedTuple):
+    """Rows × columns of numbers. `column` counts within the columns that were asked for."""
+
+    row: int
+    column: int
+    values: np.ndarray
+    share_done: float
+
+
+class Table(ABC):
+    """Columns are addressed by position, as names may repeat."""
+
+    columns: list[str]
+    not_numeric: set[int]  # by their type, or by a word among their first cells
+    typed = True  # False for text, where ids and numbers look alike
+    in_memory = False
+    genes_in: str | None = None  # where the format says so
+    index_column: int | None = None  # the ids, where the format says so
+    numbered_rows = False  # pandas' default index: row i is called i
+    reads_columns = False  # whether `read_columns` costs only the columns asked for
+    layer: str | None = None  # the sheet or measure chosen, where there are several
+    converted = False  # written by `xiscan convert`: its columns are not genes or samples
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.files: list[Path] = []  # where there is more than the one named
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.set_aside: set[int] = set()  # columns that the format says hold no values
+        self.column_facts: dict[str, list[str]] = {}  # rows about samples; a cell for each column
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int: ...
+
+    @abstractmethod
+    def texts(self, column: int) -> list[str]:
+        """A whole column as trimmed text."""
+
+    @abstractmethod
+    def factor(self, column: int) -> Factor: ...
+
+    @abstractmethod
+    def value_type(self, columns: Sequence[int]) -> np.dtype:
+        """The narrowest type that holds these columns, as far as is known without reading."""
+
+    def head(self, column: int) -> list[str]:
+        """As much of `texts` as is cheap."""
+        return self.texts(column)
+
+    def expect(self, columns: Iterable[int]) -> None:  # noqa: B027
+        """These columns will be wanted as text: fetch them in the next pass, if it takes one."""
+
+    def place(self, row: int, column: int) -> str:
+        return f"{self.name}, row {row + 1:,}, column {quoted(self.columns[column])}"
+
+    def read_columns(self, columns: Sequence[int], dtype: np.dtype, genes: bool) -> np.ndarray:
+        """All rows × these columns, which are whole genes or whole samples. May raise Retype."""
+        raise NotImplementedError
+
+    def tiles(
+        self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
+    ) -> Iterator[Tile]:
+        """Cover these rows and columns once. May raise Retype."""
+        step = max(1, workspace.piece_bytes // (self.n_rows * dtype.itemsize))
+        for first in range(0, len(columns), step):
+            values = self.read_columns(columns[first : first + step], dtype, genes=False)
+            done = min(1, (first + step) / len(columns))
+            yield Tile(rows.start, first, values[rows.start : rows.stop], done)
+
+
+def common_type(dtypes: Iterable[np.dtype]) -> np.dtype:
+    """NumPy's promotion, with booleans and half floats widened to what the kernels take."""
+    dtype = np.result_type(*dtypes).newbyteorder("=")
+    return np.dtype({"?": np.uint8, "e": np.float32}.get(dtype.char, dtype))
+
+
+def fit_in_floats(integers: np.ndarray, place: str, may_shift: bool) -> np.ndarray:
+    """The integers of a column, in a form that float64 holds exactly.
+
+    No statistic changes when a whole gene is shifted, so large ones are counted from their least.
+    """
+    if not len(integers):
+        return integers
+    least, most = int(integers.min()), int(integers.max())
+    if max(-least, most) <= EXACT_IN_FLOAT:
+        return integers
+    if may_shift and most - least <= EXACT_IN_FLOAT:
+        return integers - least
+    raise too_large_for_floats(place)
+
+
+def too_large_for_floats(place: str) -> XiscanError:
+    return XiscanError(
+        f"{place}: integers beyond 2^53 stand in one table with decimals or missing values, and "
+        "would be rounded. Put them in a table of their own, or store them as floats."
+    )

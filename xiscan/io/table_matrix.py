@@ -1,0 +1,136 @@
+"""A table, read as a matrix once its layout is known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from xiscan.blocks import Block
+from xiscan.io.factor import Factor, factor_of_texts
+from xiscan.io.layout import Layout
+from xiscan.io.matrix import Progress
+from xiscan.io.options import InputOptions
+from xiscan.io.pieces import Piece, Retype
+from xiscan.io.staging import StagedMatrix
+from xiscan.io.table import Table
+from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
+from xiscan.io.workspace import Workspace
+
+
+def matrix_of_table(
+    table: Table, layout: Layout, options: InputOptions, workspace: Workspace
+) -> TableMatrix:
+    kind = GenesInRows if layout.genes_in == "rows" else GenesInColumns
+    return kind(table, layout, options, workspace)
+
+
+class TableMatrix(StagedMatrix):
+    def __init__(
+        self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
+    ) -> None:
+        super().__init__(table.name, workspace)
+        self.table, self.layout = table, layout
+        self.notes, self.warnings = table.notes, table.warnings
+        self.in_memory = table.in_memory
+        self.dtype = table.value_type(layout.values)
+        self._parsed_with = (options.decimal, options.encoding, options.layer)
+
+    def selection(self) -> object:
+        return self.layout.genes_in, list(self.layout.values), self._parsed_with
+
+    def _at_values(self, cells: list[str]) -> list[str]:
+        values = self.layout.values
+        if isinstance(values, range):
+            return cells[values.start : values.stop]
+        return [cells[column] for column in values]
+
+
+class GenesInRows(TableMatrix):
+    """Gene ids are read only when asked for: in text they cost a pass over the file."""
+
+    def __init__(
+        self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
+    ) -> None:
+        super().__init__(table, layout, options, workspace)
+        self.sample_ids = self._at_values(table.columns)
+        self.n_samples = len(layout.values)
+        self.annotation_names = list(table.column_facts)
+        named = {plain(table.columns[column]): column for column in reversed(layout.annotations)}
+        symbols = [column for name, column in named.items() if name in SYMBOL_COLUMNS]
+        self._symbols = min(symbols, default=None)
+        self._descriptions = named.get("description")
+        table.expect(c for c in (layout.ids, self._symbols, self._descriptions) if c is not None)
+
+    @cached_property
+    def gene_ids(self) -> Sequence[str]:  # type: ignore[override]
+        if self.layout.ids is None:
+            return list(map(str, range(self.table.n_rows)))
+        return self.table.texts(self.layout.ids)
+
+    @cached_property
+    def gene_names(self) -> Sequence[str] | None:  # type: ignore[override]
+        if self._symbols is not None:
+            return self.table.texts(self._symbols)
+        if self._descriptions is not None:
+            # GTEx and others keep the symbol there; elsewhere it is prose or a filler.
+            names = self.table.texts(self._descriptions)
+            if 2 * len(set(names)) > max(len(names), 2) and " " not in "".join(names):
+                return names
+        return _symbols_within(self.gene_ids)
+
+    def annotation(self, name: str) -> Factor:
+        return factor_of_texts(self._at_values(self.table.column_facts[name]))
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        rows = range(start, stop)
+        for tile in self.table.tiles(self.layout.values, rows, self.dtype, self.workspace):
+            yield Piece(tile.row, tile.column, tile.values, tile.share_done)
+
+
+class GenesInColumns(TableMatrix):
+    def __init__(
+        self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
+    ) -> None:
+        super().__init__(table, layout, options, workspace)
+        self.gene_ids = self._at_values(table.columns)
+        self.gene_names = _symbols_within(self.gene_ids)
+        self.sample_ids = None if layout.ids is None else table.texts(layout.ids)
+        self.numbered_samples = layout.ids is None and table.numbered_rows
+        self.id_column_names = table.columns
+        self.n_samples = table.n_rows
+        self.annotation_names = [table.columns[c] for c in layout.annotations]
+
+    def annotation(self, name: str) -> Factor:
+        return self.table.factor(self.layout.annotations[self.annotation_names.index(name)])
+
+    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
+        if not self.table.reads_columns:
+            super().prepare(start, stop, progress)
+
+    def read(self, start: int, stop: int) -> Block:
+        if not self.table.reads_columns:
+            return super().read(start, stop)
+        columns = self.layout.values[start:stop]
+        try:
+            return self.table.read_columns(columns, self.dtype, genes=not self.verbatim).T
+        except Retype as retype:
+            return self.table.read_columns(columns, retype.dtype, genes=not self.verbatim).T
+
+    def read_bytes(self, n_genes: int) -> int:
+        # Arrow keeps an array and a decoder's leftovers for each column.
+        wide = np.result_type(self.dtype, np.float32).itemsize
+        return n_genes * (3 * self.n_samples * wide + 2048)
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        columns, rows = self.layout.values[start:stop], range(self.n_samples)
+        for tile in self.table.tiles(columns, rows, self.dtype, self.workspace):
+            yield Piece(start + tile.column, tile.row, tile.values.T, tile.share_done)
+
+
+def _symbols_within(ids: Sequence[str]) -> list[str] | None:
+    """Firehose writes 'ESR1|2099', and '?|100130426' where there is no symbol."""
+    if not ids or not all(gene.count("|") == 1 and gene[-1].isdigit() for gene in ids):
+        return None
+    return [gene.partition("|")[0].strip("?") for gene in ids]

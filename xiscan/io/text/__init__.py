@@ -1,0 +1,1 @@
+"""Delimited text: bytes to lines, lines to cells, and cells to numbers."""

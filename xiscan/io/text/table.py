@@ -1,0 +1,270 @@
+"""A delimited text file as a table: one quick pass for ids and labels, another for the numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from xiscan.errors import XiscanError
+from xiscan.io.factor import Factor, factor_of_texts
+from xiscan.io.options import InputOptions
+from xiscan.io.phrases import quoted
+from xiscan.io.pieces import Retype
+from xiscan.io.sources import Source
+from xiscan.io.table import EXACT_IN_FLOAT, Table, Tile, too_large_for_floats
+from xiscan.io.text.dialect import SPACE
+from xiscan.io.text.header import filled_width
+from xiscan.io.text.lines import Line, TextFile
+from xiscan.io.text.numbers import NumberStyle, find_style, is_number, is_word, whole_number
+from xiscan.io.text.rich_headers import read_header
+from xiscan.io.workspace import Workspace
+
+_HEAD_CELLS = 30_000
+
+
+class TextTable(Table):
+    typed = False
+
+    def __init__(
+        self, source: Source, options: InputOptions, wanted: Sequence[str], as_labels: bool
+    ) -> None:
+        super().__init__(source.name)
+        self._file = TextFile(source, options.encoding, self.warnings)
+        self._header = header = read_header(self._file, wanted, options.layer, as_labels)
+        self._decimal = options.decimal
+        self.columns, self.column_facts = header.columns, header.column_facts
+        self.genes_in, self.index_column = header.genes_in, header.index_column
+        self.layer, self.set_aside = header.layer, header.set_aside
+        self.notes += header.notes
+        self._expected: set[int] = set()
+        self._texts: dict[int, list[str]] = {}
+        self._n_rows: int | None = None
+        n_head = min(max(_HEAD_CELLS // len(self.columns), 5), 1000)
+        head = list(islice(self._records(), n_head))
+        if not head and not (as_labels and self.column_facts):
+            raise self._no_rows()
+        self._head_lines = [number for number, _ in head]
+        self._head = [list(map(str.strip, self._cells(record))) for record in head]
+        words = set(filter(is_word, {cell for row in self._head for cell in row}))
+        self.not_numeric = {c for row in self._head for c, cell in enumerate(row) if cell in words}
+        unnamed = (column for column, name in enumerate(self.columns) if not name)
+        self.set_aside |= {column for column in unnamed if not any(self.head(column))}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_head": [], "_texts": {}}
+
+    @property
+    def n_rows(self) -> int:
+        if self._n_rows is None:
+            self._read_expected()
+        return self._n_rows or 0
+
+    def head(self, column: int) -> list[str]:
+        return [row[column] for row in self._head]
+
+    def expect(self, columns: Iterable[int]) -> None:
+        self._expected.update(columns)
+
+    def texts(self, column: int) -> list[str]:
+        if column not in self._texts:
+            self._expected.add(column)
+            self._read_expected()
+        return self._texts[column]
+
+    def factor(self, column: int) -> Factor:
+        return factor_of_texts(self.texts(column))
+
+    def place(self, row: int, column: int) -> str:
+        return self._place(self._head_lines[row], column)
+
+    def _place(self, line: int, column: int) -> str:
+        return f"{self.name}, line {line:,}, column {column + 1:,} ({quoted(self.columns[column])})"
+
+    def _no_rows(self) -> XiscanError:
+        remedy = "Check the step that wrote it."
+        if self._header.end_marker:
+            remedy = "Download the series' supplementary matrix, and give this file as --labels."
+        return XiscanError(f"{self.name} has a header but no rows. {remedy}")
+
+    def _records(self) -> Iterator[Line]:
+        header = self._header
+        count = 0
+        records = header.dialect.records(self._file.lines(header.last_line, keep_blank=True))
+        for record in records:
+            start = record[1][:40].lstrip(' "')
+            if header.end_marker and start.startswith(header.end_marker):
+                return
+            if start.startswith("#") and self._is_comment(record):
+                continue
+            count += 1
+            yield record
+        if header.end_marker:
+            raise XiscanError(
+                f"{self.name} ends without {header.end_marker}. It is truncated: download it again."
+            )
+        if header.declared_rows not in (None, count):
+            raise XiscanError(
+                f"{self.name} declares {header.declared_rows:,} genes but has {count:,}. "
+                "It is truncated, or the dimensions on its second line need correcting."
+            )
+
+    def _is_comment(self, record: Line) -> bool:
+        """An id may start with '#' too, as '#N/A' does, but then values follow it."""
+        cells = self._header.dialect.split(record)
+        if self._header.dialect.delimiter == SPACE and cells[0] == "#":
+            return True
+        return filled_width(cells) == 1 or (len(cells) < len(self.columns) and " " in record[1])
+
+    def _cells(self, record: Line) -> list[str]:
+        cells, width = self._header.dialect.split(record), len(self.columns)
+        if len(cells) < width:
+            raise XiscanError(
+                f"{self._place(record[0], len(cells))}: the line ends before this column, with "
+                f"{len(cells):,} of the header's {width:,} cells. Complete or remove the line; "
+                "if it is the last, the file is truncated."
+            )
+        if len(cells) > width and filled_width(cells) > width:
+            raise XiscanError(
+                f"{self.name}, line {record[0]:,}, column {width + 1:,}: the line has "
+                f"{filled_width(cells):,} cells, but the header names only {width:,}. Remove the "
+                "extra cell, put quotes around text with a delimiter in it, or complete the header."
+            )
+        return cells
+
+    def _split_after(self, record: Line, count: int) -> list[str] | None:
+        """So many cells and the rest of the line uncut, if the line is plain and complete."""
+        delimiter, text = self._header.dialect.delimiter, record[1]
+        if delimiter == SPACE or '"' in text or text.count(delimiter) != len(self.columns) - 1:
+            return None
+        return text.split(delimiter, count)
+
+    def _read_expected(self) -> None:
+        texts: dict[int, list[str]] = {c: [] for c in self._expected.difference(self._texts)}
+        needed, count = max(texts, default=0) + 1, 0
+        for record in self._records():
+            cells = self._split_after(record, needed) or self._cells(record)
+            count += 1
+            if "\n" in record[1]:
+                self._check_not_merged(record, cells)
+            for column, values in texts.items():
+                values.append(cells[column].strip())
+        self._texts.update(texts)
+        self._n_rows = count
+
+    def _check_not_merged(self, record: Line, cells: list[str]) -> None:
+        """Two stray quotation marks make one cell of all the rows between them."""
+        delimiter = self._header.dialect.delimiter
+        for column, cell in enumerate(cells):
+            if "\n" in cell and cell.count(delimiter) >= len(self.columns) - 1 > 0:
+                if all(delimiter in line for line in cell.split("\n")[1:-1]) and not any(
+                    f"{delimiter} " in line for line in cell.split("\n") if delimiter != SPACE
+                ):
+                    raise XiscanError(
+                        f"{self._place(record[0], column)}: a quoted cell runs on over what look "
+                        "like further rows. Remove the stray quotation mark."
+                    )
+
+    def value_type(self, columns: Sequence[int]) -> np.dtype:
+        """Also settles the decimal mark, now that it is known which columns are numbers."""
+        if self._decimal != "auto":
+            self._style = NumberStyle("." if self._decimal == "point" else ",", certain=True)
+            return np.dtype(float)
+        cells = dict.fromkeys(row[column] for row in self._head for column in columns)
+        style = find_style(islice(filter(is_number, cells), 5000), self._header.dialect.delimiter)
+        if isinstance(style, str):
+            row, column = next(
+                (r, c) for r, cells in enumerate(self._head) for c in columns if cells[c] == style
+            )
+            raise XiscanError(
+                f"{self.place(row, column)}: {style!r} may have a decimal mark or a thousands "
+                "separator. Say which mark is decimal with --decimal point or --decimal comma."
+            )
+        self._style = style
+        return np.dtype(float)
+
+    def tiles(
+        self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
+    ) -> Iterator[Tile]:
+        lines: list[int] = []
+        batch: list[str] = []
+        size, first = 0, rows.start
+        for record in islice(self._records(), rows.start, rows.stop):
+            lines.append(record[0])
+            batch.append(self._value_cells(record, columns))
+            # The text is held three times over while it is parsed, and the numbers twice.
+            size += len(batch[-1]) + 8 * len(columns) + 100
+            if size >= workspace.piece_bytes or first + len(lines) == rows.stop:
+                text = "\n".join([*batch, ""])
+                batch.clear()
+                values = self._numbers(text, lines, columns, dtype, workspace.threads)
+                del text
+                yield Tile(first, 0, values, (first + len(lines) - rows.start) / len(rows))
+                lines, size, first = [], 0, first + len(lines)
+        if first != rows.stop:
+            raise XiscanError(f"{self.name} changed while it was being read. Run again.")
+
+    def _value_cells(self, record: Line, columns: Sequence[int]) -> str:
+        """These cells, one a line."""
+        if isinstance(columns, range) and columns.stop == len(self.columns):
+            if parts := self._split_after(record, columns.start):
+                return parts[-1].replace(self._header.dialect.delimiter, "\n")
+        cells = self._cells(record)
+        if "\n" in record[1]:
+            cells = [cell.replace("\n", " ") for cell in cells]
+        if isinstance(columns, range):
+            return "\n".join(cells[columns.start : columns.stop])
+        return "\n".join(map(cells.__getitem__, columns))
+
+    def _numbers(
+        self, text: str, lines: list[int], columns: Sequence[int], dtype: np.dtype, threads: int
+    ) -> np.ndarray:
+        values = self._style.read_many(text, dtype, threads)
+        if values is None and dtype.kind != "f":
+            raise too_large_for_floats(self.name)
+        if values is None:
+            values = np.concatenate(
+                [self._odd_numbers(*row, columns) for row in self._by_row(text, lines, columns)]
+            )
+        if dtype.kind == "f":
+            _check_large_integers(values, text)
+        return values.reshape(len(lines), len(columns))
+
+    @staticmethod
+    def _by_row(
+        text: str, lines: list[int], columns: Sequence[int]
+    ) -> Iterator[tuple[int, list[str]]]:
+        from io import StringIO
+
+        cells = StringIO(text)
+        return ((line, list(islice(cells, len(columns)))) for line in lines)
+
+    def _odd_numbers(self, line: int, cells: list[str], columns: Sequence[int]) -> np.ndarray:
+        numbers = list(map(self._style.read, cells))
+        if None in numbers:
+            column, cell = columns[numbers.index(None)], cells[numbers.index(None)].strip()
+            remedy = (
+                "Correct it or leave the cell empty; if the column is an annotation, give "
+                f"--ignore-column {quoted(self.columns[column])}."
+            )
+            if is_number(cell):
+                mark, other = ("point", "comma") if self._style.mark == "." else ("comma", "point")
+                remedy = f"The file was read with a decimal {mark}: correct the cell, or give "
+                remedy += f"--decimal {other}."
+            raise XiscanError(
+                f"{self._place(line, column)}: {quoted(cell)} is not a number. {remedy}"
+            )
+        return np.array(numbers, float)
+
+
+def _check_large_integers(values: np.ndarray, text: str) -> None:
+    """Start again as integers if one was rounded."""
+    large = np.flatnonzero((values >= EXACT_IN_FLOAT) | (values <= -EXACT_IN_FLOAT))
+    large = large[np.abs(values[large]) <= 2.0**64]
+    if len(large):
+        cells = text.split("\n")
+        integers = [(whole_number(cells[i]), float(values[i])) for i in large.tolist()]
+        rounded = [exact for exact, value in integers if exact is not None and exact != value]
+        if rounded and min(rounded) >= -(2**63) and max(rounded) < 2**64:
+            raise Retype(np.int64 if max(rounded) < 2**63 else np.uint64)
