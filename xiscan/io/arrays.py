@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.factor import Factor, factor_of
+from xiscan.io.factor import Factor
 from xiscan.io.limits import check_shape
 from xiscan.io.matrix import Progress
 from xiscan.io.pieces import Piece, some_genes, without_repeats
@@ -36,7 +36,7 @@ class ArrayMatrix(StagedMatrix):
                 "Convert it, such as with astype(float)."
             )
         self.dtype = common_type([np.dtype(dtype)])
-        self.sample_facts: Mapping[str, Any] = {}  # columns, or functions that read one
+        self.sample_facts: Mapping[str, Callable[[], Factor]] = {}
         self.location = ""  # within its file
 
     @cached_property
@@ -47,8 +47,7 @@ class ArrayMatrix(StagedMatrix):
         return self.location
 
     def annotation(self, name: str) -> Factor:
-        column = self.sample_facts[name]
-        return column() if callable(column) else factor_of(column)
+        return self.sample_facts[name]()
 
 
 class DenseMatrix(ArrayMatrix):

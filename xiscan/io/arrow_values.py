@@ -55,7 +55,7 @@ def column_values(
     if column.null_count and dtype.kind != "f":
         raise Retype(np.float64)
     if column.null_count == len(column):
-        return np.full(len(column), np.nan, dtype)
+        return np.full(len(column), np.nan if len(column) else 0, dtype)
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())  # the direct cast is not correctly rounded
     if column.type.id not in _NUMPY_TYPES:

@@ -146,7 +146,7 @@ class ParquetTable(ArrowTable):
         # Small tiles reuse the memory of the last; fresh pages cost more than decoding does.
         budget = workspace.piece_bytes // dtype.itemsize // 4
         done = 0
-        for part, groups, span in self._runs(rows, max(1, budget // len(columns))):
+        for part, groups, span in self.runs(rows, max(1, budget // len(columns))):
             low, high = max(span.start, rows.start), min(span.stop, rows.stop)
             step = max(1, budget // len(span))
             for first in range(0, len(columns), step):
@@ -157,7 +157,7 @@ class ParquetTable(ArrowTable):
                 done += values.size
                 yield Tile(low, first, values, done / (len(rows) * len(columns)))
 
-    def _runs(self, rows: range, height: int) -> Iterator[tuple[Part, list[int], range]]:
+    def runs(self, rows: range, height: int) -> Iterator[tuple[Part, list[int], range]]:
         """The row groups that overlap these rows, small ones gathered up to about this height."""
         end = 0
         for part in self.parts:

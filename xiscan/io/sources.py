@@ -49,6 +49,7 @@ class Source:
     path: Path
     kind: str = "text"  # or folder, parquet, arrow, hdf5, xlsx
     compression: str | None = None
+    delimiter: str | None = None  # where the text is xiscan's own copy of a sheet
     files: tuple[Path, ...] = ()  # the user's own file, unless it was a pipe
 
     @contextmanager

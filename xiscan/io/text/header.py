@@ -94,6 +94,8 @@ def _first(lines: Iterator[Line], name: str) -> list[Line]:
 
 
 def _find_dialect(file: TextFile) -> tuple[Dialect, int]:
+    if file.source.delimiter:
+        return Dialect(file.name, file.source.delimiter), 0
     lines = _first(file.lines(), file.name)
     if lines and (first := lines[0][1].strip('"')).lower().startswith("sep=") and len(first) > 4:
         return Dialect(file.name, first[4]), lines[0][0]  # Excel's own declaration

@@ -1,0 +1,128 @@
+"""Write any matrix as Parquet that is laid out for scanning.
+
+There is a row for each gene, and a row group for each block of genes:
+
+    gene       string
+    gene_name  string, if the input has symbols
+    values     list of numbers: one for each sample, or only the stored ones
+    samples    list of int32: where the stored values belong, if the matrix is sparse
+
+The file's metadata has the format version, and under `xiscan.samples` the samples as JSON.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.io.arrow_values import number_array, string_array
+from xiscan.io.converted import FORMAT_VERSION, SAMPLES_KEY
+from xiscan.io.matrix import Matrix, Progress
+from xiscan.io.parquet import FORMAT_KEY
+from xiscan.io.pieces import Retype
+from xiscan.io.workspace import Workspace
+
+_VALUES_PER_GROUP = 2**19
+
+
+def write_parquet(
+    matrix: Matrix,
+    path: str | os.PathLike,
+    *,
+    workspace: Workspace | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """Stream the matrix to `path`. The first half of the progress is reading, the second writing."""
+    report = progress or (lambda share: None)
+    matrix.verbatim = True
+    matrix.prepare(0, len(matrix.gene_ids), lambda share: report(share / 2))
+    values_per_read = (workspace or Workspace()).piece_bytes // 16
+    dtype = matrix.dtype
+    while True:
+        try:
+            return _write(matrix, path, dtype, values_per_read, report)
+        except Retype as retype:
+            dtype = retype.dtype
+
+
+def _write(
+    matrix: Matrix, path: str | os.PathLike, dtype: np.dtype, per_read: int, report: Progress
+) -> None:
+    def list_of(kind: pa.DataType) -> pa.DataType:
+        return pa.list_(pa.field("element", kind, nullable=False))
+
+    texts = {"gene": matrix.gene_ids, "gene_name": matrix.gene_names}
+    types = {name: pa.string() for name, cells in texts.items() if cells is not None}
+    types["values"] = list_of(pa.from_numpy_dtype(dtype))
+    if matrix.sparse:
+        types["samples"] = list_of(pa.int32())
+    schema = pa.schema([pa.field(name, kind, nullable=False) for name, kind in types.items()])
+    n_genes, per_gene = len(matrix.gene_ids), max(matrix.stored_per_gene, 16)
+    group = max(1, int(_VALUES_PER_GROUP / per_gene))
+    step = group * max(1, per_read // _VALUES_PER_GROUP)
+    stored = 0
+    # Dense floats hardly compress, and are read faster as they are.
+    packed = matrix.sparse or dtype.kind != "f"
+    with parquet.ParquetWriter(
+        os.fspath(path),
+        schema,
+        compression="lz4" if packed else "none",
+        use_dictionary=["values.list.element"] if packed else False,
+        column_encoding={"samples.list.element": "DELTA_BINARY_PACKED"} if matrix.sparse else None,
+        write_statistics=False,
+        write_page_checksum=True,
+        store_schema=False,
+    ) as writer:
+        for start in range(0, n_genes, step):
+            stop = min(start + step, n_genes)
+            offsets, lists = _flattened(matrix.read(start, stop))
+            if lists[0].dtype != dtype and not np.can_cast(lists[0].dtype, dtype, "same_kind"):
+                raise Retype(lists[0].dtype)
+            if lists[0].dtype != dtype:  # read it again as floats, which checks that they fit
+                matrix.dtype = dtype
+                offsets, lists = _flattened(matrix.read(start, stop))
+            columns = [string_array(c[start:stop]) for c in texts.values() if c is not None]
+            for name, values in zip(("values", "samples"), lists, strict=False):
+                parts = number_array(offsets), number_array(values)
+                columns.append(pa.ListArray.from_arrays(*parts, type=types[name]))
+            writer.write_table(pa.Table.from_arrays(columns, schema=schema), row_group_size=group)
+            stored += len(lists[0])
+            report((1 + stop / n_genes) / 2)
+        samples = json.dumps(_describe_samples(matrix, stored), separators=(",", ":"))
+        writer.add_key_value_metadata({FORMAT_KEY: str(FORMAT_VERSION), SAMPLES_KEY: samples})
+
+
+def _flattened(block: Block) -> tuple[np.ndarray, list[np.ndarray]]:
+    if isinstance(block, SparseBlock):
+        stored = slice(block.offsets[0], block.offsets[-1])
+        offsets = (block.offsets - block.offsets[0]).astype(np.int32)
+        return offsets, [block.values[stored], block.samples[stored].astype(np.int32, copy=False)]
+    return np.arange(len(block) + 1, dtype=np.int32) * block.shape[1], [block.reshape(-1)]
+
+
+def _describe_samples(matrix: Matrix, stored: int) -> dict[str, Any]:
+    annotations = {}
+    for name in dict.fromkeys(matrix.annotation_names):
+        try:
+            factor = matrix.annotation(name)
+        except ValueError as error:
+            matrix.warnings.append(f"The annotation {name!r} was not copied: {error}")
+            continue
+        annotations[name] = {
+            "levels": list(factor.levels),
+            "codes": factor.codes.tolist(),
+            "categorical": factor.declared,
+        }
+    return {
+        "count": matrix.n_samples,
+        "ids": None if matrix.sample_ids is None else list(matrix.sample_ids),
+        "numbered": matrix.numbered_samples,
+        "stored_values": stored,
+        "annotations": annotations,
+    }

@@ -1,0 +1,111 @@
+"""Read the Parquet that `xiscan convert` writes; convert.py describes its layout."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.errors import XiscanError
+from xiscan.io.arrow_values import NUMERIC_TYPES, column_values
+from xiscan.io.factor import Factor
+from xiscan.io.limits import check_shape
+from xiscan.io.matrix import Matrix
+from xiscan.io.options import InputOptions
+from xiscan.io.parquet import FORMAT_KEY, ParquetTable
+from xiscan.io.phrases import reading
+from xiscan.io.pieces import without_repeats
+
+FORMAT_VERSION = 1
+SAMPLES_KEY = b"xiscan.samples"
+
+
+class ConvertedMatrix(Matrix):
+    def __init__(self, table: ParquetTable, options: InputOptions) -> None:
+        super().__init__(table.name)
+        self._table, metadata = table, table.metadata
+        if metadata[FORMAT_KEY] != b"%d" % FORMAT_VERSION:
+            raise XiscanError(
+                f"{self.name} is in format {metadata[FORMAT_KEY].decode(errors='replace')}, and "
+                f"this xiscan reads format {FORMAT_VERSION}. Upgrade, or convert the source again."
+            )
+        with self._reading():
+            samples = json.loads(metadata[SAMPLES_KEY])
+            self.n_samples, self._stored = int(samples["count"]), int(samples["stored_values"])
+            self.sample_ids, self.numbered_samples = samples["ids"], samples["numbered"]
+            self._annotations = {
+                name: Factor(c["levels"], np.array(c["codes"], np.int32), c["categorical"])
+                for name, c in samples["annotations"].items()
+            }
+            self._check_samples()
+            self.sparse = "samples" in table.columns
+            self._lists = [table.columns.index(n) for n in ("values", "samples")[: 1 + self.sparse]]
+            schema = table.reader(table.parts[-1]).schema_arrow
+            self.dtype = NUMERIC_TYPES[schema.field("values").type.value_type.id]
+            self.gene_ids = table.texts(table.columns.index("gene"))
+            if "gene_name" in table.columns:
+                self.gene_names = table.texts(table.columns.index("gene_name"))
+        table.metadata = {}
+        self.annotation_names = self.id_column_names = list(self._annotations)
+        if options.sample_column in self._annotations:
+            self.sample_ids = self._annotations[options.sample_column].texts()
+        if options.gene_column == "gene_name" and self.gene_names is not None:
+            self.gene_ids, self.gene_names = self.gene_names, None
+        elif options.gene_column not in (None, "gene"):
+            raise XiscanError(f"{self.name} has no gene column {options.gene_column!r}.")
+
+    def _reading(self) -> Any:
+        faults = (pa.ArrowException, LookupError, TypeError, ValueError, AttributeError)
+        return reading(self.name, "the Parquet that xiscan convert writes", *faults)
+
+    def _check_samples(self) -> None:
+        check_shape(self.name, self._table.n_rows, self.n_samples)
+        columns = [*self._annotations.values(), self.sample_ids or range(self.n_samples)]
+        if any(len(column) != self.n_samples for column in columns) or not all(
+            -1 <= f.codes.min() <= f.codes.max() < len(f.levels) for f in self._annotations.values()
+        ):
+            raise ValueError("its metadata about samples is inconsistent")
+
+    @property
+    def stored_per_gene(self) -> float:
+        return self._stored / max(len(self.gene_ids), 1)
+
+    def annotation(self, name: str) -> Factor:
+        return self._annotations[name]
+
+    def read_bytes(self, n_genes: int) -> int:
+        """Whole row groups are decoded, so one more at each end."""
+        group = max(max(part.heights or [0]) for part in self._table.parts)
+        return super().read_bytes(n_genes + 2 * group)
+
+    def read(self, start: int, stop: int) -> Block:
+        tables = [
+            self._table.read_groups(part, groups, self._lists).slice(
+                max(start - span.start, 0), min(stop, span.stop) - max(start, span.start)
+            )
+            for part, groups, span in self._table.runs(range(start, stop), len(self.gene_ids))
+        ]
+        with self._reading():
+            lists = [column.chunks for column in pa.concat_tables(tables).columns]
+            lengths, values = _flatten(lists[0], self.dtype)
+            if not self.sparse:
+                if (lengths != self.n_samples).any():
+                    raise ValueError("a gene does not have a value for each sample")
+                return values.reshape(stop - start, self.n_samples)
+            counts, samples = _flatten(lists[1], np.dtype(np.int32))
+            inside = not len(samples) or 0 <= samples.min() <= samples.max() < self.n_samples
+            if not inside or (counts != lengths).any():
+                raise ValueError("its values and their samples do not fit each other")
+        offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+        return without_repeats(SparseBlock(offsets, samples, values, self.n_samples))
+
+
+def _flatten(chunks: list[pa.ListArray], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Each list's length, and all their values."""
+    offsets = [column_values(pa.chunked_array([c.offsets]), np.dtype(np.int32)) for c in chunks]
+    values = [c.values[ends[0] : ends[-1]] for c, ends in zip(chunks, offsets, strict=True)]
+    lengths = np.concatenate([np.diff(ends) for ends in offsets])
+    return lengths, column_values(pa.chunked_array(values), dtype)

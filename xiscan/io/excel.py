@@ -1,0 +1,155 @@
+"""An xlsx sheet is written out as text, row for row, and then read as any other text table."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import warnings
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+from xiscan.errors import XiscanError, import_extra
+from xiscan.io.factor import as_text
+from xiscan.io.options import InputOptions
+from xiscan.io.phrases import quoted, reading, some, unknown_name
+from xiscan.io.sources import Source
+from xiscan.io.text.table import TextTable
+from xiscan.io.workspace import TemporaryFolder, writing_to
+
+_MAX_ROWS = 2**20  # Excel's own limit
+_FAULTS = (BadZipFile, zlib.error, SyntaxError, LookupError, ValueError, TypeError, RuntimeError)
+_needs_quotes = re.compile(r'["\t\r\n]').search
+
+
+def open_workbook(
+    source: Source,
+    options: InputOptions,
+    temporary: TemporaryFolder,
+    wanted: Sequence[str],
+    as_labels: bool,
+) -> TextTable:
+    copy = temporary.path / "sheet.tsv"
+    with _workbook(source, values=True) as book:
+        title, passed_over = _choose_sheet(source.name, book, options, wanted, as_labels)
+        name = f"{source.name}, sheet {quoted(title)}"
+        has_gaps = _write_text(book[title], copy)
+    if has_gaps:
+        _check_formulas(source, title, name)
+    text = Source(name, copy, delimiter="\t")
+    table = TextTable(text, replace(options, layer=None, encoding="utf-8"), wanted, as_labels)
+    table.layer = title
+    if passed_over:
+        table.notes.append(f"{name} was read; the other sheets are {some(passed_over)}.")
+    return table
+
+
+@contextmanager
+def _workbook(source: Source, values: bool) -> Iterator[Any]:
+    openpyxl = import_extra("openpyxl", "excel", f"Reading {source.name}")
+    with (
+        reading(source.name, "an xlsx workbook (other zip archives need unpacking)", *_FAULTS),
+        warnings.catch_warnings(),
+        source.path.open("rb") as file,
+    ):
+        warnings.simplefilter("ignore")  # about styles and extensions
+        book = openpyxl.load_workbook(file, read_only=True, data_only=values, keep_links=False)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # writers often declare them wrongly
+        yield book
+
+
+def _choose_sheet(
+    name: str, book: Any, options: InputOptions, wanted: Sequence[str], as_labels: bool
+) -> tuple[str, list[str]]:
+    """The sheet asked for, or the only one that could be meant; and the other ones."""
+    if options.layer is not None and not as_labels:
+        if options.layer not in book.sheetnames:
+            raise unknown_name(name, "sheet", options.layer, book.sheetnames)
+        return options.layer, []
+    tops = {}
+    for sheet in book.worksheets:
+        rows = islice(sheet.iter_rows(values_only=True), 100)
+        top = [[cell for cell in row if cell is not None] for row in rows]
+        if any(top):
+            tops[sheet.title] = top, sheet.sheet_state == "visible"
+    if not tops:
+        raise XiscanError(f"{name} is empty. Check the step that wrote it.")
+    titles = list(tops)
+    # Narrow down by each test in turn, unless it would leave nothing.
+    for fits in (
+        lambda top, visible: visible,
+        lambda top, visible: sum(len(row) > 1 for row in top) > 2,
+        lambda top, visible: any(as_text(c).strip() in wanted for row in top[:20] for c in row),
+        lambda top, visible: as_labels or _is_mostly_numbers(top),
+    ):
+        titles = [title for title in titles if fits(*tops[title])] or titles
+    if len(titles) > 1:
+        remedy = "Save the right one as its own file" if as_labels else "Choose one with --layer"
+        raise XiscanError(f"{name} has several sheets that would do. {remedy}: {some(titles, 20)}.")
+    return titles[0], [title for title in tops if title != titles[0]]
+
+
+def _is_mostly_numbers(rows: list[list[Any]]) -> bool:
+    cells = [cell for row in rows[1:] for cell in row[1:]]
+    return 2 * sum(isinstance(cell, int | float) for cell in cells) > len(cells)
+
+
+def _write_text(sheet: Any, path: Path) -> bool:
+    """Rows are padded to one width, which is known only at the end. Says if a cell was empty."""
+    ragged, widths, has_gaps = path.with_suffix(".ragged"), [], False
+    with writing_to(path.parent):
+        with ragged.open("w", encoding="utf-8", errors="replace") as file:
+            for row in islice(sheet.iter_rows(), _MAX_ROWS):
+                cells = list(map(_cell_text, row))
+                has_gaps = has_gaps or "" in cells
+                file.write("\t".join(cells).rstrip("\t") + "\n")
+                widths.append(max((i for i, cell in enumerate(cells) if cell), default=0))
+        widest = max(widths, default=0)
+        with ragged.open("rb") as lines, path.open("wb") as padded:
+            for line, width in zip(lines, widths, strict=True):
+                padded.write(line[:-1] + b"\t" * (widest - width) * (len(line) > 1) + b"\n")
+        ragged.unlink()
+    return has_gaps
+
+
+def _cell_text(cell: Any) -> str:
+    """What the sheet shows, with every digit that it holds."""
+    value = cell.value
+    if isinstance(value, str):
+        if not _needs_quotes(value):
+            return value.replace("\0", "")
+        return '"' + re.sub(r"[\t\r\n]+", " ", value).replace('"', '""') + '"'
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime):
+        shown = cell.number_format.lower().replace("\\", "")
+        if "mmm" in shown and "y" not in shown:
+            return f"{value.day}-{value:%b}"
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, int) and re.fullmatch("0{2,20}", cell.number_format):
+        return str(value).zfill(len(cell.number_format))
+    return as_text(value)
+
+
+def _check_formulas(source: Source, title: str, name: str) -> None:
+    """A formula that no spreadsheet has ever computed has no value, and would pass for missing."""
+    with _workbook(source, values=False) as book:
+        rows = islice(book[title].iter_rows(), _MAX_ROWS)
+        formulas = {cell.coordinate for row in rows for cell in row if cell.data_type == "f"}
+    if not formulas:
+        return
+    with _workbook(source, values=True) as book:
+        for row in islice(book[title].iter_rows(), _MAX_ROWS):
+            for cell in row:
+                uncomputed = cell.value is None and cell.data_type == "n"
+                if uncomputed and getattr(cell, "coordinate", None) in formulas:
+                    raise XiscanError(
+                        f"{name}, cell {cell.coordinate}: a formula without a stored result. "
+                        "Open the workbook in a spreadsheet and save it again."
+                    )

@@ -1,0 +1,181 @@
+"""h5ad and Cell Ranger's h5, read with h5py alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xiscan.errors import XiscanError, import_extra
+from xiscan.io.anndata import Columns, annotate, check_orientation, choose_matrix
+from xiscan.io.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
+from xiscan.io.factor import MISSING, Factor, as_text, as_texts, factor_of
+from xiscan.io.limits import MAX_SAMPLES, check_limit, check_shape
+from xiscan.io.mtx import annotate_10x
+from xiscan.io.options import InputOptions
+from xiscan.io.phrases import reading, some, unknown_name
+from xiscan.io.sources import Source
+from xiscan.io.workspace import Workspace
+
+# What h5py and NumPy raise about a file that is not laid out as its format says.
+_FAULTS = (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError)
+_MAX_COMPRESSION = 10_000
+
+
+@contextmanager
+def _opened(name: str, path: Path) -> Iterator[Any]:
+    h5py = import_extra("h5py", "singlecell", f"Reading {name}")
+    with reading(name, "h5ad or 10x HDF5", *_FAULTS):
+        try:
+            file = h5py.File(path, "r")
+        except OSError:  # as on the many cluster file systems that have no locks
+            file = h5py.File(path, "r", locking=False)
+        with file:
+            yield file
+
+
+class StoredArray:
+    """A dataset that is opened for each slice, so that it can be sent to another process."""
+
+    def __init__(self, name: str, path: Path, dataset: Any) -> None:
+        self._place = name, path, dataset.name
+        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+
+    def __getitem__(self, selection: Any) -> np.ndarray:
+        name, path, key = self._place
+        with _opened(name, path) as file:
+            return file[key][selection]
+
+
+def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
+    check_orientation(source.name, options)
+    with _opened(source.name, source.path) as file:
+        if "obs" in file and "var" in file:
+            return _open_h5ad(source, file, options, workspace)
+        groups = [key for key in file if hasattr(file[key], "keys") and "barcodes" in file[key]]
+        if groups:
+            return _open_10x(source, file, groups, options, workspace)
+        advice = "Write one modality as h5ad." if "mod" in file else "Convert it to one of them."
+        raise XiscanError(
+            f"{source.name} is HDF5, but neither h5ad nor a Cell Ranger matrix: it holds "
+            f"{some(file, 8)}. {advice}"
+        )
+
+
+def stored_matrix(name: str, path: Path, place: str, workspace: Workspace) -> ArrayMatrix:
+    """The samples × genes element at this place in an h5ad file."""
+    matrix: ArrayMatrix
+    with _opened(name, path) as file:
+        node = file[place]
+        if hasattr(node, "shape"):
+            matrix = DenseMatrix(name, StoredArray(name, path, node), workspace)
+        else:
+            form = as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
+            if form[:3] not in ("csr", "csc"):
+                raise ValueError(f"{place} has the unknown encoding {form!r}")
+            shape = tuple(node.attrs.get("shape", node.attrs.get("h5sparse_shape")))
+            matrix = _compressed(name, path, node, shape, form[:3] == "csc", workspace)
+    matrix.location = place
+    return matrix
+
+
+def _compressed(
+    name: str, path: Path, group: Any, shape: tuple[int, ...], by_gene: bool, workspace: Workspace
+) -> CompressedMatrix:
+    check_shape(name, int(shape[1]), int(shape[0]))
+    values, indices = (StoredArray(name, path, group[key]) for key in ("data", "indices"))
+    arrays = values, indices, _whole(name, group["indptr"])
+    return CompressedMatrix(name, arrays, shape, by_gene, workspace)
+
+
+def _whole(name: str, dataset: Any) -> np.ndarray:
+    """A dataset may declare any size at all without storing a byte."""
+    check_limit(f"{name}, {dataset.name}", dataset.size, "entries", MAX_SAMPLES)
+    if dataset.nbytes > _MAX_COMPRESSION * max(dataset.file.id.get_filesize(), 4096):
+        raise ValueError(f"{dataset.name} declares far more than the file holds")
+    return dataset[()]
+
+
+def _open_h5ad(
+    source: Source, file: Any, options: InputOptions, workspace: Workspace
+) -> ArrayMatrix:
+    old_raw = "raw.X" in file  # before anndata 0.7
+    has_raw = old_raw or "raw/X" in file
+    place = choose_matrix(source.name, options.layer, file.get("layers", ()), "X" in file, has_raw)
+    var = "raw/var" if place == "raw/X" else "var"
+    if old_raw and place == "raw/X":
+        place, var = "raw.X", "raw.var"
+    matrix = stored_matrix(source.name, source.path, place, workspace)
+    return annotate(matrix, _frame(source, file["obs"]), _frame(source, file[var]), options)
+
+
+def _frame(source: Source, node: Any) -> tuple[list[str], Columns]:
+    """The index, and a function for each column that reads it."""
+    if hasattr(node, "dtype"):
+        index, *names = node.dtype.names
+    else:
+        index = as_text(node.attrs["_index"])
+        names = as_texts(np.atleast_1d(node.attrs.get("column-order", [])))
+    columns = {name: partial(_column, source, node.name, name) for name in names}
+    if hasattr(node, "keys") and hasattr(node[index], "shape"):
+        return as_texts(_whole(source.name, node[index])), columns
+    return _column(source, node.name, index).texts(), columns
+
+
+def _column(source: Source, frame: str, name: str) -> Factor:
+    whole = partial(_whole, source.name)
+    with _opened(source.name, source.path) as file:
+        parent = file[frame]
+        if hasattr(parent, "dtype"):  # before anndata 0.7: one array of records
+            values, levels = whole(parent)[name], file.get(f"uns/{name}_categories")
+            return factor_of(values) if levels is None else _coded(whole(levels), values)
+        node = parent[name]
+        if hasattr(node, "shape"):
+            if "categories" in node.attrs:  # anndata 0.7
+                factor = _coded(whole(file[node.attrs["categories"]]), whole(node))
+            else:
+                factor = factor_of(whole(node))
+        elif "codes" in node:
+            levels = node["categories"]
+            levels = levels if hasattr(levels, "shape") else levels["values"]
+            factor = _coded(whole(levels), whole(node["codes"]))
+        else:  # nullable integers, booleans and strings
+            factor = factor_of(whole(node["values"]))
+            factor = Factor(factor.levels, np.where(whole(node["mask"]), MISSING, factor.codes))
+        index = parent[as_text(parent.attrs["_index"])]
+        if hasattr(index, "shape") and len(factor) != len(index):
+            raise ValueError(f"{frame}/{name} has {len(factor):,} values for {len(index):,} ids")
+        return factor
+
+
+def _coded(levels: np.ndarray, codes: np.ndarray) -> Factor:
+    codes = codes.astype(np.int64)
+    if len(codes) and not MISSING <= codes.min() <= codes.max() < len(levels):
+        raise ValueError("a categorical column has a code without a category")
+    return Factor(as_texts(levels), codes, declared=True)
+
+
+def _open_10x(
+    source: Source, file: Any, groups: list[str], options: InputOptions, workspace: Workspace
+) -> ArrayMatrix:
+    """Before Cell Ranger 3, each genome has a matrix of its own."""
+    name = source.name
+    if options.layer is None and len(groups) > 1:
+        raise XiscanError(f"{name} has several genomes. Choose one with --layer: {some(groups)}.")
+    if options.layer not in (None, *groups):
+        raise unknown_name(name, "genome", options.layer or "", groups)
+    group = file[options.layer or groups[0]]
+    keys = ["features/id", "features/name", "features/feature_type"]
+    keys = keys if "features" in group else ["genes", "gene_names"]
+    n_genes, n_samples = _whole(name, group["shape"]).tolist()
+    matrix = _compressed(name, source.path, group, (n_samples, n_genes), False, workspace)
+    matrix.location = group.name
+    barcodes, *features = (as_texts(_whole(name, group[key])) for key in ["barcodes", *keys])
+    if len(set(map(len, features))) > 1:
+        raise ValueError("its features' ids and names differ in number")
+    annotate_10x(matrix, barcodes, features, options)
+    return matrix
