@@ -21,7 +21,7 @@ _HOME_OF = {
     "distance_correlation": "comparators",
     "hsic": "comparators",
     "simulate": "simulation",
-    "inspect": "inspection",
+    "inspect": "inspection.analysis",
     "write_report": "report",
 }
 

@@ -22,6 +22,12 @@ class SparseBlock:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def __getitem__(self, genes: slice) -> SparseBlock:
+        start, stop, _ = genes.indices(len(self))
+        return SparseBlock(
+            self.offsets[start : stop + 1], self.samples, self.values, self.n_samples
+        )
+
     def toarray(self) -> np.ndarray:
         """The dense genes × samples form."""
         dense = np.zeros((len(self), self.n_samples), self.values.dtype)

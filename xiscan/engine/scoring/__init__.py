@@ -1,0 +1,1 @@
+"""The steps between a block of genes and its per-gene numbers."""

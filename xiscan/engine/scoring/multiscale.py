@@ -1,0 +1,67 @@
+"""The multiscale test: ξ′, ξ′ on coarser ranks, and smooth rank scores, from the one sort."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xiscan.columns import PMethod, Scale
+from xiscan.engine.scoring.pvalues import AutoTest, Context
+from xiscan.kernels.groups import Groups, coarsen
+from xiscan.kernels.matches import TOTALS, count_matches
+from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.kernels.rank_scores import rank_score_shape
+from xiscan.stats.combine import weighted_simes
+from xiscan.stats.fitted_tail import fitted_log_tail
+
+# The shares of the level. Without a local scale, the others take up its share.
+SHARES = {Scale.adjacent: 0.3, Scale.local: 0.1, Scale.broad: 0.25, Scale.shift: 0.35}
+# The weights of the Legendre polynomials, and the power of 1/p_j that weights each class.
+SMOOTH = {
+    Scale.broad: (np.array([1.0, 1.0, 0.75, 0.5]), 0.5),
+    Scale.shift: (np.array([1.0]), 0.75),
+}
+_NARROWEST_BIN = 8
+_BIN_GROWTH = 4
+_FEWEST_BINS = 8
+
+
+class MultiscaleTest(AutoTest):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._widths = _bin_widths(int(context.stratum_sizes.sum(axis=1).max()))
+        self._scales = [*[Scale.local] * len(self._widths), *SMOOTH]
+        self._wider = np.zeros((len(self._scales), context.n_genes), SHAPE)
+
+    def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
+        super().add(genes, groups, totals)
+        shapes = iter(self._wider[:, genes])
+        finer = groups
+        for level, width in enumerate(self._widths):
+            bins = self.context.scratch.groups_like(f"bins {level % 2}", finer)
+            coarsen(finer, width, bins)
+            binned = np.zeros(len(totals), TOTALS)
+            count_matches(bins, binned, np.zeros((len(totals), groups.class_sizes.shape[1])))
+            matches_shape(bins, binned, next(shapes))
+            finer = bins
+        for emphasis, rarity_power in SMOOTH.values():
+            rank_score_shape(groups, emphasis, rarity_power, next(shapes))
+
+    def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
+        adjacent = super().finish(tested, totals)["log_p"]
+        wider = [fitted_log_tail(shapes[tested]) for shapes in self._wider]
+        scales = [Scale.adjacent, *self._scales]
+        weights = np.array([SHARES[scale] / scales.count(scale) for scale in scales])
+        log_p, strongest = weighted_simes(np.column_stack([adjacent, *wider]), weights)
+        return {
+            "log_p": log_p,
+            "p_method": np.full(len(tested), PMethod.multiscale, np.int8),
+            "scale": np.array(scales, np.int8)[strongest],
+        }
+
+
+def _bin_widths(n: int) -> list[int]:
+    widths, width = [], _NARROWEST_BIN
+    while n >= _FEWEST_BINS * width:
+        widths.append(width)
+        width *= _BIN_GROWTH
+    return widths

@@ -1,0 +1,200 @@
+"""ξ′ for plain arrays: one gene, scikit-learn's score function, and P(class | value)."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from xiscan.columns import NO_CODE, PMethod, Scale, Status
+from xiscan.design import UNUSED, Design, Label
+from xiscan.engine.score import Scorer
+from xiscan.engine.scoring.probabilities import knn_probabilities
+from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.io.factor import MISSING, factor_of
+from xiscan.settings import Settings
+from xiscan.stats.coefficient import interval
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ConfidenceInterval(NamedTuple):
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class XiPrimeResult:
+    """One gene's row of a scan. Unless `status` is "ok", the statistics are NaN."""
+
+    statistic: float
+    pvalue: float
+    neg_log10_p: float
+    p_method: str | None
+    se: float
+    z: float
+    p_wald: float
+    n: int
+    status: str
+    top_class: str | None
+    scale: str | None
+    weighted: float
+    contributions: dict[str, float]
+    _level: float = field(repr=False)
+
+    def __iter__(self) -> Any:
+        return iter((self.statistic, self.pvalue))
+
+    def confidence_interval(self, confidence_level: float | None = None) -> ConfidenceInterval:
+        """The interval at this level, or else at the `level` given to `xi_prime`."""
+        level = self._level if confidence_level is None else Settings(level=confidence_level).level
+        low, high = interval(np.array(self.statistic), np.array(self.se), level)
+        return ConfidenceInterval(float(low), float(high))
+
+
+def xi_prime(
+    x: Any,
+    y: Any,
+    *,
+    test: str = "auto",
+    ties: str = "average",
+    seed: int = 0,
+    permutations: int = 999,
+    ci: str | None = "knn",
+    level: float = 0.95,
+    knn: int | None = None,
+    strata: Any = None,
+) -> XiPrimeResult:
+    """The association of the numbers `x` with the classes `y`, and its test.
+
+    Pairs with a missing value, class or stratum are dropped. Two Series are paired by index,
+    anything else by position. The keywords are those of `xiscan.scan`.
+    """
+    settings = Settings(
+        test, ties, seed, permutations, ci, level, knn, also=("contributions", "weighted")
+    )
+    scores, classes = score_gene(x, y, settings, strata)
+    return XiPrimeResult(
+        statistic=scores["xi"],
+        pvalue=math.exp(scores["log_p"]),
+        neg_log10_p=0.0 - scores["log_p"] / math.log(10),
+        p_method=_word(scores["p_method"], [method.name for method in PMethod]),
+        se=scores["se"],
+        z=scores["z"],
+        p_wald=scores["p_wald"],
+        n=scores["n"],
+        status=Status(scores["status"]).name,
+        top_class=_word(scores["top_class"], classes),
+        scale=_word(scores.get("scale", NO_CODE), [scale.name for scale in Scale]),
+        weighted=scores["xi_weighted"],
+        contributions=dict(zip(classes, scores["contributions"], strict=True)),
+        _level=settings.level,
+    )
+
+
+def xi_classif(X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """ξ′ and its p-value for each column of `X`, for scikit-learn's SelectKBest and SelectFdr.
+
+    `y` is paired with the rows by position. An untestable column, such as a constant one, gets
+    score NaN and p-value 1, so that no selector prefers it. `options` are those of `xiscan.scan`.
+    """
+    from xiscan.api import scan
+
+    fixed = {"top", "max_q", "label", "sort_by"} & set(options)
+    if fixed:
+        raise TypeError(f"xi_classif scores every column for y, so it takes no {fixed.pop()!r}.")
+    matrix = X if hasattr(X, "tocsc") else _numbers(X)
+    table = scan(matrix, np.asarray(y), **{"ci": None, **options})
+    order = np.argsort(table["gene"].to_numpy().astype(np.int64))
+    return table["xi"].to_numpy(float)[order], table["p_value"].fillna(1.0).to_numpy(float)[order]
+
+
+def class_probabilities(x: Any, y: Any, *, knn: int | None = None) -> pd.DataFrame:
+    """The k-nearest-neighbour estimate of P(class | value) at each sample.
+
+    One row for each sample of `x`, in its order, and one column for each class. Samples without
+    a value or a class get NaN. `knn` defaults to ⌊√n⌋.
+    """
+    import pandas as pd
+
+    values, label = read_gene(x, y)
+    shares = knn_probabilities(values, label, Settings(knn=knn).knn)
+    index = x.index if isinstance(x, pd.Series) else None
+    return pd.DataFrame(shares, index=index, columns=list(label.classes))
+
+
+def score_gene(
+    x: Any, y: Any, settings: Settings, strata: Any = None
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """One gene's scores as plain numbers, and the classes that they refer to."""
+    values, label = read_gene(x, y)
+    layers = None if strata is None else _read_classes(strata, x, len(values), "strata")
+    if layers is not None:
+        codes = np.where(layers.codes == UNUSED, UNUSED, label.codes).astype(np.int32)
+        label = Label(label.name, label.classes, codes)
+    scorer = Scorer(Design((label,), strata=layers), settings)
+    for message in scorer.warnings:
+        warnings.warn(message, XiscanWarning, stacklevel=3)
+    (scores,) = scorer.score(values[None], ["0"])
+    return {name: column[0].tolist() for name, column in scores.items()}, label.classes
+
+
+def read_gene(x: Any, y: Any) -> tuple[np.ndarray, Label]:
+    """`x` as a vector of real numbers, with NaN where it is missing, and `y` aligned with it."""
+    values = _numbers(x)
+    if values.ndim == 2 and 1 in values.shape:
+        values = values.ravel()
+    if values.ndim != 1:
+        raise XiscanError(
+            f"x must hold one number for each sample, but has shape {values.shape}. "
+            "For a matrix, use xiscan.scan."
+        )
+    return values, _read_classes(y, x, len(values), "y")
+
+
+def _numbers(x: Any) -> np.ndarray:
+    import pandas as pd
+
+    values = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
+    if np.ma.is_masked(x):
+        values = np.where(np.ma.getmaskarray(x), None, values)
+    if values.dtype == object:
+        values = np.array(np.where(pd.isna(values), np.nan, values).tolist())
+    if values.dtype.kind not in "biuf":
+        raise XiscanError(
+            f"The values must be real numbers, not {values.dtype}. They come before the classes."
+        )
+    return values
+
+
+def _read_classes(y: Any, x: Any, n_samples: int, name: str) -> Label:
+    import pandas as pd
+
+    if isinstance(x, pd.Series) and isinstance(y, pd.Series) and not x.index.equals(y.index):
+        if not (y.index.is_unique and x.index.isin(y.index).any()):
+            raise XiscanError(
+                f"x and {name} are Series whose indices cannot be paired. "
+                f"To pair them by position, pass {name}.to_numpy()."
+            )
+        y = y.astype(object).reindex(x.index)
+    if np.ndim(y) != 1 or len(y) != n_samples:
+        raise XiscanError(
+            f"{name} must hold one class for each of the {n_samples} values of x, "
+            f"but has shape {np.shape(y)}."
+        )
+    factor = factor_of(y).cleaned()
+    classes = sorted(factor.levels[code] for code in np.unique(factor.codes) if code != MISSING)
+    code_of = {text: code for code, text in enumerate(classes)}
+    recode = np.array([*(code_of.get(text, UNUSED) for text in factor.levels), UNUSED], np.int32)
+    if not classes:
+        raise XiscanError(f"{name} holds no class: all of it is missing.")
+    return Label(name, tuple(classes), recode[factor.codes])
+
+
+def _word(code: int, words: Sequence[str]) -> str | None:
+    return None if code == NO_CODE else words[code]

@@ -1,0 +1,62 @@
+"""Bit-level primitives: reinterpreting floats, counting zeros, and random numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from xiscan.kernels.jit import helper
+
+GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_instruction: Any = intrinsic
+
+
+@_instruction
+def float_bits(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), emit
+
+
+@_instruction
+def bits_float(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), emit
+
+
+@_instruction
+def leading_zeros(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctlz(arguments[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), emit
+
+
+@helper
+def bit_length(bits: int) -> int:
+    return 64 - leading_zeros(bits)
+
+
+@helper
+def trailing_zeros(bits: int) -> int:
+    return 63 - leading_zeros(bits & -bits)
+
+
+@helper
+def scramble(state: np.uint64) -> np.uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood 2014); step by GOLDEN_STEP."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@helper
+def uniform(state: np.uint64) -> float:
+    """A number in [0, 1)."""
+    return float(np.int64(scramble(state) >> np.uint64(11))) * 2.0**-53

@@ -1,0 +1,102 @@
+"""The disk cache of compiled kernels.
+
+Numba's own store does not suit a cluster. It misses a change to a helper in another file, will
+not read a folder that it cannot write, trusts damaged files, and keeps an index that jobs on
+different CPUs can corrupt for each other. Here each kernel is one checksummed file, named for
+everything that its code depends on, and it appears by rename.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_compile_listeners: list[Callable[[], None]] = []
+
+
+@contextmanager
+def on_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back once, when the first kernel turns out not to be cached."""
+    _compile_listeners.append(callback)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _compile_listeners.remove(callback)
+
+
+def cache_folders() -> Iterator[Path]:
+    """Where kernels are looked for, in order. New ones go to the first that can be written."""
+    chosen = os.environ.get("XISCAN_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
+        yield Path(chosen)
+    else:
+        yield Path(__file__).parent / "__pycache__"
+        with suppress(RuntimeError):  # a container's user may have no home
+            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "xiscan"
+    with suppress(OSError, AttributeError):
+        # The files hold code, so a shared folder is used only if nobody else can write to it.
+        private = Path(tempfile.gettempdir()) / f"xiscan-kernels-{os.getuid()}"
+        private.mkdir(mode=0o700, exist_ok=True)
+        found = private.lstat()
+        if found.st_uid == os.getuid() and not found.st_mode & 0o077:
+            yield private
+
+
+@cache
+def _build_key() -> str:
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK")
+    return f"{hashlib.sha256(source).hexdigest()} {numba.__version__} {sys.version} {checks_bounds}"
+
+
+class KernelCache(NullCache):
+    """The store behind one kernel, in the form that Numba's dispatcher expects."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def _file_name(self, signature: Any, context: Any) -> str:
+        key = f"{_build_key()} {signature} {context.codegen().magic_tuple()}"
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        target_context.refresh()
+        name = self._file_name(sig, target_context)
+        for folder in cache_folders():
+            with suppress(OSError):
+                stored = (folder / name).read_bytes()
+                checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        while _compile_listeners:
+            _compile_listeners.pop()()
+        return None
+
+    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+        name = self._file_name(sig, cres.target_context)
+        payload = serialize.dumps(cres._reduce())
+        for folder in cache_folders():
+            partial = folder / f"{name}.{os.urandom(6).hex()}.tmp"
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(payload).digest() + payload)
+                partial.replace(folder / name)
+                return
+            except OSError:
+                with suppress(OSError):
+                    partial.unlink()

@@ -1,0 +1,178 @@
+"""Exact moments of Σ_{i≠l} a_il b_il when the samples behind b are shuffled (Mantel's statistic).
+
+Each symmetric matrix is split into its mean, row effects u and a remainder ã whose rows sum to
+zero. The statistic is then a linear part in the u plus a quadratic part in the ã, and its first
+three moments are short sums of products, free of the cancellation in the raw formulas.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xiscan.kernels.jit import helper
+
+
+class RawSums(NamedTuple):
+    """Sums over a matrix with a zero diagonal; ρ is its row sums less their mean."""
+
+    total: float  # Σ a
+    squares: float  # Σ a²
+    cubes: float  # Σ a³
+    triangles: float  # trace a³
+    row_squares: float  # Σ ρ²
+    row_cubes: float  # Σ ρ³
+    row_by_squares: float  # Σ ρ_i a_il²
+    row_form: float  # ρ′aρ
+
+
+class Side(NamedTuple):
+    """What the moments need to know of one matrix."""
+
+    total: float
+    row_squares: float  # Σ u²
+    row_cubes: float  # Σ u³
+    squares: float  # Σ ã²
+    cubes: float  # Σ ã³
+    triangles: float  # trace ã³
+    row_by_squares: float  # Σ u_i ã_il²
+    row_form: float  # u′ãu
+
+
+@helper
+def centre(raw: RawSums, n: float) -> Side:
+    """Needs n ≥ 3."""
+    mean = raw.total / (n * (n - 1))
+    u2, u3 = raw.row_squares / (n - 2) ** 2, raw.row_cubes / (n - 2) ** 3
+    # First without the mean, then without the row effects.
+    squares = raw.squares - mean * raw.total
+    cubes = raw.cubes - 3 * mean * raw.squares + 2 * mean * mean * raw.total
+    paths = raw.row_squares + raw.total * raw.total / n - raw.squares
+    triangles = raw.triangles - 3 * mean * paths + 2 * mean * mean * (n - 2) * raw.total
+    by_squares = (raw.row_by_squares - 2 * mean * raw.row_squares) / (n - 2)
+    form = (raw.row_form + mean * raw.row_squares) / (n - 2) ** 2
+    return Side(
+        raw.total,
+        u2,
+        u3,
+        squares - 2 * (n - 2) * u2,
+        cubes - 6 * by_squares + 6 * form + 4 * (n - 1) * u3,
+        triangles + 6 * by_squares + 8 * u3 - 3 * n * (form + 2 * u3),
+        by_squares - 2 * form - n * u3,
+        form + 2 * u3,
+    )
+
+
+@helper
+def moments(a: Side, b: Side, n: float) -> tuple[float, float, float]:
+    """The mean, the variance and the third central moment."""
+    # One over the number of ways to pick 2, ..., 6 samples in order; no terms if there are none.
+    per2 = 1 / (n * (n - 1))
+    per3 = per2 / (n - 2)
+    per4 = per3 / (n - 3) if n > 3 else 0.0
+    per5 = per4 / (n - 4) if n > 4 else 0.0
+    per6 = per5 / (n - 5) if n > 5 else 0.0
+    scale, two_edges = 2 * (n - 2), 2 * per2 + 4 * per3 + 4 * per4
+
+    variance = scale**2 * a.row_squares * b.row_squares / (n - 1)
+    variance += two_edges * a.squares * b.squares
+    third = scale**3 * n * n * per3 * a.row_cubes * b.row_cubes
+    third += 3 * scale**2 * two_edges * a.row_form * b.row_form
+    two_edges_and_a_row = 4 * per2 + 20 * per3 + 52 * per4 + 64 * per5
+    third += 3 * scale * two_edges_and_a_row * a.row_by_squares * b.row_by_squares
+    third += (4 * per2 + 24 * per3 + 56 * per4) * a.cubes * b.cubes
+    third += 8 * per3 * a.triangles * b.triangles
+    third += 24 * per4 * (a.cubes - a.triangles) * (b.cubes - b.triangles)
+    third += (48 * per5 + 64 * per6) * (2 * a.cubes - a.triangles) * (2 * b.cubes - b.triangles)
+    return a.total * b.total * per2, variance, third
+
+
+@helper
+def pair_step(side: Side) -> float:
+    """The typical weight of one pair, in both orders, among those that make up the variance."""
+    return 2 * max(side.cubes, 0.0) / side.squares if side.squares > 1e-12 else 0.0
+
+
+@helper
+def neighbour_sums(group_sizes: np.ndarray, n: float) -> RawSums:
+    """The weights of M, for two groups or more: 1/t within one, 1/(2 t t′) between neighbours."""
+    squares = cubes = triangles = previous = 0.0
+    for g in range(len(group_sizes)):
+        inverse = 1.0 / group_sizes[g]
+        link = inverse * previous
+        squares += 1 - inverse + 0.5 * link
+        cubes += (1 - inverse) * inverse + 0.25 * link * link
+        triangles += (1 - inverse) * (1 - 2 * inverse) + 0.75 * link * (2 - inverse - previous)
+        previous = inverse
+    first = (1.0 / group_sizes[0], 1.0 / group_sizes[1])
+    last = (1.0 / group_sizes[-1], 1.0 / group_sizes[-2])
+    return _with_ends(squares, cubes, triangles, first, last, len(group_sizes) == 2, n)
+
+
+@helper
+def untied_sums(n: float) -> RawSums:
+    """`neighbour_sums` for n groups of one."""
+    return _with_ends(0.5 * (n - 1), 0.25 * (n - 1), 0.0, (1.0, 1.0), (1.0, 1.0), n == 2, n)
+
+
+@helper
+def _with_ends(
+    squares: float,
+    cubes: float,
+    triangles: float,
+    first: tuple[float, float],
+    last: tuple[float, float],
+    ends_touch: bool,
+    n: float,
+) -> RawSums:
+    """Rows sum to 1, less 1/(2t) in an end group. Each end is its 1/t and its neighbour's."""
+    by_squares, form = squares / n, (n - 1) / (n * n)
+    shortfall = row_cubes = 0.0
+    for end, beside in (first, last):
+        by_squares -= 0.5 * end * (1 - end + 0.25 * end * beside)
+        form += 0.25 * end * (1 - end) - (1 - 0.5 * end) / n
+        shortfall += 0.25 * end
+        row_cubes -= 0.125 * end * end
+    if ends_touch:
+        form += 0.25 * first[0] * last[0]
+    row_cubes += 3 * shortfall / n - 2 / (n * n)
+    return RawSums(n - 1, squares, cubes, triangles, shortfall - 1 / n, row_cubes, by_squares, form)
+
+
+@helper
+def mismatch_sums(sizes: np.ndarray, n: float) -> RawSums:
+    """b = 1 for samples of different classes. Its sums stay small if one class dominates."""
+    seen = pairs = triples = 0.0
+    for j in range(len(sizes)):
+        triples += pairs * sizes[j]
+        pairs += seen * sizes[j]
+        seen += sizes[j]
+    row_squares = row_cubes = form = 0.0
+    for j in range(len(sizes)):
+        row = n - sizes[j] - 2 * pairs / n
+        row_squares += sizes[j] * row * row
+        row_cubes += sizes[j] * row * row * row
+        form -= (sizes[j] * row) ** 2
+    total = 2 * pairs
+    return RawSums(total, total, total, 6 * triples, row_squares, row_cubes, row_squares, form)
+
+
+@helper
+def class_weight_sums(sizes: np.ndarray, weights: np.ndarray, n: float) -> RawSums:
+    """b = the weight of class j for two samples of that class, and 0 across classes."""
+    total = 0.0
+    for j in range(len(sizes)):
+        total += weights[j] * sizes[j] * (sizes[j] - 1.0)
+    squares = cubes = triangles = row_squares = row_cubes = by_squares = form = 0.0
+    for j in range(len(sizes)):
+        weight, pairs = weights[j], sizes[j] * (sizes[j] - 1.0)
+        row = weight * (sizes[j] - 1) - total / n
+        squares += pairs * weight**2
+        cubes += pairs * weight**3
+        triangles += pairs * (sizes[j] - 2) * weight**3
+        row_squares += sizes[j] * row**2
+        row_cubes += sizes[j] * row**3
+        by_squares += row * pairs * weight**2
+        form += row**2 * pairs * weight
+    return RawSums(total, squares, cubes, triangles, row_squares, row_cubes, by_squares, form)

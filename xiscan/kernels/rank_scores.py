@@ -1,0 +1,180 @@
+"""Smooth rank statistics: how far each class's sums of rank scores lie from zero.
+
+A sample's scores φ are the first few Legendre polynomials of its midrank, centred. The statistic
+is Σ_j w_j Σ_{i≠l in class j} φ_i·φ_l. With one polynomial and w_j = 1/p_j it is Kruskal and
+Wallis's, less the terms that pair a sample with itself; the second sees spread.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from xiscan.kernels import mantel
+from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
+from xiscan.kernels.jit import helper, kernel
+
+
+@kernel
+def rank_score_shape(
+    groups: Groups, emphasis: np.ndarray, rarity_power: float, shapes: np.ndarray
+) -> None:
+    """Add the statistic's SHAPE to each gene's record.
+
+    `emphasis` weights the polynomials of degree 1, 2, ...; w_j is p_j^−rarity_power.
+    """
+    n_segments, n_classes = groups.class_sizes.shape
+    degree = len(emphasis)
+    scores = np.empty((degree, most_groups(groups)), np.float64)
+    lengths, work = np.empty(scores.shape[1], np.float64), np.empty(scores.shape[1], np.float64)
+    weights, sums = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
+    gram = np.empty((degree, degree), np.float64)
+    untied_n, longest = -1.0, 0.0
+    positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+    for segment in range(n_segments):
+        n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
+        class_sizes = groups.class_sizes[segment]
+        if n < 3 or len(sizes) < 2:
+            continue
+        if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
+            longest = _fill_scores(sizes, n, emphasis, scores, lengths)
+            positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
+            untied_n = -1.0 if groups.n_tied[segment] else n
+
+        heaviest, n_present = 0.0, 0
+        for j in range(n_classes):
+            weights[j] = (n / class_sizes[j]) ** rarity_power if class_sizes[j] > 1 else 0.0
+            heaviest = max(heaviest, weights[j] * class_sizes[j])
+            n_present += class_sizes[j] > 0
+        if n_present < 2:
+            continue
+        statistic = -_class_total(groups, segment, lengths, weights, 1, sums)
+        for d in range(degree):
+            statistic += _class_total(groups, segment, scores[d], weights, 2, sums)
+
+        labels = mantel.centre(mantel.class_weight_sums(class_sizes, weights, n), n)
+        mean, variance, third = mantel.moments(positions, labels, n)
+        shape = shapes[segment // (n_segments // len(shapes))]
+        shape["excess"] += statistic - mean
+        shape["variance"] += variance
+        shape["third"] += third
+        shape["coarseness"] += variance * mantel.pair_step(positions) * mantel.pair_step(labels) / 2
+        # Uniform scores have the tail of a normal with their variance, a third of the longest.
+        shape["tail_length"] = max(shape["tail_length"], 2 * heaviest * longest / 3)
+
+
+@helper
+def _fill_scores(
+    sizes: np.ndarray, n: float, emphasis: np.ndarray, scores: np.ndarray, lengths: np.ndarray
+) -> float:
+    """Each group's scores and their squared length. Return the greatest of those."""
+    below = longest = 0.0
+    for g in range(len(sizes)):
+        scores[0, g], lengths[g] = (2 * below + sizes[g]) / n - 1, 0.0
+        below += sizes[g]
+    for d in range(1, len(emphasis)):
+        for g in range(len(sizes)):
+            older = scores[d - 2, g] if d > 1 else 1.0
+            scores[d, g] = ((2 * d + 1) * scores[0, g] * scores[d - 1, g] - d * older) / (d + 1)
+    for d in range(len(emphasis)):
+        mean, scale = 0.0, math.sqrt(emphasis[d] * (2 * d + 3))
+        for g in range(len(sizes)):
+            mean += sizes[g] * scores[d, g]
+        for g in range(len(sizes)):
+            scores[d, g] = (scores[d, g] - mean / n) * scale
+            lengths[g] += scores[d, g] ** 2
+    for g in range(len(sizes)):
+        longest = max(longest, lengths[g])
+    return longest
+
+
+@helper
+def _score_sums(
+    sizes: np.ndarray,
+    n: float,
+    scores: np.ndarray,
+    lengths: np.ndarray,
+    work: np.ndarray,
+    gram: np.ndarray,
+) -> mantel.RawSums:
+    """Of a_il = φ_i·φ_l, through the moments of φ. A row sums to −|φ_i|², its missing diagonal."""
+    degree, n_groups = len(scores), len(sizes)
+    length1 = length2 = length3 = 0.0
+    for g in range(n_groups):
+        length1 += sizes[g] * lengths[g]
+        length2 += sizes[g] * lengths[g] ** 2
+        length3 += sizes[g] * lengths[g] ** 3
+    mean = length1 / n
+    row_squares = row_cubes = 0.0
+    for g in range(n_groups):
+        row_squares += sizes[g] * (mean - lengths[g]) ** 2
+        row_cubes += sizes[g] * (mean - lengths[g]) ** 3
+
+    squares = cubes = triangles = by_length = form = 0.0
+    for a in range(degree):
+        for g in range(n_groups):
+            work[g] = sizes[g] * lengths[g]
+        form += _dot(work[:n_groups], scores[a]) ** 2
+        for b in range(a + 1):
+            for g in range(n_groups):
+                work[g] = sizes[g] * scores[a, g]
+            gram[a, b] = gram[b, a] = _dot(work[:n_groups], scores[b])
+            for g in range(n_groups):
+                work[g] *= scores[b, g]
+            orders = 1 if a == b else 2
+            squares += orders * gram[a, b] ** 2
+            by_length += orders * gram[a, b] * _dot(work[:n_groups], lengths)
+            for c in range(b + 1):
+                orders = 1 if a == c else 3 if a == b or b == c else 6
+                cubes += orders * _dot(work[:n_groups], scores[c]) ** 2
+                triangles += orders * gram[a, b] * gram[b, c] * gram[a, c]
+    squares -= length2
+    return mantel.RawSums(
+        -length1,
+        squares,
+        cubes - length3,
+        triangles - 3 * by_length + 2 * length3,
+        row_squares,
+        row_cubes,
+        mean * squares - by_length + length3,
+        form - (mean * row_squares - row_cubes),
+    )
+
+
+@helper
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    """In four running sums, so that no addition waits for the last."""
+    s0 = s1 = s2 = s3 = 0.0
+    for quarter in range(len(first) // 4):
+        i = 4 * quarter
+        s0 += first[i] * second[i]
+        s1 += first[i + 1] * second[i + 1]
+        s2 += first[i + 2] * second[i + 2]
+        s3 += first[i + 3] * second[i + 3]
+    for i in range(len(first) // 4 * 4, len(first)):
+        s0 += first[i] * second[i]
+    return (s0 + s1) + (s2 + s3)
+
+
+@helper
+def _class_total(
+    groups: Groups,
+    segment: int,
+    score: np.ndarray,
+    weights: np.ndarray,
+    power: int,
+    sums: np.ndarray,
+) -> float:
+    """Σ_j w_j (Σ_{i in j} score_i)^power."""
+    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+    for j in range(len(sums)):
+        sums[j] = 0.0
+    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
+        value = score[np.uint64(groups.entry_group[entry] - first)]
+        sums[groups.entry_class[entry]] += groups.entry_count[entry] * value
+    total = 0.0
+    for j in range(len(sums)):
+        total += weights[j] * sums[j] ** power
+    return total

@@ -1,0 +1,25 @@
+"""Multiple-testing adjustments, on natural logarithms so that nothing underflows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def adjust_log_p(log_p: np.ndarray, method: str) -> np.ndarray:
+    """Adjust by "bh", "by", "holm" or "bonferroni". NaN stays NaN and is not counted."""
+    n_tested = int(np.count_nonzero(~np.isnan(log_p)))
+    log_q = np.full(len(log_p), np.nan)
+    if n_tested == 0:
+        return log_q
+    order = np.argsort(log_p)[:n_tested]
+    ascending, ranks = log_p[order], np.arange(1, n_tested + 1)
+    if method == "bonferroni":
+        adjusted = ascending + np.log(n_tested)
+    elif method == "holm":
+        adjusted = np.maximum.accumulate(ascending + np.log(n_tested + 1 - ranks))
+    else:
+        penalty = {"bh": 1.0, "by": np.sum(1 / ranks)}[method]
+        stepped = ascending + np.log(penalty * n_tested / ranks)
+        adjusted = np.minimum.accumulate(stepped[::-1])[::-1]
+    log_q[order] = np.minimum(adjusted, 0.0)
+    return log_q

@@ -1,0 +1,98 @@
+"""The null distribution of M when nothing is tied. It depends on the class sizes alone."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from xiscan.kernels.runs import runs_log_cdf
+from xiscan.kernels.saddlepoint import saddlepoint_scores
+
+# Steps of the exact recursion that may be spent: once on all complete genes (enough for any
+# classes up to n = 30,000), or on one gene with class sizes of its own.
+_SHARED_BUDGET = 1e9
+_BUDGET_PER_GENE = 6000
+_BUDGET_PER_SAMPLE = 20
+_COST_OF_A_PASS = 24
+
+
+class RunsNull:
+    """Upper tails of M for one label. Class sizes are strata × classes, and M sums over strata."""
+
+    def __init__(self, complete_sizes: np.ndarray) -> None:
+        self._complete = complete_sizes
+        self._table: np.ndarray | None = None
+        self._lock = threading.Lock()
+        n = complete_sizes.sum(keepdims=True).ravel()
+        self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= _SHARED_BUDGET
+
+    def log_tail(self, sizes: np.ndarray, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log P(M ≥ matches) for each gene, and whether it came from the exact distribution.
+
+        Between whole numbers it is interpolated. It is NaN for a gene with strata that would
+        take too long.
+        """
+        n = sizes.sum(axis=(1, 2))
+        fewest = np.count_nonzero(sizes, axis=(1, 2))
+        runs = np.clip(n - matches, fewest, n)
+        upper = np.ceil(runs).astype(np.int64)
+        log_cdf = np.full((len(n), 2), np.nan)  # at upper − 1 and at upper
+
+        shared = (n == self._complete.sum()) & self._has_table
+        if shared.any():
+            log_cdf[shared] = self._shared_table()[upper[shared, None] + np.array([-1, 0])]
+        own = np.flatnonzero(~shared)
+        ordered = _descending(sizes[own])
+        cheap = exact_cost(ordered, upper[own]) <= _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
+        if cheap.any():
+            log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)
+
+        log_p, short = log_cdf[:, 1], upper - runs
+        between = short > 0
+        log_p[between] += short[between] * (log_cdf[between, 0] - log_p[between])
+        is_exact = ~np.isnan(log_p)
+        if sizes.shape[1] == 1 and not cheap.all():
+            rest = own[~cheap]
+            log_p[rest] = saddlepoint_log_tail(sizes[rest, 0], (n - runs)[rest])
+        return log_p, is_exact
+
+    def _shared_table(self) -> np.ndarray:
+        with self._lock:
+            if self._table is None:
+                n = int(self._complete.sum())
+                sizes = _descending(self._complete[None])
+                self._table = exact_log_cdf(sizes, np.array([n], np.int64), n + 1)[0]
+            return self._table
+
+
+def exact_log_cdf(sizes: np.ndarray, most_runs: np.ndarray, n_kept: int) -> np.ndarray:
+    """log P(runs ≤ r) for the last `n_kept` r up to `most_runs`; classes in descending order."""
+    out = np.empty((len(sizes), n_kept))
+    runs_log_cdf(np.ascontiguousarray(sizes), most_runs, n_kept, out)
+    return out
+
+
+def saddlepoint_log_tail(sizes: np.ndarray, matches: np.ndarray) -> np.ndarray:
+    """log P(M ≥ matches), approximately, for each row of class sizes."""
+    scores = np.empty(len(sizes))
+    saddlepoint_scores(np.ascontiguousarray(sizes), matches, scores)
+    return log_ndtr(-scores)
+
+
+def exact_cost(sizes: np.ndarray, most_runs: np.ndarray) -> np.ndarray:
+    """About how many steps `exact_log_cdf` takes. Few, if one class dominates or runs are few."""
+    sizes = sizes.astype(np.float64)
+    spare_runs = (most_runs + 1.0 - np.count_nonzero(sizes, axis=(1, 2)))[:, None, None]
+    placed = np.cumsum(sizes, axis=2) - sizes
+    states = np.minimum(np.minimum(placed, 2 * (placed - sizes[:, :, :1])), spare_runs)
+    passes = np.minimum(sizes, spare_runs)
+    cost = (passes * (states + _COST_OF_A_PASS))[:, :, 1:].sum(axis=(1, 2))
+    n = sizes.sum(axis=2)
+    widths = np.minimum(np.minimum(n, 2 * (n - sizes[:, :, 0]) + 1), spare_runs[:, :, 0])
+    return cost + (widths * (np.cumsum(widths, axis=1) - widths)).sum(axis=1) / 2
+
+
+def _descending(sizes: np.ndarray) -> np.ndarray:
+    return np.sort(sizes, axis=2)[:, :, ::-1]
