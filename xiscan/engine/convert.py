@@ -23,10 +23,8 @@ def convert_matrix(source: Any, output: Path, options: InputOptions, how: Execut
     check_output(output, [source] if is_path(source) else [])
     with how.workspace() as workspace, open_matrix(source, options, workspace=workspace) as matrix:
         check_output(output, matrix.files)
-        with how.progress.stage("Reading"):
-            matrix.prepare(0, len(matrix.gene_ids), lambda share: how.progress.update(share, 1))
-        with atomic_output(output) as temporary:
-            write_parquet(matrix, temporary)
+        with how.progress.stage("Converting"), atomic_output(output) as temporary:
+            write_parquet(matrix, temporary, workspace=workspace, progress=how.progress.update)
     for message in matrix.warnings:
         warnings.warn(message, XiscanWarning, stacklevel=3)
     return matrix

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -22,13 +22,30 @@ class Job:
     scorer: Scorer
     block_genes: int  # at most this many are in memory at once
 
+    def blocks(self, genes: range) -> Iterator[range]:
+        """Pieces that fit in memory, even where a sparse matrix is far denser than on average."""
+        limit = self.block_genes * self.matrix.stored_per_gene + 1
+        if len(genes) > self.block_genes:
+            pieces = split(genes, self.block_genes)
+        elif (
+            len(genes) > 1
+            and hasattr(self.matrix, "stored_in")
+            and self.matrix.stored_in(genes.start, genes.stop) > limit
+        ):
+            pieces = split(genes, len(genes) - 1)  # in two
+        else:
+            yield genes
+            return
+        for piece in pieces:
+            yield from self.blocks(piece)
+
     def score(
         self,
         part: range,
         turn_to_score: Callable[[], AbstractContextManager[object]] = nullcontext,
     ) -> list[Scores]:
         pieces = []
-        for genes in split(part, self.block_genes):
+        for genes in self.blocks(part):
             block = self.matrix.read(genes.start, genes.stop)
             with turn_to_score():
                 pieces.append(

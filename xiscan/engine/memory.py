@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -41,9 +42,11 @@ def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
     per_gene = ID_BYTES + columns * RESULT_CELL_BYTES
     per_sample = (0 if matrix.sample_ids is None else ID_BYTES) + 8 * len(labels)
     working = scorer.working_bytes()
+    # One gene of a sparse matrix may be stored for every sample.
+    fullest = math.ceil(matrix.n_samples / max(matrix.stored_per_gene, 1))
     return Demand(
         fixed=len(matrix.gene_ids) * per_gene + matrix.n_samples * per_sample,
-        per_thread=lambda genes: working + matrix.read_bytes(genes),
+        per_thread=lambda genes: working + matrix.read_bytes(max(genes, fullest)),
     )
 
 

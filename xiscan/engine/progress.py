@@ -37,14 +37,14 @@ class Progress:
             if self._terminal:
                 self._write(_ERASE_LINE)
 
-    def update(self, done: float, total: float | None) -> None:
+    def update(self, share: float) -> None:
+        """`share` of the stage is done, from 0 to 1."""
         now = time.monotonic()
         pause = REDRAW_SECONDS if self._terminal else LOG_SECONDS
         if self._stream is None or not self._title or now - self._shown < pause:
             return
         self._shown = now
         elapsed = now - self._started
-        share = min(done / total, 1.0) if total else 0.0
         text = f"{_clock(elapsed)} so far"
         if share:
             text = f"{share:.0%}, {text}, about {_clock(elapsed / share - elapsed)} left"

@@ -34,7 +34,7 @@ class Genes:
 
 
 def rank_genes(
-    genes: Genes, labels: dict[str, Sequence[str]], scores: Sequence[Scores], settings: Settings
+    genes: Genes, labels: dict[str, list[str]], scores: Sequence[Scores], settings: Settings
 ) -> Table:
     """One row for each label and gene. `labels` gives each label's classes, in `scores`' order."""
     names = [column.name for column in columns_for(settings)]

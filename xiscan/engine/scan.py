@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from xiscan.engine.resources import usable_cpus
 from xiscan.engine.score import Scorer, Scores
 from xiscan.engine.threads import Workers
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
-from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.errors import XiscanWarning
 from xiscan.io.dataset import Dataset, open_dataset
 from xiscan.io.options import InputOptions
 from xiscan.io.results import Record
@@ -71,8 +71,6 @@ class Scan:
         self._watch = fingerprint.Watch(self._matrix.files)
         self._scorer = Scorer(dataset.design, settings)
         self._warned: set[str] = set()
-        if not len(self._genes.ids):
-            raise XiscanError(f"{self._matrix.name} has no genes. Give a matrix with at least one.")
 
     def check(self) -> None:
         """Refuse now what `run` would refuse before its long work, without beginning it."""
@@ -93,21 +91,17 @@ class Scan:
         work = self._join_work_dir()
         if work is None:
             # Dask's workers are not known yet, and have far more threads than its client.
-            turns = threads if how.client is None else 64
-            planned = split(range(n_genes), block_genes, multiple_of=turns)
+            turns = min(threads, how.threads) if how.client is None else 64
+            part_genes = min(block_genes, self._usual_block_genes())
+            planned = split(range(n_genes), part_genes, multiple_of=turns)
         else:
             planned = work.manifest.plan.parts(how.shard.number if how.shard else None)
         done = self._finished_parts(work, planned) if work else {}
         if waiting := [genes for genes in planned if genes not in done]:
-            # The whole share, so that a copy staged by an interrupted run is found again.
-            self._prepare(range(planned[0].start, planned[-1].stop))
-            with how.progress.stage("Scanning"), closing(self._score_parts(waiting)) as scored:
-                for count, (genes, scores) in enumerate(scored, 1):
-                    done[genes] = Part(scores, self._remarks())
-                    if work:
-                        self._watch.check()
-                        work.save(genes, done[genes])
-                    how.progress.update(count, len(waiting))
+            with on_compile(lambda: how.progress.say(COMPILING)), self._warming_up():
+                # The whole share, so that a copy staged by an interrupted run is found again.
+                self._prepare(range(planned[0].start, planned[-1].stop))
+                done |= self._score_and_keep(waiting, work)
         self._watch.check()
         for part in done.values():
             self._warn(part.remarks["warnings"])
@@ -118,18 +112,18 @@ class Scan:
         return genes_per_block(self._matrix.stored_per_gene, n_labels, self._settings)
 
     def _fit(self) -> tuple[int, int]:
-        """How many threads read blocks of how many genes."""
+        """How many threads may hold blocks, and of how many genes at most."""
         threads = self._how.threads
         # One more reads ahead while the others score, if it cannot take a CPU we were not given.
         if self._on_disk and threads >= usable_cpus():
             threads += 1
         demand = demand_of(self._matrix, self._scorer)
-        return self._how.budget.fit(demand, threads, self._usual_block_genes())
+        # Room for twice the usual, so that few blocks of a sparse matrix have to be halved.
+        return self._how.budget.fit(demand, threads, 2 * self._usual_block_genes())
 
     def _prepare(self, genes: range) -> None:
-        progress = self._how.progress
-        with progress.stage("Reading"):
-            self._matrix.prepare(genes.start, genes.stop, lambda share: progress.update(share, 1))
+        with self._how.progress.stage("Reading"):
+            self._matrix.prepare(genes.start, genes.stop, self._how.progress.update)
         self._remarks()
 
     def _join_work_dir(self) -> WorkDir | None:
@@ -169,6 +163,22 @@ class Scan:
             self._how.progress.say(f"Resuming: {len(done):,} of {len(planned):,} parts are done.")
         return done
 
+    def _warming_up(self) -> AbstractContextManager[object]:
+        """Loads the kernels while a file is being read. If that fails, so will the scoring."""
+        matrices = [self._matrix] if self._on_disk and self._how.client is None else []
+        return Workers(lambda m: self._scorer.warm_up(m.dtype, m.sparse), matrices, 1)
+
+    def _score_and_keep(self, parts: Sequence[range], work: WorkDir | None) -> dict[range, Part]:
+        done = {}
+        with self._how.progress.stage("Scanning"), closing(self._score_parts(parts)) as scored:
+            for genes, scores in scored:
+                done[genes] = Part(scores, self._remarks())
+                if work:
+                    self._watch.check()
+                    work.save(genes, done[genes])
+                self._how.progress.update(len(done) / len(parts))
+        return done
+
     def _score_parts(self, parts: Sequence[range]) -> Generator[tuple[range, list[Scores]]]:
         how = self._how
         readers, block_genes = self._fit()  # preparing may have settled the type of the values
@@ -186,19 +196,15 @@ class Scan:
                     raise InterruptedError
                 yield
 
-        with on_compile(lambda: how.progress.say(COMPILING)):
-            # In a thread, because the compiler does not hear Ctrl-C.
-            with Workers(lambda m: self._scorer.warm_up(m.dtype, m.sparse), [job.matrix], 1) as one:
-                list(one.results())
-            workers = Workers(lambda part: job.score(part, turn_to_score), parts, readers)
-            with workers:
-                yield from workers.results()
+        workers = Workers(lambda part: job.score(part, turn_to_score), parts, readers)
+        with workers:
+            yield from workers.results()
 
     def _remarks(self) -> dict[str, list[str]]:
         """The notes and warnings so far. Reading and scoring may add to them."""
-        messages = [*self.dataset.warnings, *self._scorer.warnings]
+        messages = [*self.dataset.warnings, *self._matrix.warnings, *self._scorer.warnings]
         self._warn(messages)
-        return {"notes": list(self.dataset.notes), "warnings": messages}
+        return {"notes": [*self.dataset.notes, *self._matrix.notes], "warnings": messages}
 
     def _warn(self, messages: Sequence[str]) -> None:
         for message in messages:

@@ -38,9 +38,10 @@ class Workers(Generic[Item, Outcome]):
 
     def __exit__(self, *error: object) -> None:
         self.stopping.set()
+        # A generator is closed, rather than interrupted, if its caller was running at the time.
+        interrupted = error[0] in (KeyboardInterrupt, GeneratorExit)
         deadline = time.monotonic() + STOP_SECONDS
         for thread in self._threads:
-            interrupted = error[0] is KeyboardInterrupt
             thread.join(max(deadline - time.monotonic(), 0) if interrupted else None)
 
     def results(self) -> Generator[tuple[Item, Outcome]]:

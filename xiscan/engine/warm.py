@@ -28,7 +28,7 @@ def fill_cache(progress: Progress) -> None:
         for done, (scorer, (block, dtype)) in enumerate(product(scorers, blocks), 1):
             scorer.warm_up(dtype, isinstance(block, SparseBlock))
             scorer.score(block, [str(gene) for gene in range(len(block))])
-            progress.update(done, len(scorers) * len(blocks))
+            progress.update(done / (len(scorers) * len(blocks)))
 
 
 def writable_cache_folder() -> Path | None:

@@ -84,8 +84,8 @@ def arrow_strings(words: Sequence[str]) -> pa.Array:
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
 
 
-def _pandas_text_dtype() -> object:
+def _pandas_text_dtype() -> str:
     """What this pandas infers for text, even for a column that happens to be empty."""
     import pandas as pd
 
-    return "str" if pd.get_option("future.infer_string") else object
+    return "str" if pd.get_option("future.infer_string") else "object"
