@@ -1,0 +1,82 @@
+import math
+
+import numpy as np
+import pytest
+
+from xiscan.columns import NO_CODE, Status
+from xiscan.engine.ranking import Genes, cut, rank_genes
+from xiscan.io.results_table import to_frame
+from xiscan.settings import Settings
+
+N_GENES = 300
+
+
+def made_up_scores(rng, n_classes):
+    """Few distinct values, so that every tie-break is needed; some p-values underflow."""
+    tested = rng.random(N_GENES) < 0.9
+    floats = ("xi", "ci_low", "ci_high", "se", "z", "p_wald", "tie_fraction")
+    scores = {name: np.where(tested, rng.integers(-1, 3, N_GENES) / 4, np.nan) for name in floats}
+    return scores | {
+        "log_p": np.where(tested, rng.choice([0, -1.0, -9, -2000, -3000], N_GENES), np.nan),
+        "status": np.where(tested, Status.ok, Status.constant).astype(np.int8),
+        "p_method": np.where(tested, 0, NO_CODE).astype(np.int8),
+        "top_class": np.where(tested, rng.integers(n_classes, size=N_GENES), NO_CODE),
+        "n": np.arange(N_GENES),  # so that a row tells which gene it came from
+        "n_classes": np.full(N_GENES, n_classes),
+        "contributions": rng.random((N_GENES, n_classes)),
+    }
+
+
+@pytest.fixture
+def scan():
+    rng = np.random.default_rng(1)
+    ids = [f"{rng.choice(list('aBé'))}{rng.integers(40)}" for _ in range(N_GENES)]
+    labels = {"second": ["u", "v"], "first": ["t", "u", "w"]}
+    return Genes(ids, None), labels, [made_up_scores(rng, 2), made_up_scores(rng, 3)]
+
+
+@pytest.mark.parametrize("sort_by", ["p", "xi"])
+def test_the_table_is_the_literal_one(scan, sort_by):
+    genes, labels, scores = scan
+    frame = to_frame(rank_genes(*scan, Settings(sort_by=sort_by)))
+    assert list(frame["label"].unique()) == list(labels)
+    for (label, classes), numbers in zip(labels.items(), scores, strict=True):
+        keys = {}
+        for gene in range(N_GENES):
+            pair = [numbers["log_p"][gene], -numbers["xi"][gene]][:: 1 if sort_by == "p" else -1]
+            untested = math.isnan(pair[0])
+            keys[gene] = (untested, [] if untested else pair, genes.ids[gene], gene)
+        order = sorted(keys, key=keys.get)
+        rows = frame[frame["label"] == label]
+        assert list(rows["n"]) == order
+        assert list(rows["gene"]) == [genes.ids[gene] for gene in order]
+        tested = rows[rows["status"] == "ok"]
+        assert list(rows["rank"].dropna()) == list(range(1, len(tested) + 1))
+        assert list(tested["top_class"]) == [classes[numbers["top_class"][n]] for n in tested["n"]]
+        assert rows["top_class"].isna().sum() == N_GENES - len(tested)
+        for name in "tuvw":
+            own = name in classes
+            expected = numbers["contributions"][order, classes.index(name)] if own else np.nan
+            np.testing.assert_array_equal(rows[f"contribution_{name}"], expected)
+
+
+def test_adjustment_counts_each_label_s_tested_genes_in_log_space(scan):
+    frame = to_frame(rank_genes(*scan, Settings(adjust="bonferroni")))
+    for _, rows in frame.groupby("label"):
+        best = rows.iloc[0]
+        assert best["p_value"] == 0
+        assert best["neg_log10_p"] == pytest.approx(3000 / math.log(10))
+        tested = (rows["status"] == "ok").sum()
+        assert best["neg_log10_p"] - best["neg_log10_q"] == pytest.approx(math.log10(tested))
+
+
+@pytest.mark.parametrize("top", [None, 7, 1000])
+@pytest.mark.parametrize("max_q", [None, 0.01])
+def test_cuts_apply_to_each_label_after_adjusting(scan, top, max_q):
+    settings = Settings(top=top, max_q=max_q, sort_by="xi")
+    table = rank_genes(*scan, settings)
+    expected = to_frame(table)
+    if max_q:
+        expected = expected[expected["q_value"] <= max_q]
+    expected = expected.groupby("label").head(top or N_GENES).reset_index(drop=True)
+    assert to_frame(cut(table, N_GENES, settings)).equals(expected)
