@@ -112,6 +112,11 @@ class CompressedMatrix(ArrayMatrix):
     def stored_per_gene(self) -> float:
         return int(self._offsets[-1]) / max(self.n_genes, 1)
 
+    def stored_in(self, start: int, stop: int) -> int:
+        if self._by_gene:
+            return int(self._offsets[stop] - self._offsets[start])
+        return super().stored_in(start, stop)
+
     def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
         if not self._by_gene:
             super().prepare(start, stop, progress)

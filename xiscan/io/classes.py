@@ -104,7 +104,7 @@ def as_label(name: str, factor: Factor, used: np.ndarray) -> Label:
 
 
 def check_categorical(label: Label, place: str) -> None:
-    """Refuse a measurement or an id: either would be scanned without complaint, and mean nothing."""
+    """Refuse a measurement or an id: either could be scanned, and would mean nothing."""
     n_classes, n_samples = len(label.classes), int((label.codes != UNUSED).sum())
     numbers = [plain_number(level.replace(",", ".")) for level in label.classes]
     known = [number for number in numbers if number is not None]

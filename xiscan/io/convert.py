@@ -38,7 +38,7 @@ def write_parquet(
     workspace: Workspace | None = None,
     progress: Progress | None = None,
 ) -> None:
-    """Stream the matrix to `path`. The first half of the progress is reading, the second writing."""
+    """Stream the matrix to `path`. Half of the progress is reading, and half writing."""
     report = progress or (lambda share: None)
     matrix.verbatim = True
     matrix.prepare(0, len(matrix.gene_ids), lambda share: report(share / 2))

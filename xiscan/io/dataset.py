@@ -160,6 +160,8 @@ def _sample_ids(matrix: Matrix, table: LabelTable | None, warnings: list[str]) -
 
 
 def _join(matrix: Matrix, ids: list[str] | None, table: LabelTable, options: InputOptions) -> Join:
+    if matrix.in_memory and matrix.numbered_samples and table.default_index:
+        ids = None  # two frames with pandas' default index: that is what joins them
     if ids is None and table.has_ids:
         if matrix.numbered_samples and (table.in_memory or table.is_numbered(matrix.n_samples)):
             ids = list(map(str, range(matrix.n_samples)))

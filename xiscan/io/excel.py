@@ -134,6 +134,8 @@ def _cell_text(cell: Any) -> str:
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, int) and re.fullmatch("0{2,20}", cell.number_format):
         return str(value).zfill(len(cell.number_format))
+    if isinstance(value, float) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", repr(value)):
+        return f"{value!r}0"  # so that its point cannot be taken to mark thousands
     return as_text(value)
 
 

@@ -59,12 +59,12 @@ class Factor:
 
 
 def trim(text: str) -> str:
-    """Without surrounding space, and with accents in their one composed form."""
+    """Without surrounding space; with plain spaces, and accents in their composed form."""
     if text.isascii():
         return text.strip()
     from unicodedata import normalize
 
-    return normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
+    return normalize("NFC", text).replace("\xa0", " ").strip().strip("\ufeff\u200b").strip()
 
 
 def as_text(value: object) -> str:

@@ -43,5 +43,7 @@ def gene_warnings(ids: Sequence[str], names: Sequence[str] | None, place: str) -
             "written. Excel does this to symbols such as SEPT2 and MARCH1."
         )
     if counters := sorted(_COUNTERS & distinct):
-        warnings.append(f"{place}: {some(counters, 8)} look like totals, but are scanned as genes.")
+        warnings.append(
+            f"{place}: what look like totals are scanned as genes: {some(counters, 8)}."
+        )
     return warnings

@@ -26,6 +26,7 @@ class LabelTable:
 
     in_memory = False
     temporary: object = None  # keeps the copy of a pipe or a workbook alive
+    default_index = False  # pandas' own 0, 1, 2, ... and no other ids
     by_position_if_needed = False  # a pandas index means nothing to a bare array
 
     def __init__(
@@ -121,6 +122,7 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
         frame = FrameTable(given, "the table of labels", always_index=True)
         labels = labels_of_table(frame, wanted, options)
         labels.by_position_if_needed = True
+        labels.default_index = frame.numbered_rows and len(labels.ids) == 1
     elif hasattr(given, "schema") and hasattr(given, "column_names"):
         from xiscan.io.arrow_tables import MemoryTable
 
@@ -132,9 +134,9 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
 
 
 def _one_column(given: Any, name: str | None) -> LabelTable:
-    pandas = sys.modules.get("pandas")
+    pandas: Any = sys.modules.get("pandas")
     ids = None
-    is_series = bool(pandas and isinstance(given, pandas.Series))
+    is_series = pandas is not None and isinstance(given, pandas.Series)
     if is_series:
         from xiscan.io.frames import index_texts
 
@@ -158,4 +160,5 @@ def _one_column(given: Any, name: str | None) -> LabelTable:
         "the labels", [name or DEFAULT_LABEL], lambda _: factor, len(factor), id_columns
     )
     labels.by_position_if_needed = is_series
+    labels.default_index = is_series and given.index.equals(pandas.RangeIndex(len(given)))
     return labels

@@ -42,6 +42,7 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
     else:
         _check_wanted(table, hints)
         ids = matched if matched is not None else _sample_id_column(table, options, candidates)
+        _warn_of_numeric_ids(table, options, ids)
         known = wanted | {c for c in candidates if plain(table.columns[c]) in ID_COLUMNS}
     aside = table.set_aside | ignored | known | ({table.index_column, ids} - {None})
     for column in sorted(table.not_numeric - aside):
@@ -108,8 +109,6 @@ def _gene_id_column(
             return column
         if _could_be_ids(table, column) and not hints.is_sample(name):
             if column not in table.not_numeric and plain(name) not in ID_COLUMNS:
-                if table.typed:
-                    continue
                 table.warnings.append(
                     f"{table.name}: the whole numbers in column {quoted(name)} were taken for "
                     "gene ids. If the ids are elsewhere, give --gene-column."
@@ -152,6 +151,17 @@ def _sample_id_column(table: Table, options: InputOptions, candidates: list[int]
         if len(set(cells)) == len(cells) and column in table.not_numeric:
             return column
     return None
+
+
+def _warn_of_numeric_ids(table: Table, options: InputOptions, ids: int | None) -> None:
+    if ids is None or ids in table.not_numeric or ids == table.index_column:
+        return
+    name = table.columns[ids]
+    if name != options.sample_column and plain(name) not in ID_COLUMNS:
+        table.warnings.append(
+            f"{table.name}: the numbers in column {quoted(name)} match the labels' ids, so it was "
+            "taken for the sample ids, not for a gene. To confirm that, give --sample-column."
+        )
 
 
 def _check_text_column(table: Table, column: int, genes_in: str, hints: Hints) -> None:

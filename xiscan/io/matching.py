@@ -60,7 +60,7 @@ class Join:
 
 
 def count_matches(ids: Sequence[str], columns: IdColumns, loosely: bool) -> int:
-    """How many of these ids are samples in the best of these columns, as evidence of orientation."""
+    """How many of these ids are samples, by the best of these columns."""
     if not ids:
         return 0
     if not loosely:

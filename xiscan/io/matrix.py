@@ -25,7 +25,7 @@ class Matrix(ABC):
     gene_names: Sequence[str] | None = None
     sample_ids: Sequence[str] | None = None  # None: samples are named by position
     annotation_names: Sequence[str] = ()  # columns about samples, where labels may be looked up
-    numbered_samples = False  # no ids, but pandas' default index, which labels may refer to
+    numbered_samples = False  # by pandas' default index, which labels may refer to
     verbatim = False  # set it to refuse, not shift, integers beyond 2^53 that stand among floats
     id_column_names: Sequence[str] = ()  # what --sample-column may name
     numbered_genes = False  # named by position
@@ -46,6 +46,10 @@ class Matrix(ABC):
     @property
     def stored_per_gene(self) -> float:
         return self.n_samples
+
+    def stored_in(self, start: int, stop: int) -> int:
+        """How many values these genes store; exact once they are prepared."""
+        return int((stop - start) * self.stored_per_gene)
 
     def annotation(self, name: str) -> Factor:
         """One of `annotation_names`, with a value for each sample."""

@@ -42,7 +42,8 @@ def id_candidates(table: Table, options: InputOptions) -> list[int]:
         and (table.columns[column] or column not in table.set_aside)
     ]
     first = leading[:1]
-    order = [*named, *texts, *first] if table.typed else [*first, *named, *texts]
+    # Only in text may any first column be the ids: elsewhere, numbers need an id's name.
+    order = [*named, *texts] if table.typed else [*first, *named, *texts]
     return [c for c in dict.fromkeys([table.index_column, *order]) if c is not None]
 
 
@@ -111,8 +112,9 @@ def _by_ids(
         genes_in = "columns"
     if genes_in is not None:
         return genes_in, None
-    sides: dict[str, Sequence[str]] = {"its header": table.columns[1:]}
-    sides |= {"its rows": table.texts(column) for column in candidates[:1]}
+    sides: dict[str, Sequence[str]] = {"its header": table.columns[0 if table.typed else 1 :]}
+    if candidates:
+        sides["its rows"] = table.texts(candidates[0])
     raise no_ids_in_common(table.name, sides, labels)
 
 

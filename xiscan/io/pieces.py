@@ -63,6 +63,10 @@ class HeldSparse:
         parts = [some_genes(block, first, last) for block in self._blocks]
         return join_sparse(parts, stop - start, self._n_samples, self._dtype)
 
+    def stored_in(self, start: int, stop: int) -> int:
+        first, last = start - self.genes.start, stop - self.genes.start
+        return sum(int(block.offsets[last] - block.offsets[first]) for block in self._blocks)
+
     def pieces(self) -> Iterator[Piece]:
         return (Piece(self.genes.start, 0, block, 1) for block in self._blocks)
 

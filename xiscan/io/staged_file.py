@@ -38,6 +38,7 @@ class StagedFile:
         self._sparse: bool = index["sparse"]
         # A row a piece: offset, first gene, genes, first sample, and samples or stored values.
         self._pieces = np.array(index["pieces"], np.int64).reshape(-1, 5)
+        self._stored_before = np.array(index["stored_before"], np.int64)  # each gene, if sparse
 
     @classmethod
     def reuse(cls, path: Path) -> StagedFile | None:
@@ -58,6 +59,7 @@ class StagedFile:
     def write(cls, path: Path, index: dict[str, Any], pieces: Iterable[Piece]) -> StagedFile:
         """`index` has the range of `genes`, `n_samples`, `dtype` and `sparse`."""
         index = {**index, "pieces": []}
+        stored_before = np.zeros(len(range(*index["genes"])) + 1 if index["sparse"] else 0, int)
         partial = path.with_name(f"{path.name}.{os.urandom(8).hex()}.partial")
         try:
             with writing_to(path.parent):
@@ -67,13 +69,16 @@ class StagedFile:
                     _lock(file)
                     checksum = 0
                     for gene, sample, block, _ in pieces:
-                        size = (
-                            block.shape[1] if isinstance(block, np.ndarray) else len(block.values)
-                        )
+                        if isinstance(block, SparseBlock):
+                            size = len(block.values)
+                            stored_before += block.offsets
+                        else:
+                            size = block.shape[1]
                         index["pieces"].append([file.tell(), gene, len(block), sample, size])
                         for array in _arrays(block):
                             checksum = zlib.crc32(array.data, checksum)
                             file.write(array.data)
+                    index["stored_before"] = stored_before.tolist()
                     text = json.dumps(index).encode()
                     file.write(text + _TRAILER.pack(len(text), zlib.crc32(text, checksum), _MAGIC))
                     # No fsync: after a crash, the checksum finds what never reached the disk.
@@ -84,11 +89,15 @@ class StagedFile:
                 partial.unlink()
         return cls(path, index)
 
+    def stored_in(self, start: int, stop: int) -> int:
+        first = self.genes.start
+        return int(self._stored_before[stop - first] - self._stored_before[start - first])
+
     def read(self, start: int, stop: int) -> Block:
         if not self.path.exists():
             raise XiscanError(
                 f"{self.path}: the working copy of the matrix is not there. "
-                "On a cluster, give a --work-dir that every node can read."
+                "On a cluster, give a --scratch folder that every node can read."
             )
         with reading(str(self.path), "a working copy"), self.path.open("rb") as file:
             return (self._read_sparse if self._sparse else self._read_dense)(file, start, stop)

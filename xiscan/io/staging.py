@@ -46,6 +46,10 @@ class StagedMatrix(Matrix):
             self.prepare(0, len(self.gene_ids))
         return self._store_of(start, stop).read(start, stop)
 
+    def stored_in(self, start: int, stop: int) -> int:
+        store = self._store_of(start, stop) if self.sparse else None
+        return store.stored_in(start, stop) if store else super().stored_in(start, stop)
+
     def close(self) -> None:
         self._stores = []
         super().close()

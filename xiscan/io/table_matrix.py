@@ -97,7 +97,7 @@ class GenesInColumns(TableMatrix):
         self.gene_ids = self._at_values(table.columns)
         self.gene_names = _symbols_within(self.gene_ids)
         self.sample_ids = None if layout.ids is None else table.texts(layout.ids)
-        self.numbered_samples = layout.ids is None and table.numbered_rows
+        self.numbered_samples = table.numbered_rows
         self.id_column_names = table.columns
         self.n_samples = table.n_rows
         self.annotation_names = [table.columns[c] for c in layout.annotations]

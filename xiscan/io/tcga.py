@@ -59,7 +59,7 @@ def normals(barcodes: Sequence[Barcode | None]) -> np.ndarray:
 
 
 def repeats(barcodes: Sequence[Barcode | None], ids: Sequence[str], used: np.ndarray) -> np.ndarray:
-    """All but each patient's first used sample: the lowest kind, so a primary tumour, then by id."""
+    """All but each patient's first used sample: by kind, so primary tumours first, then by id."""
     rows = [(b.patient, b.kind or "", ids[i], i) for i, b in enumerate(barcodes) if b and used[i]]
     repeated, previous = np.zeros(len(ids), bool), None
     for patient, _, _, row in sorted(rows):

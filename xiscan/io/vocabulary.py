@@ -60,12 +60,12 @@ def plain(name: str) -> str:
 
 
 def clinical_names(names: Sequence[str]) -> list[str]:
-    """Those that read like a fact about a sample. One pass over all of them finds most lists clean."""
+    """Those that read like a fact about a sample."""
 
     def words(text: str) -> list[str]:
         return text.lower().encode(errors="replace").translate(_TO_SPACES).decode().split()
 
-    if _CLINICAL_WORDS.isdisjoint(words(" ".join(names))):
+    if _CLINICAL_WORDS.isdisjoint(words(" ".join(names))):  # the usual case, in one pass
         return []
     return [name for name in names if not _CLINICAL_WORDS.isdisjoint(words(name))]
 

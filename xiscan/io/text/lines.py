@@ -23,7 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 has_content = re.compile(r'[^\s,;"\x1a\ufeff]').search
-_undecoded = re.compile("[\udc80-\udcff]").search
+# What UTF-8 could not decode is kept as these surrogates, one for each byte.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 class TextFile:
@@ -34,8 +36,8 @@ class TextFile:
         self._warned = False
         if self._encoding is None and b"\0" in start:
             raise XiscanError(
-                f"{self.name} is not text, Parquet, Arrow, HDF5 or xlsx, or its start is damaged. "
-                "Export it in one of those formats."
+                f"{self.name} has zero bytes, so it is damaged or is not text, and it is not "
+                "Parquet, Arrow, HDF5 or xlsx either. Export it in one of those formats."
             )
 
     @contextmanager
@@ -74,9 +76,9 @@ class TextFile:
                     yield number, line.rstrip("\n\x1a")
 
     def _repaired(self, line: str, number: int) -> str:
-        if self._encoding or not _undecoded(line):
+        if self._encoding or not _UNDECODED.search(line):
             return line.lstrip("\ufeff")
-        line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        line = line.translate(_WINDOWS_1252)
         if not self._warned:
             self._warned = True
             word = re.findall(r"\w{0,20}[^\0-\x7f]\w{0,20}", line)[0]

@@ -100,14 +100,22 @@ class NumberStyle:
 
 def find_style(numbers: Iterable[str], delimiter: str) -> NumberStyle | str:
     """The style of these numbers, or else one of them that could be read in two ways."""
-    usual = "," if delimiter == ";" else "."
-    doubtful = None
     votes = {".": 0, ",": 0}
+    doubtful: dict[str, list[str]] = {".": [], ",": []}
+    digits = 0  # of the longest number without a mark
     for cell in numbers:
         if mark := decimal_mark_in(cell):
-            votes[mark] += 1
-        elif _OTHER[usual] in cell:
-            doubtful = doubtful or cell
-    if any(votes.values()):
-        return NumberStyle(max(votes, key=votes.__getitem__), certain=True)
-    return doubtful or NumberStyle(usual, certain=False)
+            # A lone mark may be a slip of the keyboard; '1,234.5' is not.
+            votes[mark] += 1000 if _OTHER[mark] in cell else 1
+        elif "." in cell or "," in cell:
+            doubtful["." if "." in cell else ","].append(cell)
+        else:
+            digits = max(digits, len(cell.lstrip("+-")))
+    usual = "," if delimiter == ";" else "."
+    mark = max((usual, _OTHER[usual]), key=votes.__getitem__)
+    if len(doubtful[_OTHER[mark]]) > 10 * votes[mark]:
+        return doubtful[_OTHER[mark]][0]
+    # '356' beside '1.729', and never '1729' or '1.7': counts with their thousands marked?
+    if not votes[mark] and doubtful[mark] and digits in (2, 3):
+        return doubtful[mark][0]
+    return NumberStyle(mark, certain=votes[mark] > 0)

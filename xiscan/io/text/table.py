@@ -157,14 +157,12 @@ class TextTable(Table):
         """Two stray quotation marks make one cell of all the rows between them."""
         delimiter = self._header.dialect.delimiter
         for column, cell in enumerate(cells):
-            if "\n" in cell and cell.count(delimiter) >= len(self.columns) - 1 > 0:
-                if all(delimiter in line for line in cell.split("\n")[1:-1]) and not any(
-                    f"{delimiter} " in line for line in cell.split("\n") if delimiter != SPACE
-                ):
-                    raise XiscanError(
-                        f"{self._place(record[0], column)}: a quoted cell runs on over what look "
-                        "like further rows. Remove the stray quotation mark."
-                    )
+            is_prose = delimiter == "," and ", " in cell
+            if "\n" in cell and cell.count(delimiter) >= len(self.columns) - 1 and not is_prose:
+                raise XiscanError(
+                    f"{self._place(record[0], column)}: a quoted cell runs on over what look "
+                    "like further rows. Remove the stray quotation mark."
+                )
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
         """Also settles the decimal mark, now that it is known which columns are numbers."""
@@ -207,9 +205,9 @@ class TextTable(Table):
 
     def _value_cells(self, record: Line, columns: Sequence[int]) -> str:
         """These cells, one a line."""
-        if isinstance(columns, range) and columns.stop == len(self.columns):
-            if parts := self._split_after(record, columns.start):
-                return parts[-1].replace(self._header.dialect.delimiter, "\n")
+        to_the_end = isinstance(columns, range) and columns.stop == len(self.columns)
+        if to_the_end and (parts := self._split_after(record, columns[0])):
+            return parts[-1].replace(self._header.dialect.delimiter, "\n")
         cells = self._cells(record)
         if "\n" in record[1]:
             cells = [cell.replace("\n", " ") for cell in cells]
