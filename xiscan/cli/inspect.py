@@ -58,7 +58,7 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
         raise click.UsageError("--view chooses what --plot draws. Add --plot FILE.")
     if plot:
         check_plot_path(plot, [Path(name) for name in (matrix, given["labels"]) if name])
-    result = inspect(matrix, **given | {"label": given["label"] or None})
+    result = inspect(matrix, label=given.pop("label") or None, **given)
     for note in result.notes:
         click.echo(f"Note: {visible(note)}", err=True)
     for reason, samples in result.dropped.items():

@@ -120,7 +120,7 @@ class Inspection:
         return _aligned(["view", "ξ′", interval, "η²", "dCor", "HSIC", "Chatterjee's ξ"], rows)
 
     def _view_caption(self) -> str:
-        given = self.views.loc["given"]
+        given = self.views.iloc[0]
         codings = count(int(given["codings"]), "coding")
         sentences = [
             f"Chatterjee's ξ is the range over all {codings} of the classes."

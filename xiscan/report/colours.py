@@ -9,7 +9,7 @@ _MANY = (
     *("#a96b59", "#e76300", "#b9ac70", "#717581", "#92dadd"),
 )
 # No palette keeps 30 colours apart, so plots also give every class a named row of its own.
-_SHADES = ((0, 0.0), (0, 0.45), (255, 0.45), (0, 0.7))  # blend towards this grey, by this much
+_SHADES = ((0, 0.0), (0, 0.35), (255, 0.3), (0, 0.6))  # blend towards this grey, by this much
 
 
 def class_colours(n_classes: int) -> list[str]:

@@ -53,6 +53,8 @@ class ScoredGene:
         if scores["ci_low"] is not None:
             ends = f"{fixed(scores['ci_low'])} to {fixed(scores['ci_high'])}"
             effect += f" ({percent(self.settings.level)} interval {ends})"
+        if scores["p_method"] is None:
+            return f"{effect}, {size}; a description of transformed values, not a test"
         return f"{effect}, p = {probability(scores['neg_log10_p'])} ({scores['p_method']}), {size}"
 
 

@@ -18,7 +18,7 @@ from xiscan.settings import Settings
 
 _NEEDED = (
     *("rank", "gene", "label", "xi", "ci_low", "ci_high", "p_value", "q_value"),
-    *("neg_log10_p", "neg_log10_q", "top_class", "n", "tie_fraction", "status"),
+    *("neg_log10_p", "neg_log10_q", "p_method", "top_class", "n", "tie_fraction", "status"),
 )
 _RECORD_KEYS = ("versions", "matrix", "labels_file", "strata", "dropped", "notes", "warnings")
 _LABEL_KEYS = ("name", "n", "class_sizes", "tested", "hits", "p_methods", "untested")
@@ -156,5 +156,5 @@ def _agrees(label: LabelRows, run: Run) -> bool:
         len(tested) <= label.recorded["tested"]
         and bool((tested["n"] <= label.recorded["n"]).all())
         and set(tested["top_class"].dropna()) <= set(label.class_sizes)
-        and set(tested.get("p_method", ())) <= set(label.recorded["p_methods"])
+        and set(tested["p_method"]) <= set(label.recorded["p_methods"])
     )

@@ -23,17 +23,23 @@ def _single_axes(title: str, x_name: str, y_name: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def p_histogram(p_values: np.ndarray) -> Figure:
+def p_histogram(p_values: np.ndarray, attainable: np.ndarray | None) -> Figure:
+    """Given the `attainable` p-values of a discrete test, bars end at those.
+
+    P(p ≤ t) = t holds only at such t, so only such bars are level when nothing is associated.
+    """
+    edges = np.linspace(0, 1, 41 if len(p_values) >= 2000 else 21)
+    if attainable is not None:
+        steps = np.unique(np.r_[0, attainable, 1])
+        edges = np.unique(steps[np.abs(steps[:, np.newaxis] - edges).argmin(axis=0)])
+    bars = np.searchsorted(edges[1:-1] * (1 + 1e-9), p_values)
+    heights = np.bincount(bars, minlength=len(edges) - 1) / np.diff(edges) / len(p_values)
     with style.house_style():
-        figure, axes = _single_axes("P-values", "p-value", "genes")
-        bins = 40 if len(p_values) >= 2000 else 20
-        axes.hist(p_values, bins, range=(0, 1), color=style.ACCENT, edgecolor="white", lw=0.5)
-        flat = len(p_values) / bins
-        axes.axhline(flat, color=style.INK, linewidth=0.9, dashes=(4, 2), label="uniform")
+        figure, axes = _single_axes("P-values", "p-value", "genes, relative to uniform")
+        widths = np.diff(edges)
+        axes.bar(edges[:-1], heights, widths, align="edge", color=style.ACCENT, ec="white", lw=0.5)
+        axes.axhline(1, color=style.INK, linewidth=0.9, dashes=(4, 2))
         axes.set_xlim(0, 1)
-        axes.margins(y=0.12)
-        axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-        axes.legend(frameon=False, loc="upper center")
     return figure
 
 
@@ -88,16 +94,19 @@ def top_genes_plot(
     return figure
 
 
-def eta_plot(rows: pd.DataFrame, found: np.ndarray, missed: np.ndarray, names: pd.Series) -> Figure:
-    """ξ′ against η². `missed` marks the genes among those `found` that ANOVA does not find."""
+def eta_plot(rows: pd.DataFrame, found: np.ndarray, anova: np.ndarray, names: pd.Series) -> Figure:
+    """ξ′ against η², marking the genes `found` by the scan and those found by `anova`."""
+    missed = found & ~anova
     with style.house_style():
         figure = Figure(figsize=(11, 4.6))
         axes = style.place_axes(figure, 0.8, 0.4, 6.6, 3.6)
-        axes.set(title="ξ′ against η²", xlabel="η²: share of variance between classes", ylabel="ξ′")
+        axes.set(title="ξ′ against η²", xlabel="η²: share of variance between classes")
+        axes.set_ylabel("ξ′", rotation=0, size=11, labelpad=8)
         for chosen, name, colour, marker, size in (
-            (~found, "not found by this scan", "#aab3bd", "o", 7),
-            (found & ~missed, "found, also by ANOVA", style.ACCENT, "o", 13),
-            (missed, "found, but not by ANOVA", style.CONTRAST, "^", 28),
+            (~found & ~anova, "found by neither", "#c3cad2", "o", 7),
+            (~found & anova, "by ANOVA only", style.MUTED, "o", 7),
+            (found & anova, "by both", style.ACCENT, "s", 14),
+            (missed, "by this scan only", style.CONTRAST, "^", 34),
         ):
             axes.scatter(
                 rows["eta2"][chosen],
@@ -111,11 +120,12 @@ def eta_plot(rows: pd.DataFrame, found: np.ndarray, missed: np.ndarray, names: p
             )
         axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1.03, 1.02), markerscale=1.5)
         # Names stand in a column beside the plot, where they cannot cover each other.
-        for place, (index, row) in enumerate(rows[missed].nlargest(8, "xi").iterrows()):
+        named = rows.assign(title=names)[missed].nlargest(8, "xi")
+        for place, row in enumerate(named.to_dict("records")):
             axes.annotate(
-                style.shorten(names[index], 36),
+                style.shorten(row["title"], 36),
                 (row["eta2"], row["xi"]),
-                (1.06, 0.68 - 0.075 * place),
+                (1.06, 0.64 - 0.075 * place),
                 textcoords="axes fraction",
                 va="center",
                 arrowprops={

@@ -68,7 +68,7 @@ def build_section(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGe
         section.wide_plots.append(_eta_image(label, settings))
     for row, gene in genes.items():
         caption = (
-            f"Rank {top.at[row, 'rank']}: {gene.title}, q = {probability(top['neg_log10_q'][row])}"
+            f"Rank {top['rank'][row]}: {gene.title}, q = {probability(top['neg_log10_q'][row])}"
         )
         image = Image.of(gene_figure(gene), f"{gene.title}: {gene.headline}", caption)
         section.panels[row] = (f"gene-{row}", image)
@@ -97,14 +97,13 @@ def _summary(label: LabelRows) -> str:
 def _add_p_value_plots(section: Section, label: LabelRows, settings: Settings | None) -> None:
     tested = label.tested
     logarithms = tested["neg_log10_p"].to_numpy(float)
+    attainable = _attainable_p_values(label, settings)
     if label.has_every_test:
-        section.p_value_plots.append(
-            Image.of(
-                scan_plots.p_histogram(tested["p_value"].to_numpy(float)),
-                "Histogram of the p-values",
-                "Associated genes pile up near zero.",
-            )
-        )
+        caption = "Associated genes pile up near zero."
+        if attainable is not None:
+            caption += " ξ′ takes few distinct values here, so bars end at attainable p-values."
+        figure = scan_plots.p_histogram(tested["p_value"].to_numpy(float), attainable)
+        section.p_value_plots.append(Image.of(figure, "Histogram of the p-values", caption))
     if label.has_every_test or (settings and label.has_smallest_p):
         total = label.n_tested or len(tested)
         caption = "The band is for independent genes; correlated genes stray further by chance."
@@ -115,33 +114,49 @@ def _add_p_value_plots(section: Section, label: LabelRows, settings: Settings | 
     if not label.has_every_test:
         absent = "histogram" if section.p_value_plots else "histogram or QQ plot"
         section.remarks.append(f"There is no p-value {absent}: that needs every tested gene.")
-    if section.p_value_plots and (remark := _why_not_flat(label, settings)):
-        section.remarks.append(remark)
+    if section.p_value_plots and attainable is None and (why := _why_not_flat(label, settings)):
+        section.remarks.append(
+            f"Even with no association these p-values would not be uniform, because {listed(why)}. "
+            "Gaps, spikes, a pile near 1 or a QQ plot below the line are no sign of a fault."
+        )
 
 
-def _why_not_flat(label: LabelRows, settings: Settings | None) -> str | None:
-    tested, reasons = label.tested, []
-    random_ties = settings is not None and settings.ties == "random"
-    tied = float((tested["tie_fraction"] >= 0.5).mean())
-    if tied >= 0.05 and not random_ties:
-        reasons.append(f"{tied:.0%} of these genes have mostly tied values, such as zeros")
-        if settings and settings.test == "wald":
-            reasons.append("the Wald test is conservative when ties are averaged")
-    if sizes := list(label.class_sizes.values()):
-        n = sum(sizes)
-        squares, cubes = (sum((size / n) ** power for size in sizes) for power in (2, 3))
-        # With a standard deviation of the match count under 16, a step in p exceeds a bar's width.
-        few_steps = n * (squares * (1 + squares) - 2 * cubes) < 16**2
-        if few_steps and (tied < 0.5 or random_ties) and settings and settings.test != "multiscale":
-            reasons.append("with these class sizes ξ′ takes few distinct values")
-    if settings and settings.test == "multiscale":
-        reasons.append("the multiscale p-value combines several tests and is tuned for its tail")
-    if not reasons:
+def _has_coarse_steps(label: LabelRows) -> bool:
+    """Whether one more match can move an untied gene's p-value by a histogram bar or more."""
+    sizes = np.array(list(label.class_sizes.values()), float)
+    if not len(sizes):
+        return False
+    squares, cubes = (np.sum((sizes / sizes.sum()) ** power) for power in (2, 3))
+    match_count_variance = sizes.sum() * (squares * (1 + squares) - 2 * cubes)
+    return bool(0.4 / np.sqrt(match_count_variance) > 1 / 40)  # 0.4: the normal density's peak
+
+
+def _attainable_p_values(label: LabelRows, settings: Settings | None) -> np.ndarray | None:
+    """The steps of the one discrete null distribution that nearly all genes share, if they do."""
+    if settings is None or settings.test != "auto" or not _has_coarse_steps(label):
         return None
+    tested = label.tested
+    alike = (tested["n"] == label.recorded["n"]) & tested["p_method"].isin(["exact", "saddlepoint"])
+    if settings.ties == "average":
+        alike &= tested["tie_fraction"] == 0
     return (
-        f"Even with no association this histogram would not be flat, because {listed(reasons)}. "
-        "Gaps, spikes, a pile near 1 or a QQ plot below the line are no sign of a fault."
+        tested["p_value"][alike].unique() if len(tested) >= 200 and alike.mean() >= 0.95 else None
     )
+
+
+def _why_not_flat(label: LabelRows, settings: Settings | None) -> list[str]:
+    test = settings.test if settings else None
+    averaged = settings is None or settings.ties == "average"
+    tied = float((label.tested["tie_fraction"] >= 0.5).mean()) if averaged else 0
+    reasons = {
+        f"{tied:.0%} of these genes have mostly tied values, such as zeros": tied >= 0.05,
+        "the Wald test is conservative when ties are averaged": tied >= 0.05 and test == "wald",
+        "with these class sizes ξ′ takes few distinct values": (
+            tied < 0.5 and test != "multiscale" and _has_coarse_steps(label)
+        ),
+        "the multiscale p-value combines several tests": test == "multiscale",
+    }
+    return [reason for reason, applies in reasons.items() if applies]
 
 
 def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
@@ -160,15 +175,17 @@ def _eta_image(label: LabelRows, settings: Settings | None) -> Image:
     if label.has_every_test and settings:
         with np.errstate(divide="ignore"):
             p_anova = np.exp(adjust_log_p(np.log(p_anova), settings.adjust))
-        rule = f"its p-value, adjusted in the same way, is above {HIT_Q}"
+        rule = "that its p-value, adjusted in the same way, is as small"
     else:
-        rule = f"its unadjusted p-value is above {HIT_Q}. Only this table's genes are drawn"
+        rule = "that its unadjusted p-value is as small. Only this table's genes are drawn"
     drawn = rows["eta2"].notna().to_numpy()
     found = (rows["q_value"] <= HIT_Q).to_numpy()[drawn]
-    missed = found & (p_anova[drawn] > HIT_Q)
-    return Image.of(
-        scan_plots.eta_plot(rows[drawn], found, missed, _titles(rows[drawn][missed])),
-        "ξ′ against η² for every gene",
+    anova = p_anova[drawn] <= HIT_Q
+    caption = (
         "Genes to the upper left differ between classes in something other than their means. "
-        f"Found means q ≤ {HIT_Q}; ANOVA misses a gene if {rule}.",
+        f"Found means q ≤ {HIT_Q}, and for ANOVA {rule}."
     )
+    if settings and settings.test != "multiscale" and (anova & ~found).sum() > found.sum():
+        caption += " ξ′ is weak on plain shifts; --test multiscale looks for those too."
+    figure = scan_plots.eta_plot(rows[drawn], found, anova, _titles(rows[drawn]))
+    return Image.of(figure, "ξ′ against η² for every gene", caption)

@@ -76,9 +76,9 @@ def rescore(dataset: Dataset, run: Run, top: pd.DataFrame) -> dict[int, ScoredGe
         raise NoPanels("the labels no longer give the classes that were scanned")
 
     positions: dict[str, list[int]] = {gene: [] for gene in top["gene"]}
-    for index, gene in enumerate(matrix.gene_ids):
-        if gene in positions:
-            positions[gene].append(index)
+    for index, gene_id in enumerate(matrix.gene_ids):
+        if gene_id in positions:
+            positions[gene_id].append(index)
     if absent := [gene for gene, found in positions.items() if not found]:
         raise NoPanels(f"{matrix.name} has no gene {absent[0]!r}")
     wanted = [index for found in positions.values() for index in found]

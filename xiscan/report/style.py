@@ -54,6 +54,7 @@ def house_style() -> Iterator[None]:
         "font.size": 9,
         "text.parse_math": False,  # a name such as $a_b^$ is not a formula
         "text.color": INK,
+        "axes.unicode_minus": False,
         "axes.labelcolor": MUTED,
         "axes.edgecolor": RULE,
         "axes.spines.top": False,
