@@ -2,6 +2,8 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from xiscan.columns import NO_CODE, Status
 from xiscan.engine.ranking import Genes, cut, rank_genes
@@ -60,6 +62,12 @@ def test_the_table_is_the_literal_one(scan, sort_by):
             np.testing.assert_array_equal(rows[f"contribution_{name}"], expected)
 
 
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.text("\0\x01aBé\uffff😀", max_size=20), min_size=1))
+def test_ids_are_ordered_as_python_orders_them(ids):
+    assert list(Genes(ids, None).by_id) == sorted(range(len(ids)), key=ids.__getitem__)
+
+
 def test_adjustment_counts_each_label_s_tested_genes_in_log_space(scan):
     frame = to_frame(rank_genes(*scan, Settings(adjust="bonferroni")))
     for _, rows in frame.groupby("label"):
@@ -73,10 +81,10 @@ def test_adjustment_counts_each_label_s_tested_genes_in_log_space(scan):
 @pytest.mark.parametrize("top", [None, 7, 1000])
 @pytest.mark.parametrize("max_q", [None, 0.01])
 def test_cuts_apply_to_each_label_after_adjusting(scan, top, max_q):
-    settings = Settings(top=top, max_q=max_q, sort_by="xi")
-    table = rank_genes(*scan, settings)
+    chosen = Settings(top=top, max_q=max_q, sort_by="xi")
+    table = rank_genes(*scan, chosen)
     expected = to_frame(table)
     if max_q:
         expected = expected[expected["q_value"] <= max_q]
     expected = expected.groupby("label").head(top or N_GENES).reset_index(drop=True)
-    assert to_frame(cut(table, N_GENES, settings)).equals(expected)
+    assert to_frame(cut(table, N_GENES, chosen)).equals(expected)

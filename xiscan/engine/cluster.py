@@ -68,7 +68,7 @@ def score_parts(
         if scratch is not None:
             packed = pickle.dumps(job)  # which stages what the reader had parsed into memory
             files = Watch([*job.matrix.files, *filter(Path.is_file, scratch.rglob("*"))])
-            if unseen := client.submit(Watch.changed, files, pure=False).result():
+            if unseen := client.submit(files.changed, pure=False).result():
                 packed = None
                 progress.say(
                     f"The workers cannot see {unseen}, so the blocks are sent to them. It is "

@@ -27,11 +27,7 @@ class Job:
         limit = self.block_genes * self.matrix.stored_per_gene + 1
         if len(genes) > self.block_genes:
             pieces = split(genes, self.block_genes)
-        elif (
-            len(genes) > 1
-            and hasattr(self.matrix, "stored_in")
-            and self.matrix.stored_in(genes.start, genes.stop) > limit
-        ):
+        elif len(genes) > 1 and self.matrix.stored_in(genes.start, genes.stop) > limit:
             pieces = split(genes, len(genes) - 1)  # in two
         else:
             yield genes
@@ -52,7 +48,7 @@ class Job:
                     self.scorer.score(block, self.matrix.gene_ids[genes.start : genes.stop])
                 )
             del block  # before the next one is read
-        return join_scores(pieces)
+        return pieces[0] if len(pieces) == 1 else join_scores(pieces)
 
 
 def join_scores(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from xiscan.engine.score import Scores
 
 _VOCABULARIES = {"status": Status, "p_method": PMethod, "scale": Scale}
+_RADIX_SORT_BYTES = 48
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,14 @@ class Genes:
     @cached_property
     def by_id(self) -> np.ndarray:
         """Positions in order of id (by code point, so no locale matters), then of position."""
-        ids = list(self.ids)
-        return np.fromiter(sorted(range(len(ids)), key=ids.__getitem__), np.intp, len(ids))
+        text = np.frombuffer("\0".join([*self.ids, ""]).encode(errors="surrogatepass"), np.uint8)
+        ends = np.flatnonzero(text == 0)
+        starts = np.concatenate([[0], ends[:-1] + 1])
+        width = int((ends - starts).max())
+        if len(ends) != len(self.ids) or not 0 < width <= _RADIX_SORT_BYTES:
+            return np.array(sorted(range(len(self.ids)), key=self.ids.__getitem__))
+        # UTF-8 sorts as its code points do, and NumPy sorts single bytes in linear time.
+        return np.lexsort([text[np.minimum(starts + at, ends)] for at in reversed(range(width))])
 
 
 def rank_genes(

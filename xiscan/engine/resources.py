@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from numbers import Integral, Real
 from pathlib import Path, PurePosixPath
 
@@ -35,17 +36,14 @@ def thread_count(requested: int | None) -> int:
             raise OptionError(f"threads must be a whole number, 1 or more; got {requested!r}.")
         return int(requested)
     granted = _slurm_number("SLURM_CPUS_PER_TASK") or _slurm_number("SLURM_CPUS_ON_NODE")
-    return min(usable_cpus(), *_cpu_quotas(), granted or sys.maxsize)
+    return min(usable_cpus(), *_cgroup_cpu_limits(), granted or sys.maxsize)
 
 
 def memory_limit() -> int:
     """The least of the machine's memory, the cgroup's limit and Slurm's grant, in bytes."""
-    limits = [sys.maxsize]
+    limits = [sys.maxsize, *_cgroup_memory_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for folder in _cgroups("memory"):
-        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-            limits += _numbers(folder / name)
     if per_node := _slurm_number("SLURM_MEM_PER_NODE"):
         limits.append(per_node * MIB)
     elif per_cpu := _slurm_number("SLURM_MEM_PER_CPU"):
@@ -104,13 +102,22 @@ def _slurm_number(variable: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
-def _cpu_quotas() -> Iterator[int]:
+@cache
+def _cgroup_memory_limits() -> list[int]:
+    names = ("memory.max", "memory.high", "memory.limit_in_bytes")
+    return [n for folder in _cgroups("memory") for name in names for n in _numbers(folder / name)]
+
+
+@cache
+def _cgroup_cpu_limits() -> list[int]:
+    limits = []
     for folder in _cgroups("cpu"):
         quota = _numbers(folder / "cpu.max") or (
             _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
         )
         if len(quota) == 2:  # without a quota there is only the period
-            yield math.ceil(quota[0] / quota[1])
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return limits
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

@@ -48,10 +48,13 @@ def take_rows(table: Table, rows: np.ndarray | slice) -> Table:
 def to_frame(table: Table) -> pd.DataFrame:
     import pandas as pd
 
+    has_text_type = pd.get_option("future.infer_string")
+
     def column(values: Values) -> object:
         if isinstance(values, Text):
-            words = np.array([*values.words, None], dtype=object)  # NO_CODE picks the last
-            return pd.Series(words[values.codes], dtype=_pandas_text_dtype(), copy=False)
+            words = np.array([*values.words, None], dtype=object)
+            # NO_CODE picks the last. From version 3, pandas has a type of its own for text.
+            return (pd.array(words, dtype="str") if has_text_type else words)[values.codes]
         if isinstance(values, np.ma.MaskedArray):
             return pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values))
         return values
@@ -82,10 +85,3 @@ def arrow_strings(words: Sequence[str]) -> pa.Array:
     np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
-
-
-def _pandas_text_dtype() -> str:
-    """What this pandas infers for text, even for a column that happens to be empty."""
-    import pandas as pd
-
-    return "str" if pd.get_option("future.infer_string") else "object"
