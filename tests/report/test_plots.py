@@ -78,6 +78,25 @@ def test_with_strata_the_strip_is_sorted_within_them():
     figure = xiscan.inspect(matrix, labels, label="group", strata="batch", gene="g").plot()
     colours = dict(zip("ab", class_colours(2), strict=True))
     assert strip_colours(figure)[0] == [colours[name] for name in "aabbbbaa"]
+    names = panel(figure, "Labels in sorted order").get_xticklabels()
+    assert [(name.get_text(), name.get_position()[0]) for name in names] == [
+        ("x", 0.25),
+        ("y", 0.75),
+    ]
+
+
+def test_evenly_spread_counts_give_an_even_histogram():
+    figure = inspected(np.arange(2000) % 100, "a" * 1000 + "b" * 1000).plot()
+    histogram = next(
+        p for p in panel(figure, "Values by class").patches if isinstance(p, StepPatch)
+    )
+    assert np.ptp(histogram.get_data().values) == 0
+
+
+def test_a_tiny_coefficient_keeps_its_digits():
+    result = inspected(np.arange(5000) < 2, "a" * 1000 + "b" * 4000)
+    assert 0 < result.scores["xi"] < 1e-3
+    assert float(str(result).splitlines()[1].split()[2]) == pytest.approx(result.scores["xi"], 0.05)
 
 
 def test_a_class_keeps_its_colour_when_another_has_no_values():

@@ -140,6 +140,14 @@ def test_a_scan_in_memory_needs_its_inputs_for_panels(tmp_path):
     assert "run" in table.attrs
 
 
+def test_labels_inside_the_matrix_are_found_again(tmp_path):
+    matrix, labels = study(n_genes=3)
+    matrix.assign(group=labels["group"]).to_parquet(tmp_path / "m.parquet")
+    table = xiscan.scan(tmp_path / "m.parquet", "group")
+    xiscan.write_report(table, tmp_path / "r.html", top_genes=1)
+    assert len(Page(tmp_path / "r.html").panels) == 1
+
+
 @pytest.mark.parametrize("kind", ["matrix", "labels"])
 def test_an_input_that_has_moved(tmp_path, scan, report, kind):
     scan()

@@ -16,7 +16,7 @@ from xiscan.errors import OptionError, XiscanError, import_extra
 from xiscan.inspection.scales import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
 from xiscan.report.gene import ScoredGene
-from xiscan.report.wording import count, fixed, percent, significant, visible
+from xiscan.report.wording import count, decimals_for, fixed, percent, significant, visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,8 +92,9 @@ class Inspection:
         return "\n".join(lines)
 
     def _class_table(self) -> list[str]:
+        digits = decimals_for(self.classes["contribution"].abs().max(), 4)
         rows = [
-            [visible(name), f"{size:,}", significant(median), fixed(contribution, 4)]
+            [visible(name), f"{size:,}", significant(median), fixed(contribution, digits)]
             for name, size, median, contribution in self.classes.itertuples()
         ]
         return _aligned(["class", "n", "median", "contribution"], rows)
@@ -107,7 +108,7 @@ class Inspection:
         rows = [
             [
                 VIEWS[str(name)],
-                fixed(view["xi"], 4),
+                fixed(view["xi"], decimals_for(view["xi"], 4)),
                 span(view["ci_low"], view["ci_high"], 4),
                 fixed(view["eta2"]),
                 fixed(view["dcor"]),

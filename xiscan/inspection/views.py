@@ -11,7 +11,6 @@ import numpy as np
 from xiscan import comparators
 from xiscan.errors import XiscanError
 from xiscan.inspection.codings import chatterjee_over_codings
-from xiscan.inspection.scales import VIEWS
 from xiscan.inspection.transforms import split_ties_warning, within_classes
 from xiscan.report.gene import GeneScorer, ScoredGene
 from xiscan.report.wording import count
@@ -47,7 +46,7 @@ def three_views(given: ScoredGene) -> tuple[dict[str, ScoredGene], list[str]]:
         views[name] = replace(
             view,
             scores=view.scores | dict.fromkeys(_TEST_RESULTS),
-            value_name=f"{given.value_name}, {VIEWS[name]}",
+            value_name=f"{given.value_name} ({name})",
         )
     return views, cautions
 

@@ -12,7 +12,7 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import NO_CODE, PMethod, Scale, Status
 from xiscan.design import UNUSED, Design, Label
 from xiscan.engine.score import Scorer
-from xiscan.report.wording import UNTESTABLE, fixed, gene_title, percent, probability
+from xiscan.report.wording import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
@@ -49,9 +49,10 @@ class ScoredGene:
         size = f"n = {scores['n']:,}"
         if scores["status"] != Status.ok.name:
             return f"Not tested: {UNTESTABLE[scores['status']]}; {size}"
-        effect = f"ξ′ = {fixed(scores['xi'])}"
+        digits = decimals_for(scores["xi"], 3)
+        effect = f"ξ′ = {fixed(scores['xi'], digits)}"
         if scores["ci_low"] is not None:
-            ends = f"{fixed(scores['ci_low'])} to {fixed(scores['ci_high'])}"
+            ends = f"{fixed(scores['ci_low'], digits)} to {fixed(scores['ci_high'], digits)}"
             effect += f" ({percent(self.settings.level)} interval {ends})"
         if scores["p_method"] is None:
             return f"{effect}, {size}; a description of transformed values, not a test"

@@ -1,4 +1,4 @@
-"""The four panels of a gene's figure. Each returns what the footnote should say of it."""
+"""The four panels of a gene's figure. What they return goes into its footnote."""
 
 from __future__ import annotations
 
@@ -54,8 +54,11 @@ def _value_range(values: np.ndarray) -> tuple[float, float]:
 
 def draw_values(axes: Axes, rows: Rows, value_name: str) -> list[str]:
     low, high = _value_range(rows.values)
-    whole = high - low <= 80 and bool(np.all(rows.values == np.round(rows.values.astype(float))))
-    bins = np.arange(low - 0.5, high + 1) if whole else np.linspace(low, high, 61)
+    whole = bool(np.all(rows.values == np.round(rows.values.astype(float))))
+    bins = np.linspace(low, high, 61)
+    if whole and high - low < 1e6:  # each bin must hold equally many whole numbers
+        step = math.ceil((high - low + 1) / 60)
+        bins = np.arange(low - 0.5, high + step, step)
     crowded = len(rows.values) > MOST_DOTS
     beyond = 0
     for row, colour in enumerate(rows.colours):
@@ -86,7 +89,8 @@ def draw_values(axes: Axes, rows: Rows, value_name: str) -> list[str]:
             continue
         first, median, third = np.quantile(values.clip(low, high), [0.25, 0.5, 0.75])
         across, down = [first, third, np.nan, median, median], np.array([0, 0, 0, -0.22, 0.22])
-        axes.plot(across, row + down, color="white", linewidth=2.3)  # shows on a dark class
+        if crowded:  # an outline, to show on a dark histogram
+            axes.plot(across, row + down, color="white", linewidth=2.3)
         axes.plot(across, row + down, color=style.INK, linewidth=1.2)
     pad = 0.03 * (high - low)
     axes.set_xlim(bins[0] - pad, bins[-1] + pad)
@@ -130,9 +134,12 @@ def draw_curves(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
     ]
 
 
+def _inches(axes: Axes) -> float:
+    return axes.bbox.width / axes.figure.dpi
+
+
 def _mark_values(axes: Axes, axis: SortedAxis, value_name: str) -> None:
-    inches = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
-    positions, values = axis.ticks(1 + int(inches / 0.8))
+    positions, values = axis.ticks(1 + int(_inches(axes) / 0.75))
     for digits in range(3, 6):
         labels = [significant(float(value), digits) for value in values]
         if len(set(labels)) == len(labels):
@@ -187,6 +194,13 @@ def draw_strip(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
         return notes
     if len(axis.stratum_edges) <= 60:
         axes.vlines(axis.stratum_edges[1:-1], 0, 1, color="white", linewidth=2.5)
-    axes.set_xticks(axis.stratum_edges, [])
+    names = [style.shorten(strata.classes[code], 24) for code in np.unique(strata.codes[gene.used])]
+    widths, starts = np.diff(axis.stratum_edges), axis.stratum_edges[:-1]
+    named = [
+        stratum
+        for stratum in np.flatnonzero(widths > 0.02)
+        if style.text_width([names[stratum]], 8) + 0.1 < widths[stratum] * _inches(axes)
+    ]
+    axes.set_xticks((starts + widths / 2)[named], [names[stratum] for stratum in named])
     axes.set_xlabel(f"sorted by {style.shorten(strata.name, 40)}, then by {gene.value_name}")
     return [*notes, "ξ′, the contributions and the strip are within strata; the rest pools them."]

@@ -62,7 +62,7 @@ def _facts(run: Run) -> list[tuple[str, str]]:
     matrix = record["matrix"]
     interval = f"{percent(settings.level)}, {settings.ci}" if settings.ci else "none"
     if run.strata:
-        interval = "none: there is none for a stratified ξ′"
+        interval = "none, because of the strata"
     ways = ", ".join(f"{method} {genes:,}" for method, genes in run.p_methods.most_common())
     levels = run.strata and count(len(record["strata"]["class_sizes"]), "level")
     facts = {

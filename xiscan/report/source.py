@@ -52,11 +52,15 @@ def reopen(run: Run, matrix: Any, labels: Any, memory: Any) -> tuple[Dataset, li
         if is_path(labels) and Path(labels).is_file():
             compare("labels", labels, [Path(labels)], record.get("labels_fingerprint"))
         columns = record.get("label_columns") or None
+        if labels is None and columns is None:  # Python may have named the column as `labels`
+            columns = [label["name"] for label in run.labels]
         dataset = open_dataset(matrix, labels, columns, run.input_options, workspace=workspace)
     except (XiscanError, OSError) as error:
         if any(given.values()):
             raise
-        raise NoPanels(f"the input cannot be read as it was scanned. {error}") from error
+        raise NoPanels(
+            f"the matrix and labels cannot be read as they were scanned. {error}"
+        ) from error
     try:
         compare("matrix", matrix, dataset.matrix.files, record["matrix"]["fingerprint"])
     except BaseException:

@@ -36,11 +36,14 @@ def table_columns(table: pd.DataFrame, several_labels: bool) -> list[dict[str, A
             content = {"kind": "tail", "values": _rounded(cells, ".5g")}
         else:
             kind = "whole" if column.kind is int else "real"
-            content = {"kind": kind, "values": _rounded(cells, ".4f")}
+            content = {"kind": kind, "values": _rounded(cells, ".4f", small=".2g")}
         columns.append({"name": name, "meaning": column.meaning, **content})
     return columns
 
 
-def _rounded(cells: pd.Series, pattern: str) -> list[float | None]:
-    numbers = (float(format(value, pattern)) for value in cells.astype(float).tolist())
+def _rounded(cells: pd.Series, pattern: str, small: str | None = None) -> list[float | None]:
+    numbers = (
+        float(format(value, small if small and abs(value) < 0.001 else pattern))
+        for value in cells.astype(float).tolist()
+    )
     return [None if not math.isfinite(x) else int(x) if x.is_integer() else x for x in numbers]

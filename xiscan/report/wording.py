@@ -30,6 +30,13 @@ def fixed(value: float | None, digits: int = 3) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}"
 
 
+def decimals_for(value: float, least: int) -> int:
+    """Enough to show two digits of a small number, such as a sparse gene's ξ′."""
+    if not 0 < abs(value) < math.inf:
+        return least
+    return max(least, min(1 - math.floor(math.log10(abs(value))), 7))
+
+
 def significant(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return MISSING

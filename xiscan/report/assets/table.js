@@ -31,7 +31,8 @@
     if (value === null) return "";
     if (source.kind === "probability") return probability(value);
     if (source.kind === "tail") return value > 0 ? probability(-Math.log10(value)) : "<1e-300";
-    return source.kind === "real" ? value.toFixed(4) : String(value);
+    if (source.kind !== "real") return String(value);
+    return value !== 0 && Math.abs(value) < 0.001 ? value.toExponential(1) : value.toFixed(4);
   }
 
   function sortKeys(source) {

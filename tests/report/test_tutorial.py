@@ -1,0 +1,48 @@
+"""Run the manual's commands on the ALL study, and compare their output with what it shows."""
+
+import re
+import shlex
+
+import pytest
+
+from tests.report.helpers import ROOT, Page, run
+
+
+def blocks(page):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_tutorial(checkout):
+    printed, compared = [], 0
+    for language, block in blocks("tutorial.md"):
+        if language == "sh":
+            for command in block.replace("\\\n", " ").splitlines():
+                program, *arguments = shlex.split(command)
+                assert program == "xiscan"
+                printed = [line.split() for line in run(*arguments).output.splitlines()]
+        else:
+            assert language == "text"
+            for line in filter(str.strip, block.splitlines()):
+                assert line.split() in printed
+                compared += 1
+    assert compared > 15
+
+    assert (checkout / "top-gene.png").read_bytes().startswith(b"\x89PNG")
+    assert (checkout / "report.html").stat().st_size < 5_000_000
+    page = Page(checkout / "report.html")
+    assert (len(page.panels), len(page.column("gene"))) == (10, 12_625)
+
+
+def test_python_examples_of_the_report_page(checkout, capsys):
+    exec("\n".join(code for language, code in blocks("report.md") if language == "python"), {})
+    assert "38319_at by lineage" in capsys.readouterr().out
+    assert (checkout / "gene.pdf").read_bytes().startswith(b"%PDF")
+    assert len(Page(checkout / "lineage.html").panels) == 1
