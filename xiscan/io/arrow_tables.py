@@ -59,7 +59,7 @@ class ArrowTable(Table):
 
     def _use_range(self, rows: range, level: dict[str, Any]) -> None:
         """pandas stores evenly spaced ids as a range, not as a column."""
-        if len(rows) != self._n_rows:
+        if len(rows) != self._n_rows:  # as in one part of several
             return
         if (rows.start, rows.step) == (0, 1) and level["name"] is None:
             self.numbered_rows = True
@@ -112,7 +112,9 @@ class ArrowTable(Table):
 
 
 def reading_arrow(name: str, kind: str) -> AbstractContextManager[None]:
-    return reading(name, kind, pa.ArrowException, UnicodeError, OverflowError)
+    return reading(
+        name, kind, pa.ArrowException, ValueError, IndexError, OverflowError, RecursionError
+    )
 
 
 class MemoryTable(ArrowTable):

@@ -4,6 +4,7 @@ There is a row for each gene, and a row group for each block of genes:
 
     gene       string
     gene_name  string, if the input has symbols
+    stored     int32: the length of `values`, for planning without reading them
     values     list of numbers: one for each sample, or only the stored ones
     samples    list of int32: where the stored values belong, if the matrix is sparse
 
@@ -59,6 +60,7 @@ def _write(
 
     texts = {"gene": matrix.gene_ids, "gene_name": matrix.gene_names}
     types = {name: pa.string() for name, cells in texts.items() if cells is not None}
+    types["stored"] = pa.int32()
     types["values"] = list_of(pa.from_numpy_dtype(dtype))
     if matrix.sparse:
         types["samples"] = list_of(pa.int32())
@@ -66,7 +68,6 @@ def _write(
     n_genes, per_gene = len(matrix.gene_ids), max(matrix.stored_per_gene, 16)
     group = max(1, int(_VALUES_PER_GROUP / per_gene))
     step = group * max(1, per_read // _VALUES_PER_GROUP)
-    stored = 0
     # Dense floats hardly compress, and are read faster as they are.
     packed = matrix.sparse or dtype.kind != "f"
     with parquet.ParquetWriter(
@@ -88,13 +89,13 @@ def _write(
                 matrix.dtype = dtype
                 offsets, lists = _flattened(matrix.read(start, stop))
             columns = [string_array(c[start:stop]) for c in texts.values() if c is not None]
+            columns.append(number_array(np.diff(offsets)))
             for name, values in zip(("values", "samples"), lists, strict=False):
                 parts = number_array(offsets), number_array(values)
                 columns.append(pa.ListArray.from_arrays(*parts, type=types[name]))
             writer.write_table(pa.Table.from_arrays(columns, schema=schema), row_group_size=group)
-            stored += len(lists[0])
             report((1 + stop / n_genes) / 2)
-        samples = json.dumps(_describe_samples(matrix, stored), separators=(",", ":"))
+        samples = json.dumps(_describe_samples(matrix), separators=(",", ":"))
         writer.add_key_value_metadata({FORMAT_KEY: str(FORMAT_VERSION), SAMPLES_KEY: samples})
 
 
@@ -106,7 +107,7 @@ def _flattened(block: Block) -> tuple[np.ndarray, list[np.ndarray]]:
     return np.arange(len(block) + 1, dtype=np.int32) * block.shape[1], [block.reshape(-1)]
 
 
-def _describe_samples(matrix: Matrix, stored: int) -> dict[str, Any]:
+def _describe_samples(matrix: Matrix) -> dict[str, Any]:
     annotations = {}
     for name in dict.fromkeys(matrix.annotation_names):
         try:
@@ -123,6 +124,5 @@ def _describe_samples(matrix: Matrix, stored: int) -> dict[str, Any]:
         "count": matrix.n_samples,
         "ids": None if matrix.sample_ids is None else list(matrix.sample_ids),
         "numbered": matrix.numbered_samples,
-        "stored_values": stored,
         "annotations": annotations,
     }

@@ -26,7 +26,7 @@ SAMPLES_KEY = b"xiscan.samples"
 class ConvertedMatrix(Matrix):
     def __init__(self, table: ParquetTable, options: InputOptions) -> None:
         super().__init__(table.name)
-        self._table, metadata = table, table.metadata
+        self._table, metadata = table, table.parts[0].metadata()
         if metadata[FORMAT_KEY] != b"%d" % FORMAT_VERSION:
             raise XiscanError(
                 f"{self.name} is in format {metadata[FORMAT_KEY].decode(errors='replace')}, and "
@@ -34,7 +34,7 @@ class ConvertedMatrix(Matrix):
             )
         with self._reading():
             samples = json.loads(metadata[SAMPLES_KEY])
-            self.n_samples, self._stored = int(samples["count"]), int(samples["stored_values"])
+            self.n_samples = int(samples["count"])
             self.sample_ids, self.numbered_samples = samples["ids"], samples["numbered"]
             self._annotations = {
                 name: Factor(c["levels"], np.array(c["codes"], np.int32), c["categorical"])
@@ -42,13 +42,14 @@ class ConvertedMatrix(Matrix):
             }
             self._check_samples()
             self.sparse = "samples" in table.columns
+            counts = table.fetch([table.columns.index("stored")]).column(0)
+            self._stored_before = np.cumsum(np.append(0, column_values(counts, np.dtype(np.int64))))
             self._lists = [table.columns.index(n) for n in ("values", "samples")[: 1 + self.sparse]]
-            schema = table.reader(table.parts[-1]).schema_arrow
+            schema = table.parts[0].schema()
             self.dtype = NUMERIC_TYPES[schema.field("values").type.value_type.id]
             self.gene_ids = table.texts(table.columns.index("gene"))
             if "gene_name" in table.columns:
                 self.gene_names = table.texts(table.columns.index("gene_name"))
-        table.metadata = {}
         self.annotation_names = self.id_column_names = list(self._annotations)
         if options.sample_column in self._annotations:
             self.sample_ids = self._annotations[options.sample_column].texts()
@@ -71,14 +72,17 @@ class ConvertedMatrix(Matrix):
 
     @property
     def stored_per_gene(self) -> float:
-        return self._stored / max(len(self.gene_ids), 1)
+        return int(self._stored_before[-1]) / max(len(self.gene_ids), 1)
+
+    def stored_in(self, start: int, stop: int) -> int:
+        return int(self._stored_before[stop] - self._stored_before[start])
 
     def annotation(self, name: str) -> Factor:
         return self._annotations[name]
 
     def read_bytes(self, n_genes: int) -> int:
         """Whole row groups are decoded, so one more at each end."""
-        group = max(max(part.heights or [0]) for part in self._table.parts)
+        group = max(self._table.parts[0].heights)
         return super().read_bytes(n_genes + 2 * group)
 
     def read(self, start: int, stop: int) -> Block:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
@@ -17,6 +17,9 @@ from xiscan.io.sources import Source, find_source
 from xiscan.io.table import Table
 from xiscan.io.table_matrix import matrix_of_table
 from xiscan.io.workspace import TemporaryFolder, Workspace
+
+if TYPE_CHECKING:
+    from xiscan.io.parquet import ParquetTable
 
 
 def open_matrix(
@@ -91,13 +94,13 @@ def _open_file(
     if table.converted:
         from xiscan.io.converted import ConvertedMatrix
 
-        return ConvertedMatrix(table, options)
+        return ConvertedMatrix(cast("ParquetTable", table), options)
     return table
 
 
 def _is_matrix_market(source: Source) -> bool:
     if source.kind == "folder":
-        return any(source.path.glob("*.mtx")) or any(source.path.glob("*.mtx.*"))
+        return any(".mtx" in path.name.lower() for path in source.path.glob("*"))
     if source.kind != "text":
         return False
     return b"%%matrixmarket" in source.first_bytes(200).replace(b"\0", b"").lower()

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +21,13 @@ from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.pieces import Piece, without_repeats
 from xiscan.io.sources import Source, find_source
-from xiscan.io.text.dialect import Dialect
+from xiscan.io.text.dialect import SPACE, Dialect, find_delimiter
 from xiscan.io.text.lines import TextFile
 from xiscan.io.text.numbers import NumberStyle, whole_number
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
-_MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.(gz|bz2|zst|xz))?")
+_MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.(gz|bz2|zst|xz))?", re.IGNORECASE)
 _FIELDS = {"integer": np.int64, "real": np.float64, "double": np.float64, "pattern": np.int64}
 
 
@@ -93,7 +93,8 @@ def _beside(source: Source, kinds: tuple[str, ...]) -> Path:
 
 
 def _id_columns(file: TextFile, count: int, axis: str, matrix: str) -> list[list[str]]:
-    dialect = Dialect(file.name, "\t")
+    start = [text for _, text in islice(file.lines(), 50)]
+    dialect = Dialect(file.name, find_delimiter(start).replace(SPACE, "\t").replace("|", "\t"))
     rows = [dialect.cells(line)[:3] for line in file.lines()]
     if len(rows) == count + 1 and plain(rows[0][0]) in ID_COLUMNS | GENE_ID_COLUMNS | {"x"}:
         del rows[0]

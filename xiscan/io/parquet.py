@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import threading
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -14,7 +14,7 @@ import pyarrow as pa
 from xiscan.errors import XiscanError
 from xiscan.io.arrow_tables import ArrowTable, reading_arrow
 from xiscan.io.arrow_values import NUMERIC_TYPES, limit_threads, string_array, table_values
-from xiscan.io.parquet_parts import Part, parts_of_file
+from xiscan.io.parquet_parts import BandedPart, WholePart, open_part
 from xiscan.io.phrases import some
 from xiscan.io.sources import Source
 from xiscan.io.table import Tile, common_type
@@ -22,71 +22,51 @@ from xiscan.io.workspace import Workspace
 
 FORMAT_KEY = b"xiscan.format_version"
 
+Part = WholePart | BandedPart
+
 
 class ParquetTable(ArrowTable):
     def __init__(self, source: Source, workspace: Workspace) -> None:
         self.name, self._threads = source.name, workspace.threads
-        self._lock = threading.Lock()
-        self._open: tuple[Part, Any] | None = None
+        self.parts: list[Part] = []
+        self._types_differ = False
+        self._partitions: dict[str, list[str]] = {}
         files = _files_in(source) if source.kind == "folder" else [source.path]
+        schema: Any = None
+        for file in files:
+            with reading_arrow(str(file) if source.kind == "folder" else self.name, "Parquet"):
+                self.parts.append(part := open_part(file, workspace))
+                schema = part.schema() if schema is None else self._common_schema(schema, part)
+            if len(files) > 1:  # wide files have large footers: hold one at a time
+                part.release()
+        self._last_read = self.parts[0]
         with self.reading():
-            self.parts = [part for file in files for part in parts_of_file(file, workspace)]
-            schema = self.reader(self.parts[-1]).schema_arrow
-            self._widen = False
-            if len(files) > 1:
-                schema = self._common_schema(schema)
-            n_rows = sum(self._height(part) for part in reversed(self.parts))
-            self.metadata = (
-                self.reader(self.parts[0]).metadata.metadata if len(schema) < 5 else None
-            )
-            super().__init__(source.name, schema, n_rows)
-        self._nested = any(pa.types.is_nested(kind) for kind in self._text_types(schema))
-        self.converted = FORMAT_KEY in (self.metadata or {})
+            super().__init__(source.name, schema, sum(sum(part.heights) for part in self.parts))
+            self.converted = len(files) == 1 and len(schema) < 10 and FORMAT_KEY in part.metadata()
+        others = (schema.field(c).type for c in self.not_numeric if c < len(self.type_ids))
+        self._nested = any(map(pa.types.is_nested, others))
         self.reads_columns = len(self.parts) == 1
         if source.kind == "folder":
             self.files = files
             self._add_partitions(source.path)
 
-    def _text_types(self, schema: pa.Schema) -> Iterator[pa.DataType]:
-        return (schema.field(c).type for c in self.not_numeric if c < len(self.type_ids))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_lock": None, "_open": None, "metadata": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
-
     def reading(self) -> AbstractContextManager[None]:
         return reading_arrow(self.name, "Parquet")
 
-    def reader(self, part: Part) -> Any:
-        """One part is open at a time: a wide file's footer is large."""
-        if self._open is None or self._open[0] is not part:
-            self._open = None
-            self._open = part, part.open()
-        return self._open[1]
-
-    def _height(self, part: Part) -> int:
-        if part.heights is None:
-            self.reader(part)
-        return sum(part.heights or ())
-
-    def _common_schema(self, last: pa.Schema) -> pa.Schema:
+    def _common_schema(self, so_far: pa.Schema, part: Part) -> pa.Schema:
         """Parts written one by one may disagree on a column's type, such as integer or float."""
-        fields = list(last)
-        for part in self.parts[:-1]:
-            schema = self.reader(part).schema_arrow
-            if schema.names != last.names:
-                odd = set(schema.names).symmetric_difference(last.names)
-                how = f"only one has {some(sorted(odd))}" if odd else "their order differs"
-                raise XiscanError(
-                    f"{part.path} and {self.parts[-1].path} have different columns: {how}. "
-                    "Parts must hold further rows of one table; move other files out of the folder."
-                )
-            if not schema.equals(last):
-                self._widen = True
-                fields = [_common_field(*pair) for pair in zip(fields, schema, strict=True)]
-        return pa.schema(fields, last.metadata)
+        schema = part.schema()
+        if schema.equals(so_far):
+            return so_far
+        if schema.names != so_far.names:
+            odd = set(schema.names).symmetric_difference(so_far.names)
+            how = f"only one has {some(sorted(odd))}" if odd else "their order differs"
+            raise XiscanError(
+                f"{self.parts[0].path} and {part.path} have different columns: {how}. "
+                "Parts must hold further rows of one table; move other files out of the folder."
+            )
+        self._types_differ = True
+        return pa.schema(list(map(_common_field, so_far, schema)), so_far.metadata)
 
     def _add_partitions(self, folder: Path) -> None:
         """A folder called 'site=A' stands for a column that its parts leave out."""
@@ -102,32 +82,25 @@ class ParquetTable(ArrowTable):
                     values = self._partitions.setdefault(key, [""] * len(self.parts))
                     values[at] = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
 
-    @property
-    def _partitions(self) -> dict[str, list[str]]:
-        return self.__dict__.setdefault("partitions", {})
-
     def _column(self, column: int) -> pa.ChunkedArray:
         if column < len(self.type_ids):
             return super()._column(column)
         values = zip(self._partitions[self.columns[column]], self.parts, strict=True)
-        return pa.chunked_array([string_array([v] * self._height(part)) for v, part in values])
+        return pa.chunked_array([string_array([v] * sum(part.heights)) for v, part in values])
 
     def read_groups(self, part: Part, groups: Sequence[int], columns: Sequence[int]) -> pa.Table:
         limit_threads(self._threads)
-        with self._lock, self.reading():
-            reader = self.reader(part)
-            if self._nested:  # Parquet counts a nested column's leaves
-                tops = [path[0] for path in reader.column_paths]
-                names = reader.schema_arrow.names
-                wanted = {names[column] for column in columns}
-                columns = [leaf for leaf, top in enumerate(tops) if top in wanted]
-            table = reader.read_row_groups(list(groups), list(columns), self._threads > 1)
-            if table.num_rows != sum((part.heights or [])[group] for group in groups):
+        if part is not self._last_read:
+            self._last_read.release()
+            self._last_read = part
+        with self.reading():
+            table = part.read(groups, columns, self._threads > 1, self._nested)
+            if table.num_rows != sum(part.heights[group] for group in groups):
                 raise EOFError("it has fewer rows than it declares")
             return table
 
     def fetch(self, columns: Sequence[int]) -> pa.Table:
-        tables = [self.read_groups(p, range(len(p.heights or ())), columns) for p in self.parts]
+        tables = [self.read_groups(p, range(len(p.heights)), columns) for p in self.parts]
         if len(tables) == 1:
             return tables[0]
         with self.reading():
@@ -137,7 +110,7 @@ class ParquetTable(ArrowTable):
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
         dtype = super().value_type(columns)
-        self.uniform &= not self._widen
+        self.uniform &= not self._types_differ
         return dtype
 
     def tiles(
@@ -163,7 +136,7 @@ class ParquetTable(ArrowTable):
         for part in self.parts:
             groups: list[int] = []
             start = stop = end
-            for group, size in enumerate(part.heights or ()):
+            for group, size in enumerate(part.heights):
                 end += size
                 if size and end > rows.start and end - size < rows.stop:
                     start, stop = start if groups else end - size, end
@@ -176,6 +149,8 @@ class ParquetTable(ArrowTable):
 
 
 def _common_field(one: pa.Field, other: pa.Field) -> pa.Field:
+    if pa.types.is_null(one.type) or pa.types.is_null(other.type):
+        return other if pa.types.is_null(one.type) else one
     dtypes = [NUMERIC_TYPES[f.type.id] for f in (one, other) if f.type.id in NUMERIC_TYPES]
     if len(dtypes) == 2 and one.type != other.type:
         return one.with_type(pa.from_numpy_dtype(common_type(dtypes)))
@@ -192,7 +167,6 @@ def _without_dictionaries(table: pa.Table) -> pa.Table:
 
 def _files_in(source: Source) -> list[Path]:
     """In natural order, without the markers and checksums that Spark and Dask leave."""
-    import re
 
     def order(path: Path) -> list[str]:
         return [

@@ -1,37 +1,111 @@
-"""Runs of row groups that are opened together."""
+"""One Parquet file, opened in whichever way its footer's size allows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import parquet
 
+from xiscan.io.parquet_footer import BAND, FooterIndex, footer_size
 from xiscan.io.workspace import Workspace
 
-_NO_LIMIT = 2**31 - 1
+_FOOTER_GROWTH = 12  # in Arrow's hands, measured on files that pandas wrote
+_BANDS_AT_ONCE = 64
 
 
-@dataclass
-class Part:
-    path: Path
-    heights: list[int] | None = None  # of its row groups; known once it has been opened
+def open_part(path: Path, workspace: Workspace) -> WholePart | BandedPart:
+    if footer_size(path) * _FOOTER_GROWTH > max(workspace.memory // 2, 2**20):
+        index = FooterIndex(path)
+        if index.is_flat:
+            return BandedPart(index)
+    return WholePart(path)
 
-    def open(self) -> Any:
-        reader = parquet.ParquetReader()
-        reader.open(
-            pa.OSFile(str(self.path)),
-            pre_buffer=False,
-            thrift_string_size_limit=_NO_LIMIT,
-            thrift_container_size_limit=10_000_000,
-            page_checksum_verification=True,
-        )
-        metadata = reader.metadata
+
+def _reader(file: Any, metadata: Any = None) -> Any:
+    reader = parquet.ParquetReader()
+    reader.open(
+        file,
+        metadata=metadata,
+        pre_buffer=False,
+        thrift_string_size_limit=2**31 - 1,
+        thrift_container_size_limit=10_000_000,
+        page_checksum_verification=True,
+    )
+    return reader
+
+
+class WholePart:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._reader: Any = None
+        self._lock = threading.RLock()  # Arrow does not promise that one reader can be shared
+        metadata = self._opened().metadata
         self.heights = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
-        return reader
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"path": self.path, "heights": self.heights}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _reader=None, _lock=threading.RLock())
+
+    def _opened(self) -> Any:
+        with self._lock:
+            if self._reader is None:
+                self._reader = _reader(pa.OSFile(str(self.path)))
+            return self._reader
+
+    def schema(self) -> pa.Schema:
+        return self._opened().schema_arrow
+
+    def metadata(self) -> dict[bytes, bytes]:
+        return self._opened().metadata.metadata or {}
+
+    def read(
+        self, groups: Sequence[int], columns: Sequence[int], threads: bool, nested: bool
+    ) -> Any:
+        with self._lock:
+            reader = self._opened()
+            if nested:  # Parquet numbers the leaves of a nested column
+                names = self.schema().names
+                wanted = {names[column] for column in columns}
+                columns = [i for i, path in enumerate(reader.column_paths) if path[0] in wanted]
+            return reader.read_row_groups(list(groups), list(columns), threads)
+
+    def release(self) -> None:
+        """Free the footer; it is read again when next needed."""
+        self._reader = None
 
 
-def parts_of_file(path: Path, workspace: Workspace) -> list[Part]:
-    return [Part(path)]
+class BandedPart:
+    def __init__(self, index: FooterIndex) -> None:
+        self.path, self.heights, self._index = index.path, index.heights, index
+
+    def schema(self) -> pa.Schema:
+        bands = range(-(-self._index.n_columns // BAND))
+        fields: list[pa.Field] = []
+        for first in bands[::_BANDS_AT_ONCE]:
+            footer = self._index.cut(bands[first : first + _BANDS_AT_ONCE], [])
+            fields += _reader(pa.BufferReader(footer)).schema_arrow
+        return pa.schema(fields, self.metadata())
+
+    def metadata(self) -> dict[bytes, bytes]:
+        return {b"pandas": self._index.pandas_index}
+
+    def read(
+        self, groups: Sequence[int], columns: Sequence[int], threads: bool, nested: bool
+    ) -> Any:
+        bands = sorted({column // BAND for column in columns})
+        first_of = {band: at * BAND for at, band in enumerate(bands)}
+        metadata = _reader(pa.BufferReader(self._index.cut(bands, groups))).metadata
+        with pa.OSFile(str(self.path)) as file:
+            within = [first_of[column // BAND] + column % BAND for column in columns]
+            return _reader(file, metadata).read_row_groups(
+                list(range(len(groups))), within, threads
+            )
+
+    def release(self) -> None:
+        """Nothing large is held."""

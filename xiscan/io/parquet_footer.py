@@ -1,0 +1,148 @@
+"""Footers for a few columns of a Parquet file at a time.
+
+A footer describes every column of every row group, and Arrow needs ten times its size to hold it:
+for 100,000 columns, 400 MB and another 100 MB for each row group. So a large footer is only
+indexed, and Arrow is given a small one, cut from its bytes, for each read.
+"""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from xiscan.io import thrift
+from xiscan.io.thrift import BINARY, I32, I64, LIST
+
+BAND = 64  # columns that are indexed, and cut out, together
+
+
+def footer_size(path: Path) -> int:
+    """0 where there is no plain footer; Arrow will then say what is wrong."""
+    with path.open("rb") as file:
+        size = file.seek(0, 2)
+        file.seek(max(size - 8, 0))
+        tail = file.read()
+    declared = int.from_bytes(tail[:4], "little")
+    return declared if tail[4:] == b"PAR1" and declared <= size - 12 else 0
+
+
+class FooterIndex:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.n_columns = 0
+        self.is_flat = False  # nested columns cannot be cut by position
+        self.heights: list[int] = []
+        self.pandas_index = b""
+        self._skipper = thrift.Skipper()
+        self._created_by = b"\0"
+        self._schema_bands: list[int] = []  # where each band starts, and where the last one ends
+        self._group_bands: list[list[int]] = []
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            self._data: Any = data
+            visitors = {2: self._schema, 4: self._groups, 5: self._metadata, 6: self._creator}
+            thrift.visit_struct(data, len(data) - 8 - footer_size(path), visitors)
+        del self._data, self._skipper
+
+    def cut(self, bands: Sequence[int], groups: Sequence[int]) -> bytes:
+        """A Parquet file of nothing but the footer for these bands and row groups."""
+        count = sum(min(BAND, self.n_columns - band * BAND) for band in bands)
+        with self.path.open("rb") as file:
+
+            def copy(edges: list[int]) -> bytes:
+                parts = []
+                for band in bands:
+                    file.seek(edges[band])
+                    parts.append(file.read(edges[band + 1] - edges[band]))
+                return b"".join(parts)
+
+            root = thrift.struct((4, BINARY, b"\x06schema"), (5, I32, _integer(count)))
+            schema = thrift.struct_list(count + 1, root + copy(self._schema_bands))
+            row_groups = b"".join(
+                thrift.struct(
+                    (1, LIST, thrift.struct_list(count, copy(self._group_bands[group]))),
+                    (2, I64, _integer(0)),
+                    (3, I64, _integer(self.heights[group])),
+                )
+                for group in groups
+            )
+        footer = thrift.struct(
+            (1, I32, _integer(2)),
+            (2, LIST, schema),
+            (3, I64, _integer(sum(self.heights[group] for group in groups))),
+            (4, LIST, thrift.struct_list(len(groups), row_groups)),
+            (6, BINARY, self._created_by),
+        )
+        return b"PAR1" + footer + len(footer).to_bytes(4, "little") + b"PAR1"
+
+    def _bands(self, at: int, count: int) -> list[int]:
+        data, edges = self._data, [at]
+        for first in range(0, count, BAND):
+            for _ in range(min(BAND, count - first)):
+                at = self._skipper.skip(data, at)
+            edges.append(at)
+        if hasattr(mmap, "MADV_DONTNEED"):  # mapped pages count against the memory budget
+            data.madvise(mmap.MADV_DONTNEED)
+        return edges
+
+    def _schema(self, at: int) -> int:
+        count, at = thrift.read_list_start(self._data, at)
+
+        def children(at: int) -> int:
+            zigzag, at = thrift.read_varint(self._data, at)
+            self.is_flat = zigzag >> 1 == count - 1
+            return at
+
+        self.n_columns = count - 1
+        at = thrift.visit_struct(self._data, at, {5: children})
+        self._schema_bands = self._bands(at, self.n_columns)
+        return self._schema_bands[-1]
+
+    def _groups(self, at: int) -> int:
+        def columns(at: int) -> int:
+            count, at = thrift.read_list_start(self._data, at)
+            if self.is_flat and count != self.n_columns:
+                raise ValueError("a row group does not have the schema's columns")
+            self._group_bands.append(self._bands(at, count))
+            return self._group_bands[-1][-1]
+
+        def height(at: int) -> int:
+            zigzag, at = thrift.read_varint(self._data, at)
+            self.heights.append(zigzag >> 1)
+            return at
+
+        return self._each(at, {1: columns, 3: height})
+
+    def _metadata(self, at: int) -> int:
+        is_pandas = False
+
+        def key(at: int) -> int:
+            nonlocal is_pandas
+            size, at = thrift.read_varint(self._data, at)
+            is_pandas = size == 6 and self._data[at : at + size] == b"pandas"
+            return at + size
+
+        def value(at: int) -> int:
+            size, at = thrift.read_varint(self._data, at)
+            found = self._data.find(b'"index_columns"', at, at + size) if is_pandas else -1
+            if found >= 0:
+                self.pandas_index = self._data[found : min(found + 2**16, at + size)]
+            return at + size
+
+        return self._each(at, {1: key, 2: value})
+
+    def _creator(self, at: int) -> int:
+        size, start = thrift.read_varint(self._data, at)
+        self._created_by = self._data[at : start + size]
+        return start + size
+
+    def _each(self, at: int, visitors: dict[int, thrift.Visitor]) -> int:
+        count, at = thrift.read_list_start(self._data, at)
+        for _ in range(count):
+            at = thrift.visit_struct(self._data, at, visitors)
+        return at
+
+
+def _integer(value: int) -> bytes:
+    return thrift.varint(value << 1)
