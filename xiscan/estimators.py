@@ -15,6 +15,7 @@ from xiscan.design import UNUSED, Design, Label
 from xiscan.engine.score import Scorer
 from xiscan.engine.scoring.probabilities import knn_probabilities
 from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.io.classes import as_label, check_categorical
 from xiscan.io.factor import MISSING, factor_of
 from xiscan.settings import Settings
 from xiscan.stats.coefficient import interval
@@ -69,6 +70,7 @@ def xi_prime(
     level: float = 0.95,
     knn: int | None = None,
     strata: Any = None,
+    categorical: bool = False,
 ) -> XiPrimeResult:
     """The association of the numbers `x` with the classes `y`, and its test.
 
@@ -78,7 +80,11 @@ def xi_prime(
     settings = Settings(
         test, ties, seed, permutations, ci, level, knn, also=("contributions", "weighted")
     )
-    scores, classes = score_gene(x, y, settings, strata)
+    values, label = read_gene(x, y)
+    if not categorical:
+        check_categorical(label, "xi_prime")
+    layers = None if strata is None else _read_classes(strata, x, len(values), "strata")
+    scores, classes = _score(values, label, layers, settings), label.classes
     return XiPrimeResult(
         statistic=scores["xi"],
         pvalue=math.exp(scores["log_p"]),
@@ -128,12 +134,15 @@ def class_probabilities(x: Any, y: Any, *, knn: int | None = None) -> pd.DataFra
     return pd.DataFrame(shares, index=index, columns=list(label.classes))
 
 
-def score_gene(
-    x: Any, y: Any, settings: Settings, strata: Any = None
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+def score_gene(x: Any, y: Any, settings: Settings) -> tuple[dict[str, Any], tuple[str, ...]]:
     """One gene's scores as plain numbers, and the classes that they refer to."""
     values, label = read_gene(x, y)
-    layers = None if strata is None else _read_classes(strata, x, len(values), "strata")
+    return _score(values, label, None, settings), label.classes
+
+
+def _score(
+    values: np.ndarray, label: Label, layers: Label | None, settings: Settings
+) -> dict[str, Any]:
     if layers is not None:
         codes = np.where(layers.codes == UNUSED, UNUSED, label.codes).astype(np.int32)
         label = Label(label.name, label.classes, codes)
@@ -141,7 +150,7 @@ def score_gene(
     for message in scorer.warnings:
         warnings.warn(message, XiscanWarning, stacklevel=3)
     (scores,) = scorer.score(values[None], ["0"])
-    return {name: column[0].tolist() for name, column in scores.items()}, label.classes
+    return {name: column[0].tolist() for name, column in scores.items()}
 
 
 def read_gene(x: Any, y: Any) -> tuple[np.ndarray, Label]:
@@ -188,12 +197,10 @@ def _read_classes(y: Any, x: Any, n_samples: int, name: str) -> Label:
             f"but has shape {np.shape(y)}."
         )
     factor = factor_of(y).cleaned()
-    classes = sorted(factor.levels[code] for code in np.unique(factor.codes) if code != MISSING)
-    code_of = {text: code for code, text in enumerate(classes)}
-    recode = np.array([*(code_of.get(text, UNUSED) for text in factor.levels), UNUSED], np.int32)
-    if not classes:
+    known = factor.codes != MISSING
+    if not known.any():
         raise XiscanError(f"{name} holds no class: all of it is missing.")
-    return Label(name, tuple(classes), recode[factor.codes])
+    return as_label(name, factor, known)
 
 
 def _word(code: int, words: Sequence[str]) -> str | None:

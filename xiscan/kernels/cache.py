@@ -23,6 +23,7 @@ import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _compile_listeners: list[Callable[[], None]] = []
@@ -75,7 +76,8 @@ class KernelCache(NullCache):
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
-        target_context.refresh()
+        # Compiled code needs the runtime alone, not the rest of Numba, which is slow to import.
+        rtsys.initialize(target_context)
         name = self._file_name(sig, target_context)
         for folder in cache_folders():
             with suppress(OSError):

@@ -43,6 +43,15 @@ def sample_count(groups: Groups, segment: int) -> int:
 
 
 @helper
+def largest(sizes: np.ndarray) -> int:
+    """The position of the first largest size."""
+    position = 0
+    for i in range(len(sizes)):
+        position = i if sizes[i] > sizes[position] else position
+    return position
+
+
+@helper
 def most_groups(groups: Groups) -> int:
     most = 0
     for segment in range(len(groups.n_tied)):
@@ -56,7 +65,8 @@ def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out
     n_strata, n_classes = stratum_sizes.shape
     values, classes = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.uint32)
     zeros, tally = np.empty(n_classes, np.int64), np.zeros(n_classes, np.int64)
-    out.first_group[0] = out.first_entry[0] = group = 0
+    out.first_group[0] = out.first_entry[0] = 0
+    group = np.int64(0)
 
     for segment in range(len(segments.n_sorted)):
         start, stop = segments.offsets[segment], segments.offsets[segment + 1]
@@ -108,7 +118,7 @@ def _add_groups(
     values: np.ndarray, classes: np.ndarray, tally: np.ndarray, out: Groups, group: int
 ) -> tuple[int, int]:
     entry = np.int64(out.first_entry[group])
-    start = n_tied = 0
+    start = n_tied = np.int64(0)
     while start < len(values):
         stop = start
         while stop + 1 < len(values) and values[np.uint64(stop)] != values[np.uint64(stop + 1)]:

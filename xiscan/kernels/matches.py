@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.groups import Groups
+from xiscan.kernels.groups import Groups, largest
 from xiscan.kernels.jit import helper, kernel
 
 # One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
@@ -34,7 +34,7 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
     """
     n_segments, n_classes = groups.class_sizes.shape
     n_strata = n_segments // len(totals)
-    matches, last_share = np.empty(n_classes, np.float64), np.zeros(n_classes, np.float64)
+    matches, last_share = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
     follower, hits = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
 
     for segment in range(n_segments):
@@ -42,7 +42,7 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
         if first == stop:
             continue
         for j in range(n_classes):
-            matches[j], follower[j], hits[j] = 0.0, -1, 0
+            matches[j], last_share[j], follower[j], hits[j] = 0.0, 0.0, -1, 0
         entries = slice(groups.first_entry[first], groups.first_entry[stop])
         classes = groups.entry_class[entries]
         if groups.n_tied[segment] == 0:
@@ -70,19 +70,18 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
 def _add_stratum(
     matches: np.ndarray, sizes: np.ndarray, total: np.ndarray, excess: np.ndarray
 ) -> float:
-    n, largest = 0.0, 0
+    n, top = 0.0, largest(sizes)
     for j in range(len(sizes)):
         n += sizes[j]
-        largest = j if sizes[j] > sizes[largest] else largest
     # σ² = B(1 + B) − 2ρ cancels badly if one class dominates; these sums have no subtraction.
     minor_squares = 0.0
     for j in range(len(sizes)):
-        minor_squares += 0.0 if j == largest else (sizes[j] / n) ** 2
-    all_squares = minor_squares + (sizes[largest] / n) ** 2
+        minor_squares += 0.0 if j == top else (sizes[j] / n) ** 2
+    all_squares = minor_squares + (sizes[top] / n) ** 2
     impurity = variance = same_pairs = 0.0
     for j in range(len(sizes)):
         share, rest = sizes[j] / n, (n - sizes[j]) / n
-        other_squares = minor_squares if j == largest else all_squares - share * share
+        other_squares = minor_squares if j == top else all_squares - share * share
         impurity += share * rest
         variance += share * share * (rest * rest + other_squares)
         same_pairs += sizes[j] * (sizes[j] - 1.0)

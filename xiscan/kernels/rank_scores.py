@@ -14,6 +14,7 @@ import numpy as np
 from xiscan.kernels import mantel
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
 from xiscan.kernels.jit import helper, kernel
+from xiscan.kernels.null_shape import longest_tail
 
 
 @kernel
@@ -30,7 +31,7 @@ def rank_score_shape(
     lengths, work = np.empty(scores.shape[1], np.float64), np.empty(scores.shape[1], np.float64)
     weights, sums = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
     gram = np.empty((degree, degree), np.float64)
-    untied_n, longest = -1.0, 0.0
+    untied_n, longest, gram_cubed = -1.0, 0.0, 0.0
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
     for segment in range(n_segments):
@@ -41,6 +42,7 @@ def rank_score_shape(
         if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
             longest = _fill_scores(sizes, n, emphasis, scores, lengths)
             positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
+            gram_cubed = _trace_of_cube(gram)
             untied_n = -1.0 if groups.n_tied[segment] else n
 
         heaviest, n_present = 0.0, 0
@@ -61,8 +63,10 @@ def rank_score_shape(
         shape["variance"] += variance
         shape["third"] += third
         shape["coarseness"] += variance * mantel.pair_step(positions) * mantel.pair_step(labels) / 2
-        # Uniform scores have the tail of a normal with their variance, a third of the longest.
-        shape["tail_length"] = max(shape["tail_length"], 2 * heaviest * longest / 3)
+        # The scores' variance in their widest direction, or a little more.
+        widest = gram_cubed ** (1 / 3) / n
+        length = heaviest * longest_tail(widest, max(longest / widest, 1.0))
+        shape["longest_tail"] = max(shape["longest_tail"], length)
 
 
 @helper
@@ -112,7 +116,7 @@ def _score_sums(
         row_squares += sizes[g] * (mean - lengths[g]) ** 2
         row_cubes += sizes[g] * (mean - lengths[g]) ** 3
 
-    squares = cubes = triangles = by_length = form = 0.0
+    squares = cubes = by_length = form = 0.0
     for a in range(degree):
         for g in range(n_groups):
             work[g] = sizes[g] * lengths[g]
@@ -129,18 +133,27 @@ def _score_sums(
             for c in range(b + 1):
                 orders = 1 if a == c else 3 if a == b or b == c else 6
                 cubes += orders * _dot(work[:n_groups], scores[c]) ** 2
-                triangles += orders * gram[a, b] * gram[b, c] * gram[a, c]
     squares -= length2
     return mantel.RawSums(
         -length1,
         squares,
         cubes - length3,
-        triangles - 3 * by_length + 2 * length3,
+        _trace_of_cube(gram) - 3 * by_length + 2 * length3,
         row_squares,
         row_cubes,
         mean * squares - by_length + length3,
         form - (mean * row_squares - row_cubes),
     )
+
+
+@helper
+def _trace_of_cube(gram: np.ndarray) -> float:
+    trace = 0.0
+    for a in range(len(gram)):
+        for b in range(len(gram)):
+            for c in range(len(gram)):
+                trace += gram[a, b] * gram[b, c] * gram[c, a]
+    return trace
 
 
 @helper

@@ -34,7 +34,9 @@ def runs_log_cdf(sizes: np.ndarray, most_runs: np.ndarray, n_kept: int, out: np.
 
     `sizes` is cases × strata × classes, largest class first. Runs are summed over the strata.
     """
-    room = most_runs.max() + 3
+    room = 3
+    for case in range(len(sizes)):
+        room = max(room, most_runs[case] + 3)
     pooled, single = _new_wide(room), _new_wide(room)
     first, second, third = _new_wide(room), _new_wide(room), _new_wide(room)
     for case in range(len(sizes)):
@@ -75,7 +77,7 @@ def _one_stratum(
         n_classes += 1
     low = high = min(n_classes, 1)
     out.mantissa[low], out.exponent[low] = 1.0, 0
-    placed = sizes[0]
+    placed, one, no_shift = sizes[0], (1.0, np.int64(0)), np.int64(0)
     for j in range(1, n_classes):
         size = sizes[j]
         cap = limit - (n_classes - 1 - j)  # each later class adds a run
@@ -83,10 +85,10 @@ def _one_stratum(
         top = min(high + 2 * n_blocks, placed + size, cap)
         _clear(result, low + 1, top)
         _clear(state, low, high)
-        _add_scaled(out, low, high, (1.0, 0), state, 0)
+        _add_scaled(out, low, high, one, state, no_shift)
 
         # P(t blocks) = C(size − 1, t − 1) C(placed + 1, t) / C(placed + size, size)
-        weight = _normalise(placed + 1.0, 0)
+        weight = _normalise(placed + 1.0, no_shift)
         for i in range(1, size + 1):
             weight = _normalise(weight[0] * (i / (placed + i)), weight[1])
         # The state is indexed by runs less blocks: `placed` less that many gaps lie inside runs.
@@ -104,7 +106,7 @@ def _one_stratum(
             weight = _normalise(weight[0] * ratio, weight[1])
         low, high, placed = low + 1, top, placed + size
         _clear(out, low, high)
-        _add_scaled(result, low, high, (1.0, 0), out, 0)
+        _add_scaled(result, low, high, one, out, no_shift)
     return low, high
 
 

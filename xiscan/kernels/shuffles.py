@@ -1,21 +1,25 @@
-"""M under shuffled labels: at random, or in every way there is."""
+"""M under random shuffles of the labels.
+
+A shuffle costs the samples outside the largest tie group, or those outside the largest class,
+whichever are fewer.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from xiscan.kernels.bits import GOLDEN_STEP, scramble, uniform
-from xiscan.kernels.groups import Groups, group_sizes, sample_count
+from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
 from xiscan.kernels.jit import helper, kernel
 
-# Equal values of M can be summed in different orders; distinct ones are rarely this close.
-_TOLERANCE = 1e-14
-_MOST_DRAWN = 48  # so that no probability underflows
+# For each sample. Equal values of M can be summed in different orders.
+TOLERANCE = 1e-14
 
 
 @kernel
 def count_exceedances(
     groups: Groups,
+    n_strata: int,
     genes: np.ndarray,
     observed: np.ndarray,
     seeds: np.ndarray,
@@ -23,175 +27,133 @@ def count_exceedances(
     enough: int,
     out: np.ndarray,
 ) -> None:
-    """Shuffle the labels of each of `genes` within strata, until M has reached `observed[gene]`
+    """Shuffle the labels of each of `genes` within strata, until M has reached `observed[i]`
     `enough` times or `most_draws` are made. `out[i]` gets those times and the draws."""
-    n_segments, n_classes = groups.class_sizes.shape
-    n_strata = n_segments // len(observed)
-    pool_start = np.zeros(n_strata + 1, np.int64)
-    counts, previous = np.zeros(n_classes, np.int64), np.zeros(n_classes, np.int64)
-    left, largest = np.empty(n_classes, np.int64), np.empty(n_strata, np.int64)
-
+    n_classes = groups.class_sizes.shape[1]
     for i in range(len(genes)):
         first = genes[i] * n_strata
+        # For each stratum: where its pool starts, and its largest group and class.
+        plan = np.empty((n_strata + 1, 3), np.int64)
+        plan[0, 0], width = 0, n_classes
         for stratum in range(n_strata):
-            pool_start[stratum + 1] = pool_start[stratum] + sample_count(groups, first + stratum)
-        pool = np.empty(pool_start[n_strata], np.uint32)
+            plan[stratum + 1, 0] = plan[stratum, 0] + sample_count(groups, first + stratum)
+            width = max(width, len(group_sizes(groups, first + stratum)) + 2)
+        pool, tallies = np.empty(plan[n_strata, 0], np.uint32), np.empty((3, width), np.int64)
+        tallies[:] = 0
         for stratum in range(n_strata):
-            list_classes(groups.class_sizes[first + stratum], pool[pool_start[stratum] :])
-            largest[stratum] = _largest_group(group_sizes(groups, first + stratum))
+            sizes = group_sizes(groups, first + stratum)
+            class_sizes = groups.class_sizes[first + stratum]
+            plan[stratum, 1], plan[stratum, 2] = largest(sizes), largest(class_sizes)
+            if len(sizes) and sizes[plan[stratum, 1]] >= class_sizes[plan[stratum, 2]]:
+                plan[stratum, 2] = -1
+                list_members(class_sizes, pool[plan[stratum, 0] :])
+            else:
+                list_members(sizes, pool[plan[stratum, 0] :])
 
         state, reached, draws = scramble(seeds[i]), 0, 0
-        threshold = observed[genes[i]] - _TOLERANCE * len(pool)
         while draws < most_draws and reached < enough:
             matches = 0.0
             for stratum in range(n_strata):
-                labels = pool[pool_start[stratum] : pool_start[stratum + 1]]
+                members = pool[plan[stratum, 0] : plan[stratum + 1, 0]]
                 sizes = group_sizes(groups, first + stratum)
-                if len(sizes):
-                    n_drawn = len(labels) - sizes[largest[stratum]]
-                    state = _shuffle_front(labels, n_drawn, state)
-                    matches += _matches(
-                        labels[:n_drawn], sizes, largest[stratum], groups.class_sizes[first + stratum],
-                        counts, previous, left,
-                    )  # fmt: skip
-            reached += matches >= threshold
+                class_sizes = groups.class_sizes[first + stratum]
+                bulk, majority = plan[stratum, 1], plan[stratum, 2]
+                n_drawn = len(members) - (sizes[bulk] if majority < 0 else class_sizes[majority])
+                state = _shuffle_front(members, n_drawn, state)
+                if majority < 0:
+                    matches += matches_of_labels(
+                        members[:n_drawn], sizes, bulk, class_sizes, tallies
+                    )
+                elif len(members):
+                    matches += _matches_of_places(members, sizes, majority, class_sizes, tallies)
+            reached += matches >= observed[i] - TOLERANCE * len(pool)
             draws += 1
         out[i, 0], out[i, 1] = reached, draws
 
 
-@kernel
-def enumerate_tail(groups: Groups, totals: np.ndarray, most_tables: int, out: np.ndarray) -> None:
-    """Set `out[gene]` to the exact P(M ≥ observed), for each tied gene whose samples outside the
-    largest group can be labelled in at most `most_tables` ways. Not for strata."""
-    n_classes = groups.class_sizes.shape[1]
-    counts, previous = np.zeros(n_classes, np.int64), np.zeros(n_classes, np.int64)
-    left, present = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
-    labels, rank = np.empty(_MOST_DRAWN, np.uint32), np.empty(_MOST_DRAWN, np.int64)
-    for gene in range(len(out)):
-        sizes = group_sizes(groups, gene)
-        if groups.n_tied[gene] == 0 or not 1 < len(sizes) <= _MOST_DRAWN:
-            continue
-        n_present = 0
-        for j in range(n_classes):
-            present[n_present] = groups.class_sizes[gene, j]
-            n_present += groups.class_sizes[gene, j] > 0
-        n, largest = sample_count(groups, gene), _largest_group(sizes)
-        n_drawn = n - sizes[largest]
-        if n_drawn > _MOST_DRAWN:
-            continue
-        tables, position = 1.0, 0
-        for g in range(len(sizes)):
-            for i in range(0 if g == largest else sizes[g]):
-                labels[position], rank[position] = 0, i
-                tables *= (n_present + i) / (i + 1)
-                position += 1
-        if tables > most_tables + 0.5:
-            continue
-
-        threshold, tail = totals[gene]["matches"] - _TOLERANCE * n, 0.0
-        drawn, class_sizes, rest = labels[:n_drawn], present[:n_present], left[:n_present]
-        while True:
-            if _matches(drawn, sizes, largest, class_sizes, counts, previous, rest) >= threshold:
-                tail += _chance(drawn, rank, class_sizes, n, rest)
-            if not _next_labelling(drawn, rank, n_present):
-                break
-        out[gene] = min(tail, 1.0)
-
-
 @helper
-def _next_labelling(labels: np.ndarray, rank: np.ndarray, n_classes: int) -> bool:
-    """An odometer whose digits never fall within a group; `rank` is the place in the group."""
-    turning = len(labels) - 1
-    while turning >= 0 and labels[turning] == n_classes - 1:
-        turning -= 1
-    if turning < 0:
-        return False
-    labels[turning] += 1
-    for i in range(turning + 1, len(labels)):
-        labels[i] = labels[i - 1] if rank[i] else 0
-    return True
-
-
-@helper
-def _chance(
-    labels: np.ndarray, rank: np.ndarray, class_sizes: np.ndarray, n: int, left: np.ndarray
-) -> float:
-    """The probability of drawing these labels, in any order within each group."""
-    for j in range(len(left)):
-        left[j] = class_sizes[j]
-    chance, repeats = 1.0, 0
-    for i in range(len(labels)):
-        repeats = repeats + 1 if rank[i] and labels[i] == labels[i - 1] else 1
-        chance *= max(left[labels[i]], 0) * (rank[i] + 1) / ((n - i) * repeats)
-        left[labels[i]] -= 1
-    return chance
-
-
-@helper
-def _largest_group(sizes: np.ndarray) -> int:
-    largest = 0
-    for g in range(len(sizes)):
-        largest = g if sizes[g] > sizes[largest] else largest
-    return largest
-
-
-@helper
-def list_classes(sizes: np.ndarray, out: np.ndarray) -> None:
+def list_members(sizes: np.ndarray, out: np.ndarray) -> None:
+    """Write each index as many times as its size."""
     position = 0
-    for j in range(len(sizes)):
-        for _ in range(sizes[j]):
-            out[position] = j
+    for index in range(len(sizes)):
+        for _ in range(sizes[index]):
+            out[position] = index
             position += 1
 
 
 @helper
-def _shuffle_front(labels: np.ndarray, n_drawn: int, state: np.uint64) -> np.uint64:
+def _shuffle_front(members: np.ndarray, n_drawn: int, state: np.uint64) -> np.uint64:
     for i in range(n_drawn):
         state += GOLDEN_STEP
-        other = np.uint64(i + int(uniform(state) * (len(labels) - i)))
-        labels[i], labels[other] = labels[other], labels[i]
+        other = np.uint64(i + int(uniform(state) * (len(members) - i)))
+        members[i], members[other] = members[other], members[i]
     return state
 
 
 @helper
-def _matches(
-    labels: np.ndarray,
-    sizes: np.ndarray,
-    largest: int,
-    class_sizes: np.ndarray,
-    counts: np.ndarray,
-    previous: np.ndarray,
-    left: np.ndarray,
+def matches_of_labels(
+    labels: np.ndarray, sizes: np.ndarray, bulk: int, class_sizes: np.ndarray, tallies: np.ndarray
 ) -> float:
-    """M when the other groups take the labels in turn and the largest gets what is left."""
-    for j in range(len(left)):
+    """M when the other groups take the labels in turn, and the group `bulk` gets what is left.
+
+    `tallies` has three rows of zeros, and is left that way.
+    """
+    counts, previous, left = tallies[0], tallies[1], tallies[2]
+    for j in range(len(class_sizes)):
         left[j] = class_sizes[j]
     for i in range(len(labels)):
         left[labels[i]] -= 1
-    if sizes[largest] == 1 and len(labels):  # nothing is tied, and the first sample is left
-        hits = left[labels[0]]
-        for i in range(1, len(labels)):
-            hits += labels[i] == labels[i - 1]
-        return float(hits)
-
-    pairs = 0
-    for j in range(len(left)):
-        pairs += left[j] * (left[j] - 1)
-    matches, start, last_start = pairs / sizes[largest], 0, 0
+    matches, start, last_start = 0.0, 0, 0
     for g in range(len(sizes) + 1):
-        size = 0 if g == largest or g == len(sizes) else np.int64(sizes[g])
-        within = with_previous = with_largest = 0
-        for i in range(np.uint64(start), np.uint64(start + size)):
-            j = labels[i]
+        size = 0 if g == bulk or g == len(sizes) else np.int64(sizes[g])
+        within = with_previous = with_bulk = 0
+        for i in range(start, start + size):
+            j = labels[np.uint64(i)]
             within += counts[j]
             with_previous += previous[j]
-            with_largest += left[j]
+            with_bulk += left[j]
             counts[j] += 1
         if size:
             across = with_previous / max(start - last_start, 1)
-            across += with_largest / sizes[largest] if abs(g - largest) == 1 else 0.0
+            across += with_bulk / sizes[bulk] if abs(g - bulk) == 1 else 0.0
             matches += (2 * within + across) / size
-        for i in range(np.uint64(last_start), np.uint64(start)):
-            previous[labels[i]] = 0
+        for i in range(last_start, start):
+            previous[labels[np.uint64(i)]] = 0
         counts, previous, last_start, start = previous, counts, start, start + size
-    return matches
+    pairs = 0
+    for j in range(len(class_sizes)):
+        pairs += left[j] * (left[j] - 1)
+        left[j] = 0
+    return matches + pairs / sizes[bulk]
+
+
+@helper
+def _matches_of_places(
+    places: np.ndarray,
+    sizes: np.ndarray,
+    majority: int,
+    class_sizes: np.ndarray,
+    tallies: np.ndarray,
+) -> float:
+    """M when all samples are of the class `majority`, but for the other classes, which take the
+    groups in `places` in turn. Each such sample loses its matches with the rest."""
+    moved, own = tallies[0], tallies[1]  # by group + 1, so that the ends have neighbours
+    last, start, change = len(sizes) - 1, 0, 0.0
+    for j in range(len(class_sizes)):
+        stop = start + (0 if j == majority else class_sizes[j])
+        for i in range(start, stop):
+            g = places[np.uint64(i)]
+            gain = 2.0 * (moved[g + 1] + own[g + 1] + 1 - sizes[g])
+            if g > 0:
+                gain += (moved[g] + own[g]) / sizes[g - 1] - 1
+            if g < last:
+                gain += (moved[g + 2] + own[g + 2]) / sizes[g + 1] - 1
+            change += gain / sizes[g]
+            moved[g + 1] += 1
+            own[g + 1] += 1
+        for i in range(start, stop):
+            own[places[np.uint64(i)] + 1] = 0
+        start = stop
+    for i in range(start):
+        moved[places[i] + 1] = 0
+    return len(places) - 1 + change

@@ -158,9 +158,7 @@ def _make_items(values: np.ndarray, items: np.ndarray) -> tuple[int, bool]:
 
 
 @helper
-def _radix_sort(
-    items: np.ndarray, spare: np.ndarray, key_bits: int, buckets: np.ndarray
-) -> int:
+def _radix_sort(items: np.ndarray, spare: np.ndarray, key_bits: int, buckets: np.ndarray) -> int:
     """Return the number of passes; each moves the items to the other array."""
     if key_bits == 0:
         return 0

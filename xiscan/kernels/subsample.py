@@ -7,7 +7,7 @@ import numpy as np
 from xiscan.kernels.bits import GOLDEN_STEP, scramble, trailing_zeros, uniform
 from xiscan.kernels.groups import Groups, sample_count
 from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.shuffles import list_classes
+from xiscan.kernels.shuffles import list_members
 
 _SIZE_EXPONENT = 0.65
 _DRAWS = 999
@@ -51,7 +51,7 @@ def _list_samples(
         else:
             for entry in range(first, stop):
                 tally[groups.entry_class[entry]] = groups.entry_count[entry]
-            list_classes(tally, classes[position:])
+            list_members(tally, classes[position:])
             for entry in range(first, stop):
                 tally[groups.entry_class[entry]] = 0
         for _ in range(groups.size[group]):

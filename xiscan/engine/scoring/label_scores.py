@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
+from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.multiscale import MultiscaleTest
-from xiscan.engine.scoring.pvalues import AutoTest, Context, PermutationTest, WaldTest
+from xiscan.engine.scoring.pvalues import Context, PermutationTest, WaldTest
 from xiscan.kernels import comparators
 from xiscan.kernels.groups import Groups, tabulate
 from xiscan.kernels.matches import TOTALS, count_matches

@@ -5,19 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.columns import PMethod, Scale
-from xiscan.engine.scoring.pvalues import AutoTest, Context
+from xiscan.engine.scoring.auto import AutoTest
+from xiscan.engine.scoring.pvalues import Context
 from xiscan.kernels.groups import Groups, coarsen
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.kernels.rank_scores import rank_score_shape
 from xiscan.stats.combine import weighted_simes
-from xiscan.stats.fitted_tail import fitted_log_tail
+from xiscan.stats.fitted_tail import evidence, fitted_log_tail
 
 # The shares of the level. Without a local scale, the others take up its share.
-SHARES = {Scale.adjacent: 0.3, Scale.local: 0.1, Scale.broad: 0.25, Scale.shift: 0.35}
+SHARES = {Scale.adjacent: 0.4, Scale.local: 0.07, Scale.broad: 0.33, Scale.shift: 0.2}
 # The weights of the Legendre polynomials, and the power of 1/p_j that weights each class.
 SMOOTH = {
-    Scale.broad: (np.array([1.0, 1.0, 0.75, 0.5]), 0.5),
+    Scale.broad: (np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.4]), 0.75),
     Scale.shift: (np.array([1.0]), 0.75),
 }
 _NARROWEST_BIN = 8
@@ -51,11 +52,12 @@ class MultiscaleTest(AutoTest):
         wider = [fitted_log_tail(shapes[tested]) for shapes in self._wider]
         scales = [Scale.adjacent, *self._scales]
         weights = np.array([SHARES[scale] / scales.count(scale) for scale in scales])
-        log_p, strongest = weighted_simes(np.column_stack([adjacent, *wider]), weights)
+        log_p = weighted_simes(np.column_stack([adjacent, *wider]), weights)
+        strengths = [-adjacent, *(evidence(shapes[tested]) for shapes in self._wider)]
         return {
             "log_p": log_p,
             "p_method": np.full(len(tested), PMethod.multiscale, np.int8),
-            "scale": np.array(scales, np.int8)[strongest],
+            "scale": np.array(scales, np.int8)[np.argmax(strengths, axis=0)],
         }
 
 

@@ -1,0 +1,102 @@
+"""The same input gives the same numbers, to the last bit."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from tests.scoring.helpers import as_sparse, assert_identical, label, score, varied_genes
+from xiscan import XiscanError
+from xiscan.blocks import SparseBlock
+from xiscan.design import Design
+from xiscan.engine import score as score_module
+from xiscan.engine.score import Scorer
+from xiscan.settings import EXTRAS, Settings
+
+N = 150
+RNG = np.random.default_rng(0)
+GENES = varied_genes(RNG, N, 4)
+CODES = RNG.choice([-1, 0, 1, 2, 3], N, p=[0.05, 0.6, 0.2, 0.1, 0.05])
+STRATA = RNG.integers(0, 3, N)
+SAMPLES = [f"s{i}" for i in range(N)]
+NAMES = [f"g{i}" for i in range(len(GENES))]
+
+OPTIONS = [
+    {"also": EXTRAS},
+    {"ties": "random", "also": EXTRAS, "seed": 5},
+    {"test": "permutation", "permutations": 49, "ci": "subsample"},
+    {"test": "multiscale"},
+    {"test": "multiscale", "strata": STRATA, "ties": "random"},
+    {"strata": STRATA},
+    {"test": "permutation", "permutations": 49, "strata": STRATA},
+]
+
+
+def run(genes=GENES, codes=CODES, **options):
+    return score(genes, codes, **{"sample_ids": SAMPLES, "gene_ids": NAMES, **options})
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+class TestEveryOption:
+    def test_sample_order(self, options):
+        order = np.random.default_rng(1).permutation(N)
+        moved = {**options, "sample_ids": [SAMPLES[i] for i in order]}
+        if "strata" in options:
+            moved["strata"] = STRATA[order]
+        assert_identical(run(GENES[:, order], CODES[order], **moved), run(**options))
+
+    def test_sparse_and_memory_order(self, options):
+        assert_identical(run(as_sparse(GENES), **options), run(**options))
+        assert_identical(run(np.asfortranarray(GENES), **options), run(**options))
+
+    def test_blocks(self, options):
+        whole = run(**options)
+        for part in (slice(0, 1), slice(3, 4), slice(11, 50)):
+            expected = {name: values[part] for name, values in whole.items()}
+            assert_identical(run(GENES[part], gene_ids=NAMES[part], **options), expected)
+
+
+def test_a_block_too_wide_to_score_at_once(monkeypatch):
+    whole = run(ties="random")
+    monkeypatch.setattr(score_module, "_CELLS_AT_ONCE", 100)
+    assert_identical(run(as_sparse(GENES), ties="random"), whole)
+
+
+def test_stored_zeros_in_any_order():
+    samples = np.concatenate([np.random.default_rng(g).permutation(N) for g in range(len(GENES))])
+    values = GENES[np.repeat(np.arange(len(GENES)), N), samples]
+    block = SparseBlock(np.arange(len(GENES) + 1) * N, samples, values, N)
+    assert_identical(run(block), run())
+
+
+def test_damaged_sparse_indices_are_refused():
+    with pytest.raises(XiscanError, match="damaged"):
+        run(SparseBlock(np.array([0, 1]), np.array([N]), np.array([1.0]), N))
+
+
+@pytest.mark.parametrize("ties", ["average", "random"])
+def test_several_labels_equal_separate_scans(ties):
+    other = np.where(np.arange(N) % 4, STRATA, -1)
+    scorer = Scorer(Design((label(CODES), label(other)), SAMPLES), Settings(ties=ties))
+    together = pickle.loads(pickle.dumps(scorer)).score(GENES, NAMES)
+    assert_identical(together[0], run(ties=ties))
+    assert_identical(together[1], run(codes=other, ties=ties))
+
+
+@pytest.mark.parametrize("test", ["auto", "wald", "permutation", "multiscale"])
+def test_one_stratum_is_the_plain_scan(test):
+    options = {"test": test, "permutations": 19}
+    assert_identical(run(strata=np.full(N, 2), **options), run(**options))
+
+
+@pytest.mark.parametrize("test", ["auto", "multiscale"])
+def test_class_names_do_not_matter(test):
+    renamed, plain = run(codes=np.where(CODES < 0, -1, 3 - CODES), test=test), run(test=test)
+    for name in ("xi", "se", "z", "log_p"):
+        np.testing.assert_allclose(renamed[name], plain[name], rtol=1e-7, atol=1e-9)
+
+
+def test_the_input_is_not_modified():
+    genes = GENES.copy()
+    run(genes, ties="random")
+    np.testing.assert_array_equal(genes, GENES)

@@ -1,0 +1,151 @@
+"""Null distributions under ties, against every labelling of small genes."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.scoring import oracle
+from tests.scoring.helpers import label, score
+from xiscan.columns import PMethod
+from xiscan.design import Design
+from xiscan.engine.scoring.scratch import Scratch
+from xiscan.engine.scoring.sorter import Sorter
+from xiscan.engine.scoring.tiles import dense_tile
+from xiscan.kernels.groups import coarsen, tabulate
+from xiscan.kernels.matches import TOTALS, count_matches
+from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.kernels.rank_scores import rank_score_shape
+from xiscan.stats.fitted_tail import fitted_log_tail
+
+SMALL_GENES = [
+    ([0, 0, 0, 1, 2, 2, 3, 5], [0, 0, 1, 1, 1, 2, 2, 2]),
+    ([-1, 0, 0, 0, 0, 0, 2, 2, 2], [1, 0, 0, 0, 0, 0, 0, 1, 1]),
+    ([1, 1, 1, 1, 2, 2, 2], [0, 0, 0, 1, 1, 2, 3]),
+    ([1, 2, 3, 4, 5, 6, 7], [0, 0, 0, 1, 1, 2, 2]),
+    ([1, 1, 2, 3, 4], [0, 0, 1, 1, 1]),
+    ([1, 2, 2, 3], [0, 0, 1, 1]),
+    ([1, 2, 2], [0, 1, 1]),
+]
+
+
+def groups_of(x, y):
+    scratch, classes = Scratch(), label(y)
+    gene, _ = Sorter(Design((classes,))).sort(dense_tile(np.array([x], float)), None, scratch)
+    groups = scratch.groups("groups", 1, len(classes.classes), len(x))
+    tabulate(gene, classes.codes, classes.class_sizes[None], groups)
+    return groups
+
+
+def shape_of(groups):
+    totals, shape = np.zeros(1, TOTALS), np.zeros(1, SHAPE)
+    count_matches(groups, totals, np.zeros(groups.class_sizes.shape))
+    matches_shape(groups, totals, shape)
+    return shape
+
+
+def assert_moments(shape, observed, null):
+    centred = np.array(null, float) - np.mean(np.array(null, float))
+    expected = [observed - np.mean(null), (centred**2).mean(), (centred**3).mean()]
+    assert [shape[name][0] for name in ("excess", "variance", "third")] == pytest.approx(
+        [float(value) for value in expected], abs=1e-9
+    )
+
+
+@pytest.mark.parametrize(("x", "y"), [(np.array(x), np.array(y)) for x, y in SMALL_GENES])
+class TestSmallGenes:
+    def test_moments_of_matches(self, x, y):
+        observed = sum(oracle.class_matches(x, y).values())
+        assert_moments(shape_of(groups_of(x, y)), observed, oracle.null_matches(x, y))
+
+    @pytest.mark.parametrize(("emphasis", "power"), [([1.0], 1.0), ([1.0, 0.9, 0.7, 0.5], 0.5)])
+    def test_moments_of_rank_scores(self, x, y, emphasis, power):
+        shape = np.zeros(1, SHAPE)
+        rank_score_shape(groups_of(x, y), np.array(emphasis), power, shape)
+        null = [
+            oracle.rank_score_statistic(x, z, emphasis, power) for z in oracle.all_labellings(y)
+        ]
+        assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, power), null)
+
+    def test_exact_and_permutation_p_values(self, x, y):
+        observed = sum(oracle.class_matches(x, y).values())
+        p = np.mean([matches >= observed for matches in oracle.null_matches(x, y)])
+        exact = score(x[None], y)
+        assert exact["p_method"][0] == PMethod.exact
+        assert exact["log_p"][0] == pytest.approx(math.log(p), abs=1e-10)
+        drawn = score(x[None], y, test="permutation", permutations=19_999)
+        assert np.exp(drawn["log_p"][0]) == pytest.approx(
+            p, abs=4 * (p * (1 - p) / 2e4) ** 0.5 + 1e-9
+        )
+
+
+def test_bins_keep_tie_groups_whole():
+    x = np.array([0] * 9 + list(range(1, 12)) + [12] * 4)
+    y = np.arange(24) % 3
+    groups = groups_of(x, y)
+    bins = Scratch().groups_like("bins", groups)
+    coarsen(groups, 6, bins)
+    assert bins.size[: bins.first_group[1]].tolist() == [9, 3, 6, 6]
+    binned = groups_of(np.repeat(np.arange(4), [9, 3, 6, 6]), y)
+    assert shape_of(bins).tolist() == shape_of(binned).tolist()
+
+
+def test_an_exact_p_value_below_the_range_of_floats():
+    n, size = 200_000, 150
+    marker = (np.arange(n) < size).astype(int)
+    scores = score(marker[None], marker)
+    assert scores["p_method"][0] == PMethod.exact
+    assert scores["log_p"][0] == pytest.approx(-math.log(math.comb(n, size)), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("draw", "shares", "method"),
+    [
+        (lambda rng, shape: rng.poisson(2, shape), [0.4, 0.3, 0.2, 0.1], PMethod.moments),
+        (lambda rng, shape: rng.poisson(0.06, shape), [0.1] * 10, PMethod.monte_carlo),
+        (lambda rng, shape: rng.integers(0, 20_000, shape), [0.5, 0.5], PMethod.scaled_runs),
+    ],
+)
+def test_each_approximation_is_close_to_many_shuffles(draw, shares, method):
+    rng = np.random.default_rng(0)
+    codes, genes = rng.choice(len(shares), 300, p=shares), draw(rng, (600, 300))
+    scores = score(genes, codes, ci=None)
+    p = np.exp(scores["log_p"])
+    chosen = np.flatnonzero((scores["p_method"] == method) & (p > 0.005) & (p < 0.08))[:8]
+    assert len(chosen) == 8
+    shuffled = score(genes[chosen], codes, ci=None, test="permutation", permutations=20_000)
+    ratio = p[chosen] / np.exp(shuffled["log_p"])
+    assert ratio.min() > 0.75
+    assert ratio.max() < 1.7
+
+
+def chi_squared_shapes(values, df):
+    shapes = np.zeros(len(values), SHAPE)
+    shapes["excess"], shapes["variance"], shapes["third"] = values - df, 2 * df, 8 * df
+    shapes["shortest_tail"] = shapes["longest_tail"] = 2
+    return shapes
+
+
+@pytest.mark.parametrize("df", [1, 3, 20, 500])
+def test_the_fitted_tail_stays_above_and_near_a_chi_squared_one(df):
+    log_p = np.log(10.0) * -np.array([3, 4, 6, 10, 30, 100, 300])
+    fitted = fitted_log_tail(chi_squared_shapes(stats.chi2.isf(np.exp(log_p), df), df))
+    assert (fitted > log_p - 0.2).all()
+    assert (fitted < 0.65 * log_p).all()
+
+
+def test_a_chi_squared_term_is_not_lost_in_a_normal_bulk():
+    """Two large tie groups beside some untied values give such a sum."""
+    excess, bulk = np.array([15.0, 25, 60]), np.linspace(-25, 25, 5001)
+    terms = stats.chi2.sf(2 * (excess[:, None] - bulk) + 1, 1) * stats.norm.pdf(bulk, scale=3)
+    shapes = chi_squared_shapes(excess + 1, 1)
+    shapes["variance"], shapes["third"] = 9.5, 1
+    shapes["shortest_tail"] = shapes["longest_tail"] = 1
+    assert (fitted_log_tail(shapes) > np.log(terms.sum(axis=1) * 0.01 / 1.5)).all()
+
+
+def test_the_fitted_tail_never_rises():
+    shapes = chi_squared_shapes(np.linspace(0, 400, 20_000), 3)
+    shapes["coarseness"], shapes["lump"] = 6, 2
+    assert (np.diff(fitted_log_tail(shapes)) <= 0).all()

@@ -1,0 +1,84 @@
+"""The default test: the null distribution of M, given the class sizes and the gene's ties."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xiscan.columns import PMethod
+from xiscan.engine.scoring.pvalues import Context, Test, shuffle_counts
+from xiscan.kernels.enumeration import enumerate_log_tail
+from xiscan.kernels.groups import Groups
+from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.stats.fitted_tail import FAR_P, fitted_log_tail
+
+_MOST_ENUMERATION_STEPS = 50_000
+_FEW_TIES = 0.97  # the share of the untied variance that such a gene keeps
+# Shuffles replace the fitted tail where M moves in large steps and a shuffle is cheap, in the
+# range of p that decides an FDR. They stop after so many exceedances (Besag and Clifford 1991).
+_ROUGH_STEP = 0.3  # in standard deviations
+_MOST_DRAWN = 64
+_LARGEST_SHUFFLED_P = 0.08
+_EXCEEDANCES = 100
+
+
+class AutoTest(Test):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._shapes = np.zeros(context.n_genes, SHAPE)
+        self._log_p = np.full(context.n_genes, np.nan)
+        self._method = np.full(context.n_genes, PMethod.exact, np.int8)
+        self._sizes = np.empty((context.n_genes, *context.stratum_sizes.shape), np.int64)
+
+    def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
+        sizes, shapes = self._sizes[genes], self._shapes[genes]
+        sizes[:] = groups.class_sizes.reshape(sizes.shape)
+        if sizes.shape[1] == 1 and not totals["n_tied"].any():
+            return
+        matches_shape(groups, totals, shapes)
+        is_tied = (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0)
+        is_small = (shapes["enumeration_cost"] <= _MOST_ENUMERATION_STEPS) & (sizes.shape[1] == 1)
+        self._enumerate(genes, groups, totals, np.flatnonzero(is_tied & is_small))
+        is_cheap = is_tied & ~is_small & (shapes["shuffle_cost"] <= _MOST_DRAWN)
+        self._shuffle(genes, groups, totals, np.flatnonzero(is_cheap))
+
+    def _enumerate(
+        self, genes: slice, groups: Groups, totals: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        if len(chosen):
+            log_p = np.empty(len(chosen))
+            enumerate_log_tail(groups, chosen, totals["matches"][chosen], log_p)
+            self._log_p[genes][chosen] = log_p
+
+    def _shuffle(self, genes: slice, groups: Groups, totals: np.ndarray, cheap: np.ndarray) -> None:
+        if len(cheap) == 0:
+            return
+        shapes = self._shapes[genes][cheap]
+        variance, log_p = shapes["variance"], fitted_log_tail(shapes)
+        chosen = cheap[
+            (shapes["coarseness"] > _ROUGH_STEP * np.abs(variance) ** 1.5)
+            & (variance < _FEW_TIES * shapes["untied_variance"])
+            & (np.log(FAR_P) <= log_p)
+            & (log_p < np.log(_LARGEST_SHUFFLED_P))
+        ]
+        # Seeded by the data, so that the default test needs no seed.
+        seeds = totals["matches"][chosen].astype(np.float32).view(np.uint32).astype(np.uint64)
+        most_draws = round(_EXCEEDANCES / FAR_P)
+        _, draws = shuffle_counts(groups, totals, chosen, seeds, most_draws, _EXCEEDANCES)
+        one_error_more = _EXCEEDANCES + _EXCEEDANCES**0.5
+        self._log_p[genes][chosen] = np.minimum(np.log(one_error_more / draws), 0.0)
+        self._method[genes][chosen] = PMethod.monte_carlo
+
+    def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
+        shapes, log_p, method = self._shapes[tested], self._log_p[tested], self._method[tested]
+        untied = totals["n_tied"] == 0
+        kept = np.where(untied, 1.0, shapes["variance"] / shapes["untied_variance"])
+        by_runs = np.flatnonzero(np.isnan(log_p) & (kept >= _FEW_TIES))
+        rescaled = totals["null_mean"] + shapes["excess"] / np.sqrt(np.minimum(kept, 1.0))
+        matches = np.where(untied, totals["matches"], rescaled)[by_runs]
+        log_p[by_runs], is_exact = self.context.runs.log_tail(self._sizes[tested[by_runs]], matches)
+        method[by_runs[~is_exact]] = PMethod.saddlepoint
+        method[by_runs[~untied[by_runs]]] = PMethod.scaled_runs
+
+        rest = np.isnan(log_p)
+        log_p[rest], method[rest] = fitted_log_tail(shapes[rest]), PMethod.moments
+        return {"log_p": log_p, "p_method": method}
