@@ -83,6 +83,12 @@ def test_many_classes_get_a_sample_of_codings_and_say_so():
     assert "drawn at random" in str(result)
 
 
+def test_classes_of_two_are_not_taken_for_a_measurement():
+    result = inspect_values(np.arange(120.0), np.arange(120) // 2, categorical=True)
+    assert result.views.at["given", "eta2"] > 0.99
+    assert "The 40 classes" in result.plot().texts[-1].get_text().replace("\n", " ")
+
+
 @pytest.fixture
 def esr1(reference_data):
     folder = reference_data / "tcga_brca"

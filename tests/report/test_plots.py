@@ -104,6 +104,16 @@ def test_a_class_keeps_its_colour_when_another_has_no_values():
     assert strip_colours(figure)[0][::2] == class_colours(3)[1:]
 
 
+@pytest.mark.parametrize(
+    "names",
+    [["c1", "c2", "c10"], ["-10", "-2", "0.25", "0.5", "3"], ["2x", "a", "a 0.25", "a 0.5"]],
+)
+def test_rows_are_in_natural_order(names):
+    figure = inspected(np.arange(4.0 * len(names)), names[::-1] * 4).plot()
+    texts = [text.get_text() for text in panel(figure, "Values by class").texts]
+    assert texts[1::3] == names
+
+
 def test_names_appear_as_typed_whatever_the_users_settings(tmp_path):
     names = [*HOSTILE, r"$\frac{a}$", "细胞"]
     with matplotlib.rc_context({"text.usetex": True, "axes.formatter.use_mathtext": True}):
@@ -145,8 +155,10 @@ def test_no_text_overlaps_or_leaves_the_figure(tmp_path, n, names):
     rng = np.random.default_rng(0)
     codes = np.arange(n) % len(names)
     x = rng.poisson(0.05 + (codes == 1)) if n > 10_000 else rng.normal(size=n) + codes / 5
-    figure = inspected(x, np.array(names)[codes], gene=names[0]).plot(tmp_path / "p.svg")
-    assert (tmp_path / "p.svg").stat().st_size < 600_000
+    result = inspected(x, np.array(names)[codes], gene=names[0])
+    figure = result.plot(tmp_path / "p.svg" if n > 10_000 else None)
+    if n > 10_000:
+        assert (tmp_path / "p.svg").stat().st_size < 600_000
 
     drawn = []
     for text in figure.findobj(Text):

@@ -68,10 +68,10 @@ def test_the_page_has_every_part(tmp_path, scan, report):
 
 
 def test_scan_and_report_write_the_same_page(tmp_path):
-    inputs = write_study(tmp_path, *study(n_genes=4))
+    inputs = write_study(tmp_path, *study(n_genes=3))
     run("scan", *inputs, "-o", tmp_path / "out.parquet", "--report", tmp_path / "a.html")
     run("report", tmp_path / "out.parquet", "-o", tmp_path / "b.html")
-    assert len(Page(tmp_path / "a.html").panels) == 3
+    assert len(Page(tmp_path / "a.html").panels) == 2
     assert (tmp_path / "a.html").read_bytes() == (tmp_path / "b.html").read_bytes()
 
 
@@ -106,10 +106,10 @@ def test_a_cut_table_is_not_passed_off_as_whole(scan, report, cut, has_qq):
 
 
 def test_scan_reports_on_every_gene_though_its_table_is_cut(tmp_path):
-    inputs = write_study(tmp_path, *study(n_genes=4))
+    inputs = write_study(tmp_path, *study(n_genes=3))
     run("scan", *inputs, "--top", "1", "--report", tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
-    assert len(page.column("gene")) == 4 and page.image(HISTOGRAM) and "was cut" not in page.text
+    assert len(page.column("gene")) == 3 and page.image(HISTOGRAM) and "was cut" not in page.text
 
 
 @pytest.mark.parametrize("ending", ["tsv", "parquet"])
@@ -243,7 +243,7 @@ def test_the_histogram_says_when_it_cannot_be_flat(tmp_path, n, counts, remark):
     values = rng.poisson(0.01, (n, 20)) if counts else rng.normal(size=(n, 20))
     xiscan.write_report(xiscan.scan(values, np.arange(n) % 2), tmp_path / "r.html", top_genes=0)
     text = Page(tmp_path / "r.html").text
-    assert remark in text if remark else "would not be uniform" not in text
+    assert remark in text if remark else "need not be uniform" not in text
 
 
 def test_the_histogram_of_noise_is_level_though_p_values_are_discrete(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
 from xiscan.estimators import class_probabilities
@@ -68,7 +69,7 @@ def draw_values(axes: Axes, rows: Rows, value_name: str) -> list[str]:
             # The square root keeps a tail visible beside a spike of zeros.
             heights = np.sqrt(np.histogram(inside, bins)[0])
             heights *= _REACH / heights.max()
-            axes.stairs(row + heights, bins, baseline=row - heights, fill=True, color=colour, lw=0)
+            _fill_steps(axes, bins, row - heights, row + heights, colour)
         else:
             jitter = (np.arange(len(inside)) * 0.6180339887 + 0.5) % 1 - 0.5
             few = len(values) <= 150
@@ -123,7 +124,7 @@ def draw_curves(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
     edges = np.linspace(0, 1, columns + 1)
     for row, (curve, colour) in enumerate(zip(curves, rows.colours, strict=True)):
         floor = row + 1.1 * _REACH
-        axes.stairs(floor - scale * curve, edges, baseline=floor, fill=True, color=colour, lw=0)
+        _fill_steps(axes, edges, floor, floor - scale * curve, colour)
         share = np.mean(rows.row_of == row)
         line_width = 0.7 if len(curves) <= 12 else 0.35
         axes.axhline(floor - scale * share, color=style.INK, linewidth=line_width, dashes=(3, 2))
@@ -132,6 +133,13 @@ def draw_curves(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
         f"P(class | value) is estimated from the {count(neighbours, 'nearest sample')}; each row "
         f"spans 0 to {full:g}, and its dashed line is the class's overall share."
     ]
+
+
+def _fill_steps(
+    axes: Axes, edges: np.ndarray, start: np.ndarray | float, end: np.ndarray, colour: str
+) -> None:
+    """As Axes.stairs, without its slow search for axis limits that are set anyway."""
+    axes.add_artist(StepPatch(end, edges, baseline=start, color=colour, linewidth=0))
 
 
 def _inches(axes: Axes) -> float:

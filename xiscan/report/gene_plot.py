@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import textwrap
 
 import numpy as np
@@ -13,6 +12,7 @@ from xiscan.report import style
 from xiscan.report.colours import class_colours
 from xiscan.report.gene import ScoredGene
 from xiscan.report.gene_panels import Rows, draw_contributions, draw_curves, draw_strip, draw_values
+from xiscan.report.wording import natural_order
 
 MOST_CLASSES = 40
 _WIDTH, _MARGIN, _GAP, _WIDEST_NAME = 11.0, 0.2, 0.45, 3.0  # inches
@@ -68,7 +68,7 @@ def _choose_rows(gene: ScoredGene) -> Rows:
     present = np.unique(codes)
     strongest = np.argsort(-np.nan_to_num(gene.contributions[present]), kind="stable")
     shown = np.sort(present[strongest[:MOST_CLASSES]])
-    shown = np.array(sorted(shown, key=lambda code: _natural(classes[code])), int)
+    shown = np.array(sorted(shown, key=lambda code: natural_order(classes[code])), int)
     row_of_class = np.full(len(classes), len(shown))
     row_of_class[shown] = np.arange(len(shown))
     colours = class_colours(len(classes))
@@ -80,11 +80,6 @@ def _choose_rows(gene: ScoredGene) -> Rows:
         row_of=row_of_class[codes],
         left_out=len(present) - len(shown),
     )
-
-
-def _natural(name: str) -> list[str]:
-    """A sort key that puts "cluster 2" before "cluster 10"."""
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def _row_labels(rows: Rows) -> tuple[list[str], list[str]]:

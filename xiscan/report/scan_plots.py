@@ -66,8 +66,8 @@ def top_genes_plot(
 ) -> Figure:
     """Each gene's ξ′ and interval, in the colour of its top class."""
     with style.house_style():
-        names = [style.shorten(title, 44) for title in titles]
-        classes = [style.shorten(name, 36) for name in rows["top_class"].fillna("")]
+        names = [style.fit(title, 3) for title in titles]
+        classes = [style.fit(name, 2.6) for name in rows["top_class"].fillna("")]
         left = style.text_width(names, 9) + 0.4
         width = 11 - left - max(style.text_width(classes, 9), 0.8) - 0.45
         height = 0.26 * len(rows) + 0.1
@@ -123,7 +123,7 @@ def eta_plot(rows: pd.DataFrame, found: np.ndarray, anova: np.ndarray, names: pd
         named = rows.assign(title=names)[missed].nlargest(8, "xi")
         for place, row in enumerate(named.to_dict("records")):
             axes.annotate(
-                style.shorten(row["title"], 36),
+                style.fit(row["title"], 3),
                 (row["eta2"], row["xi"]),
                 (1.06, 0.64 - 0.075 * place),
                 textcoords="axes fraction",

@@ -15,7 +15,7 @@ from xiscan.report.colours import class_colours
 from xiscan.report.gene import ScoredGene
 from xiscan.report.gene_plot import gene_figure
 from xiscan.report.run import LabelRows
-from xiscan.report.wording import count, gene_title, listed, probability
+from xiscan.report.wording import count, gene_title, listed, natural_order, probability
 from xiscan.settings import Settings
 from xiscan.stats.adjust import adjust_log_p
 
@@ -53,7 +53,10 @@ class Section:
 def build_section(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGene]) -> Section:
     settings = label.run.settings if label.run else None
     colours = dict(zip(label.class_sizes, class_colours(len(label.class_sizes)), strict=True))
-    classes = [(name, f"{size:,}", colours[name]) for name, size in label.class_sizes.items()]
+    classes = [
+        (name, f"{label.class_sizes[name]:,}", colours[name])
+        for name in sorted(colours, key=natural_order)
+    ]
     section = Section(label.name, _summary(label), classes)
     if label.tested.empty:
         return section
@@ -116,7 +119,7 @@ def _add_p_value_plots(section: Section, label: LabelRows, settings: Settings | 
         section.remarks.append(f"There is no p-value {absent}: that needs every tested gene.")
     if section.p_value_plots and attainable is None and (why := _why_not_flat(label, settings)):
         section.remarks.append(
-            f"Even with no association these p-values would not be uniform, because {listed(why)}. "
+            f"Even with no association these p-values need not be uniform, because {listed(why)}. "
             "Gaps, spikes, a pile near 1 or a QQ plot below the line are no sign of a fault."
         )
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from xiscan._version import __version__
 from xiscan.engine import fingerprint
 from xiscan.engine.memory import Budget
 from xiscan.engine.record import is_path
@@ -100,8 +101,10 @@ def rescore(dataset: Dataset, run: Run, top: pd.DataFrame) -> dict[int, ScoredGe
                     unused[row["gene"]].remove(index)
                     break
             else:
+                made = "" if run.version == __version__ else f", which xiscan {run.version} made"
                 raise NoPanels(
-                    f"gene {row['gene']!r} does not score in {matrix.name} as the table says"
+                    f"gene {row['gene']!r} does not score in {matrix.name} as in the table{made}. "
+                    "Scan again"
                 )
     return genes
 

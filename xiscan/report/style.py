@@ -111,6 +111,14 @@ def shorten(name: str, limit: int) -> str:
     return f"{name[: limit // 2]}…{name[-((limit - 1) // 2) :]}"
 
 
+def fit(name: str, inches: float) -> str:
+    """A name on one line of ordinary text, shortened if it is wider than this."""
+    limit = 80
+    while text_width([shorten(name, limit)], 9) > inches:
+        limit = limit * 7 // 8
+    return shorten(name, limit)
+
+
 def fold(name: str, width: int, lines: int) -> str:
     """A name on a few lines; shortened only if those cannot hold it."""
     name = shorten(name, width * lines)

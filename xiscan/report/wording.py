@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -22,6 +23,12 @@ def visible(name: str) -> str:
         else character
         for character in name
     )
+
+
+def natural_order(name: str) -> list[str | float]:
+    """A sort key that puts "cluster 2" before "cluster 10", and "dose 0.25" before "dose 0.5"."""
+    parts = re.split(r"(^-\d+(?:\.\d+)?|\d+(?:\.\d+)?)", name)
+    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def fixed(value: float | None, digits: int = 3) -> str:

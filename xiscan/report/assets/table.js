@@ -6,7 +6,6 @@
   const element = (id) => document.getElementById(id);
   const { columns, panels } = JSON.parse(element("data").textContent);
   const size = columns[0].values.length;
-  const collator = new Intl.Collator("en", { numeric: true });
   const column = (name) => columns.find((candidate) => candidate.name === name);
   const cell = (source, row) => (source.words ? source.words[source.values[row]] : source.values[row]);
 
@@ -38,9 +37,11 @@
   function sortKeys(source) {
     if (source.kind === "probability") return source.values.map((value) => (value === null ? null : -value));
     if (!source.words) return source.values;
-    const place = [];
+    // Padded digits put g2 before g10, several times faster than Intl.Collator does.
+    const padded = source.words.map((word) => word.toLowerCase().replace(/\d+/g, (run) => run.padStart(16, "0")));
+    const place = new Array(padded.length).fill(null);
     Array.from(source.words.keys())
-      .sort((a, b) => collator.compare(source.words[a], source.words[b]))
+      .sort((a, b) => (padded[a] < padded[b] ? -1 : Number(padded[a] > padded[b])))
       .forEach((word, position) => (place[word] = source.words[word] === "" ? null : position));
     return source.values.map((word) => place[word]);
   }
