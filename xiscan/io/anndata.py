@@ -48,7 +48,7 @@ def annotate(
         if options.gene_column not in var:
             raise unknown_name(matrix.name, "gene column", options.gene_column, var)
         gene_ids = var[options.gene_column]().texts()
-    if options.sample_column in obs:
+    if options.sample_column is not None and options.sample_column in obs:
         sample_ids = obs[options.sample_column]().texts()
     symbols = [name for name in var if plain(name) in SYMBOL_COLUMNS]
     if symbols and symbols[0] != options.gene_column:
@@ -59,17 +59,18 @@ def annotate(
     return matrix
 
 
-def check_orientation(name: str, options: InputOptions) -> None:
-    if options.genes_in != "auto":
-        raise XiscanError(f"{name} says itself which way round it is. Leave out --genes-in.")
+def check_orientation(name: str, options: InputOptions, genes_in: str) -> None:
+    if options.genes_in not in ("auto", genes_in):
+        raise XiscanError(
+            f"{name}: this format always has its genes in {genes_in}. Leave out --genes-in."
+        )
 
 
 def open_anndata_object(data: Any, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
     from xiscan.io.frames import index_texts
 
     name = "the AnnData"
-    if options.genes_in != "columns":
-        check_orientation(name, options)
+    check_orientation(name, options, "columns")
     has_x = "X" in data.file if data.isbacked else _has_x(data)
     place = choose_matrix(name, options.layer, data.layers.keys(), has_x, data.raw is not None)
     owner = data.raw if place == "raw/X" else data

@@ -10,7 +10,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.factor import Factor
+from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
 from xiscan.io.matrix import Progress
 from xiscan.io.pieces import Piece, some_genes, without_repeats
@@ -41,7 +41,7 @@ class ArrayMatrix(StagedMatrix):
 
     @cached_property
     def gene_ids(self) -> list[str]:  # type: ignore[override]
-        return list(map(str, range(self.n_genes)))
+        return numbered(self.n_genes)
 
     def selection(self) -> object:
         return self.location

@@ -28,7 +28,10 @@ class ArrowTable(Table):
         self._n_rows = n_rows
         self.columns = list(map(str.strip, schema.names))
         self.type_ids = [kind.id for kind in schema.types]
-        self.not_numeric = {c for c, kind in enumerate(self.type_ids) if kind not in NUMERIC_TYPES}
+        numeric = NUMERIC_TYPES.keys() & self.type_ids
+        if len(numeric) > 1:  # beside numbers, a flag is an annotation, as it is in a text file
+            numeric.discard(pa.bool_().id)
+        self.not_numeric = {c for c, kind in enumerate(self.type_ids) if kind not in numeric}
         self._fetched: dict[int, pa.ChunkedArray] = {}
         self._expected: set[int] = set()
         self._range: range | None = None
@@ -152,6 +155,7 @@ class FeatherTable(ArrowTable):
 
     def _batches(self, columns: Sequence[int], chosen: range | None = None) -> Iterator[Any]:
         with self._open(columns) as reader:
+            batches: Iterator[Any]
             if self._is_file:
                 batches = map(reader.get_batch, chosen or range(reader.num_record_batches))
             else:

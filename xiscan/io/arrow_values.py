@@ -11,11 +11,11 @@ from xiscan.io.factor import Factor, as_texts, factor_of_texts
 from xiscan.io.pieces import Retype
 from xiscan.io.table import fit_in_floats
 
-_NUMPY_TYPES = {
+_NUMPY_TYPES: dict[int, np.dtype] = {
     pa.from_numpy_dtype(np.dtype(name)).id: np.dtype(name)
     for name in ("i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8")
 }
-_WIDENED = {
+_WIDENED: dict[int, np.dtype] = {
     pa.bool_().id: np.dtype(np.uint8),
     pa.null().id: np.dtype(np.float32),
     pa.decimal128(1).id: np.dtype(float),

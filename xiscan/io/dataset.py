@@ -12,7 +12,7 @@ import numpy as np
 
 from xiscan.design import Design
 from xiscan.errors import OptionError, XiscanError
-from xiscan.io.factor import MISSING, Factor, trim
+from xiscan.io.factor import MISSING, Factor, numbered, trim_all
 from xiscan.io.formats import check_genes, open_unchecked
 from xiscan.io.labels import LabelTable, check_column, labels_in_memory
 from xiscan.io.matching import Join, check_unique, join_ids, joined, mismatch_remedy
@@ -147,7 +147,7 @@ def _check_sample_column(matrix: Matrix, table: LabelTable | None, options: Inpu
 def _sample_ids(matrix: Matrix, table: LabelTable | None, warnings: list[str]) -> list[str] | None:
     if matrix.sample_ids is None:
         return None
-    ids = list(map(trim, matrix.sample_ids))
+    ids = trim_all(matrix.sample_ids)
     try:
         check_unique(ids, matrix.name)
     except XiscanError:
@@ -161,10 +161,13 @@ def _sample_ids(matrix: Matrix, table: LabelTable | None, warnings: list[str]) -
 
 def _join(matrix: Matrix, ids: list[str] | None, table: LabelTable, options: InputOptions) -> Join:
     if matrix.in_memory and matrix.numbered_samples and table.default_index:
-        ids = None  # two frames with pandas' default index: that is what joins them
+        # Two frames with pandas' default index: that joins them, unless both name their samples.
+        both_named = any(table.ids) and (ids is not None or table.is_numbered(matrix.n_samples))
+        if not both_named:
+            return _join_by_position(matrix, table)
     if ids is None and table.has_ids:
         if matrix.numbered_samples and (table.in_memory or table.is_numbered(matrix.n_samples)):
-            ids = list(map(str, range(matrix.n_samples)))
+            ids = numbered(matrix.n_samples)
         elif not (table.by_position_if_needed and matrix.in_memory):
             raise XiscanError(
                 f"{matrix.name} has no sample ids to join {table.name} by, and labels are never "
@@ -173,6 +176,10 @@ def _join(matrix: Matrix, ids: list[str] | None, table: LabelTable, options: Inp
             )
     if ids is not None and table.has_ids:
         return join_ids(ids, matrix.name, table, options.match)
+    return _join_by_position(matrix, table)
+
+
+def _join_by_position(matrix: Matrix, table: LabelTable) -> Join:
     if len(table) != matrix.n_samples:
         turned = len(table) == len(matrix.gene_ids)
         raise XiscanError(
@@ -187,7 +194,7 @@ def _report_unmatched(
     ids: list[str] | None, table: LabelTable, join: Join, notes: list[str], warnings: list[str]
 ) -> None:
     notes += join.notes
-    theirs = table.ids.get(join.column) or (table.more_ids[join.column] if table.has_ids else [])
+    theirs = table.ids_in(join.column)
     if join.count == len(join.rows) == len(table):
         return
     taken = set(join.rows.tolist())

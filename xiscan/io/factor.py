@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,10 @@ def trim(text: str) -> str:
     return normalize("NFC", text).replace("\xa0", " ").strip().strip("\ufeff\u200b").strip()
 
 
+def trim_all(texts: Sequence[str]) -> list[str]:
+    return list(map(str.strip if "".join(texts).isascii() else trim, texts))
+
+
 def as_text(value: object) -> str:
     """The text a person would write: 1.0 is '1', and a missing value is empty."""
     if isinstance(value, str):
@@ -76,7 +81,8 @@ def as_text(value: object) -> str:
     if isinstance(value, float | np.floating):
         if value != value:
             return ""
-        return str(int(value)) if float(value).is_integer() and abs(value) < 2**53 else str(value)
+        number = float(value)
+        return str(int(number)) if number.is_integer() and abs(number) < 2**53 else str(value)
     return "" if value is None else str(value)
 
 
@@ -84,6 +90,16 @@ def as_texts(values: Any) -> list[str]:
     """Ids as a list of strings, quickly where they are strings already."""
     items = values.tolist() if hasattr(values, "tolist") else list(values)
     return items if set(map(type, items)) <= {str} else [as_text(item) for item in items]
+
+
+def numbered(count: int) -> list[str]:
+    """The ids of what is named by position."""
+    return list(_numbers(count)) if count <= 100_000 else list(map(str, range(count)))
+
+
+@lru_cache(maxsize=2)  # scans in a loop, as in cross-validation, spend their opening on this
+def _numbers(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))
 
 
 def factor_of_texts(texts: Sequence[str]) -> Factor:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from xiscan.io.factor import Factor, as_texts, factor_of
 from xiscan.io.pieces import Retype
 from xiscan.io.table import Table, common_type, fit_in_floats
 
-_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def index_texts(index: pd.Index) -> list[str]:
@@ -36,13 +38,20 @@ class FrameTable(Table):
         super().__init__(name)
         self._frame = frame
         self.columns = index_texts(frame.columns)
-        dtypes = frame.dtypes.tolist()
-        self._numpy_types = {dtype: _numpy_type(dtype) for dtype in set(dtypes)}
-        self._dtypes = dtypes
+        # Runs of columns of one type are the rule, and comparing is quicker than hashing.
+        runs = [(dtype, len(list(run))) for dtype, run in groupby(frame.dtypes.tolist())]
+        self._numpy_types = {dtype: _numpy_type(dtype) for dtype, _ in runs}
+        flags = [dtype for dtype, kind in self._numpy_types.items() if kind == np.dtype(bool)]
+        if sum(kind is not None for kind in self._numpy_types.values()) > len(flags):
+            # Beside numbers, a flag is an annotation, as it is in a text file.
+            self._numpy_types |= dict.fromkeys(flags)
+        self._dtypes: list[Any] = []
         self.not_numeric = set()
-        if any(numpy_type is None for numpy_type in self._numpy_types.values()):
-            texts = (c for c, dtype in enumerate(dtypes) if self._numpy_types[dtype] is None)
-            self.not_numeric = {c for c in texts if not self._holds_number_objects(c)}
+        for dtype, length in runs:
+            if self._numpy_types[dtype] is None:
+                columns = range(len(self._dtypes), len(self._dtypes) + length)
+                self.not_numeric.update(c for c in columns if not self._holds_number_objects(c))
+            self._dtypes += [dtype] * length
         index = frame.index
         self.numbered_rows = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (
             0,
@@ -58,13 +67,17 @@ class FrameTable(Table):
         values = self._frame.iloc[:, column]
         return values.dtype == object and pd.api.types.infer_dtype(values) in _NUMERIC_OBJECTS
 
+    @cached_property
+    def _index(self) -> list[str]:
+        return index_texts(self._frame.index)
+
     @property
     def n_rows(self) -> int:
         return len(self._frame)
 
     def texts(self, column: int) -> list[str]:
         if column == self.index_column:
-            return index_texts(self._frame.index)
+            return self._index
         return [text.strip() for text in self.factor(column).texts()]
 
     def factor(self, column: int) -> Factor:
@@ -73,17 +86,17 @@ class FrameTable(Table):
         return factor_of(self._frame.iloc[:, column])
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
-        dtypes = self._numpy_types if len(self._numpy_types) == 1 else self._dtypes_of(columns)
+        dtypes = self._dtypes_of(columns)
         return common_type(self._numpy_types[dtype] or np.dtype(float) for dtype in dtypes)
 
     def _dtypes_of(self, columns: Sequence[int]) -> set[Any]:
+        if isinstance(columns, range):
+            return {dtype for dtype, _ in groupby(self._dtypes[columns.start : columns.stop])}
         return set(map(self._dtypes.__getitem__, columns))
 
     def read_columns(self, columns: Sequence[int], dtype: np.dtype, genes: bool) -> np.ndarray:
         chosen = slice(columns.start, columns.stop) if isinstance(columns, range) else list(columns)
         part = self._frame.iloc[:, chosen]
-        if len(self._numpy_types) == 1 and self._dtypes[0] == dtype:
-            return part.to_numpy()
         if self._dtypes_of(columns) == {dtype}:
             return part.to_numpy()
         values = np.empty((len(columns), len(part)), dtype)

@@ -52,12 +52,13 @@ class StoredArray:
 
 
 def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    check_orientation(source.name, options)
     with _opened(source.name, source.path) as file:
         if "obs" in file and "var" in file:
+            check_orientation(source.name, options, "columns")
             return _open_h5ad(source, file, options, workspace)
         groups = [key for key in file if hasattr(file[key], "keys") and "barcodes" in file[key]]
         if groups:
+            check_orientation(source.name, options, "rows")
             return _open_10x(source, file, groups, options, workspace)
         advice = "Write one modality as h5ad." if "mod" in file else "Convert it to one of them."
         raise XiscanError(

@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import Any
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import Factor, as_text, factor_of, trim
+from xiscan.io.factor import Factor, as_text, factor_of, trim_all
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import unknown_name
 from xiscan.io.table import Table
-from xiscan.io.vocabulary import ID_COLUMNS, plain
+from xiscan.io.vocabulary import ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
 
 IdColumns = dict[str, list[str]]
 DEFAULT_LABEL = "label"
@@ -26,7 +26,7 @@ class LabelTable:
 
     in_memory = False
     temporary: object = None  # keeps the copy of a pipe or a workbook alive
-    default_index = False  # pandas' own 0, 1, 2, ... and no other ids
+    default_index = False  # pandas' own 0, 1, 2, ...
     by_position_if_needed = False  # a pandas index means nothing to a bare array
 
     def __init__(
@@ -57,6 +57,9 @@ class LabelTable:
     @cached_property
     def more_ids(self) -> IdColumns:
         return self._more_ids()
+
+    def ids_in(self, column: str) -> list[str]:
+        return self.ids[column] if column in self.ids else self.more_ids.get(column, [])
 
     def search_order(self) -> Iterator[tuple[IdColumns, bool]]:
         """Id columns, and whether to compare loosely, from the safest try to the least safe."""
@@ -93,12 +96,16 @@ def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) 
         likely = list(dict.fromkeys(first + named))
         if len(likely) > 1 and columns[likely[0]] in wanted:
             del likely[0]
+        # In memory, even the default index is an index, and yields only to a column of samples.
+        rivals = SAMPLE_ID_COLUMNS if table.in_memory else ID_COLUMNS
+        if any(plain(columns[c]) in rivals for c in likely[1:]) and table.is_row_counter(likely[0]):
+            del likely[0]  # it would match numeric ids by chance, so it is tried later
         others = [c for c in usable if c not in likely and columns[c] not in wanted]
     table.expect([*likely, *(c for c in usable if columns[c] in wanted)])
 
     def texts(chosen: list[int]) -> IdColumns:
         table.expect(chosen)
-        return {columns[c]: list(map(trim, table.texts(c))) for c in reversed(chosen)}
+        return {columns[c]: trim_all(table.texts(c)) for c in reversed(chosen)}
 
     def more_ids() -> IdColumns:
         heads = ((c, table.head(c)) for c in others[:500])
@@ -122,7 +129,7 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
         frame = FrameTable(given, "the table of labels", always_index=True)
         labels = labels_of_table(frame, wanted, options)
         labels.by_position_if_needed = True
-        labels.default_index = frame.numbered_rows and len(labels.ids) == 1
+        labels.default_index = frame.numbered_rows
     elif hasattr(given, "schema") and hasattr(given, "column_names"):
         from xiscan.io.arrow_tables import MemoryTable
 
@@ -155,7 +162,7 @@ def _one_column(given: Any, name: str | None) -> LabelTable:
             f"got {type(given).__name__}."
         )
     factor = factor_of(given)
-    id_columns = None if ids is None else {"": list(map(trim, ids))}
+    id_columns = None if ids is None else {"": trim_all(ids)}
     labels = LabelTable(
         "the labels", [name or DEFAULT_LABEL], lambda _: factor, len(factor), id_columns
     )

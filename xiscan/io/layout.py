@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 from xiscan.errors import XiscanError
 from xiscan.io.options import InputOptions
@@ -28,6 +30,12 @@ class Layout:
     ids: int | None  # None: rows are named by position
     annotations: list[int]
     values: Sequence[int]
+
+    def at_values(self, cells: list[str]) -> list[str]:
+        """From a cell for each column, those of the columns of values."""
+        if isinstance(self.values, range):
+            return cells[self.values.start : self.values.stop]
+        return [cells[column] for column in self.values]
 
 
 def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
@@ -62,8 +70,7 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
 def _positions(table: Table, names: Sequence[str]) -> set[int]:
     if not names:
         return set()
-    asked = set(names)
-    return {column for column, name in enumerate(table.columns) if name in asked}
+    return set(compress(range(len(table.columns)), map(set(names).__contains__, table.columns)))
 
 
 def _ignored_columns(table: Table, options: InputOptions) -> set[int]:
@@ -103,8 +110,6 @@ def _gene_id_column(
     named = [c for c in candidates if plain(table.columns[c]) in GENE_ID_COLUMNS]
     for column in candidates:
         name = table.columns[column]
-        if named and column != named[0] and _is_row_counter(table, column):
-            continue
         if column == table.index_column or column in named:
             return column
         if _could_be_ids(table, column) and not hints.is_sample(name):
@@ -122,13 +127,6 @@ def _gene_id_column(
     return None
 
 
-def _is_row_counter(table: Table, column: int) -> bool:
-    """What pandas and R write when a table has no row names of its own."""
-    cells = table.head(column)
-    counts = (list(map(str, range(first, first + len(cells)))) for first in (0, 1))
-    return not table.columns[column] and cells in counts
-
-
 def _gene_annotations(table: Table, hints: Hints) -> set[int]:
     count = len(table.columns)
     edges = {*range(min(_EDGE, count)), *range(max(count - _EDGE, 0), count)}
@@ -141,13 +139,16 @@ def _gene_annotations(table: Table, hints: Hints) -> set[int]:
 
 
 def _sample_id_column(table: Table, options: InputOptions, candidates: list[int]) -> int | None:
-    if options.sample_column in table.columns:
+    if options.sample_column and options.sample_column in table.columns:
         return table.columns.index(options.sample_column)
     for column in candidates:
-        if column == table.index_column or plain(table.columns[column]) in ID_COLUMNS:
+        is_named = column == table.index_column or plain(table.columns[column]) in ID_COLUMNS
+        if is_named and not table.is_row_counter(column):
             return column
     for column in candidates:
         cells = table.head(column)
+        if table.is_row_counter(column):
+            return column
         if len(set(cells)) == len(cells) and column in table.not_numeric:
             return column
     return None
@@ -167,12 +168,17 @@ def _warn_of_numeric_ids(table: Table, options: InputOptions, ids: int | None) -
 def _check_text_column(table: Table, column: int, genes_in: str, hints: Hints) -> None:
     """An annotation is left out; a gene or a sample with a stray word in it is refused."""
     name = table.columns[column]
-    cells = table.head(column)
-    numbers = sum(map(is_number, cells))
-    words = [row for row, cell in enumerate(cells) if is_word(cell)]
-    is_sample = genes_in == "rows" and hints.is_sample(name)
     if genes_in == "columns" and (plain(name) in ID_COLUMNS or clinical_names([name])):
         return
+    cells = table.head(column)
+    if len(cells) < 100:  # too few to judge by, as in a wide file
+        table.expect(sorted(table.not_numeric)[:1000])
+        cells = table.texts(column)
+    counts = Counter(cells)
+    numbers = sum(count for cell, count in counts.items() if is_number(cell))
+    distinct_words = set(filter(is_word, counts))
+    words = [row for row, cell in enumerate(cells) if cell in distinct_words]
+    is_sample = genes_in == "rows" and hints.is_sample(name)
     if words and (is_sample or numbers >= len(words)):
         raise XiscanError(
             f"{table.place(words[0], column)}: {quoted(cells[words[0]])} is not a number. Correct "
@@ -194,8 +200,10 @@ def _report(table: Table, layout: Layout, hints: Hints, expected: set[int]) -> N
             f"{table.name}: {counted(len(left_out), 'annotation column')} not taken for "
             f"{taken_for}: {some(left_out, 8)}."
         )
-    if "" in table.columns:
-        for column in (c for c in layout.values if not table.columns[c]):
+    column = -1
+    for _ in range(table.columns.count("")):
+        column = table.columns.index("", column + 1)
+        if column in layout.values:
             raise XiscanError(
                 f"{table.name}: column {column + 1:,} has values but no name. Name it or remove it."
             )
@@ -207,7 +215,7 @@ def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
     """Nothing in a table marks a numeric column as clinical, so say what was assumed."""
     if table.in_memory and not layout.annotations:
         return  # the caller chose these columns
-    genes = [table.columns[column] for column in layout.values]
+    genes = layout.at_values(table.columns)
     doubtful = clinical_names(genes)
     if 2 * len(doubtful) > len(genes) > 10:
         doubtful = []  # a naming scheme, such as 'cluster_1', 'cluster_2', ...

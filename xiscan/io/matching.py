@@ -75,7 +75,7 @@ def join_ids(ids: Sequence[str], matrix: str, labels: LabelTable, match: str) ->
         joins = [_join(ids, name, column, match) for name, column in labels.more_ids.items()]
     most = max((join.count for join in joins), default=0)
     if not most:
-        raise no_ids_in_common(matrix, {"its samples": ids}, labels)
+        raise no_ids_in_common(matrix, {"": ids}, labels)
     best = [join for join in joins if join.count == most]
     named = [join for join in best if plain(join.column) in SAMPLE_ID_COLUMNS]
     chosen, *rivals = named or best
@@ -84,9 +84,13 @@ def join_ids(ids: Sequence[str], matrix: str, labels: LabelTable, match: str) ->
             f"{labels.name}: the columns {some(join.column for join in best)} all hold the "
             "matrix's sample ids, in different rows. Name the right one with --sample-column."
         )
-    own = labels.ids.get(chosen.column) or labels.more_ids[chosen.column]
+    if chosen.column and most < len(ids) and chosen.column in ids:
+        raise XiscanError(
+            f"{labels.name}: its first line names the sample {quoted(chosen.column)}, so there is "
+            "no header. Add a first line that names the columns, such as 'sample' and 'group'."
+        )
     if match == "exact":
-        check_unique(list(filter(None, own)), labels.name)
+        check_unique(list(filter(None, labels.ids_in(chosen.column))), labels.name)
     if chosen.column != next(iter(labels.ids)):
         chosen.notes.append(f"{labels.name}: sample ids are in column {quoted(chosen.column)}.")
     return chosen
@@ -138,7 +142,7 @@ def joined(factor: Factor, join: Join, labels: LabelTable, name: str) -> Factor:
         if codes[first] == MISSING:
             codes[first] = codes[row]
         elif first in used and codes[row] not in (MISSING, codes[first]):
-            ids = labels.ids.get(join.column) or labels.more_ids[join.column]
+            ids = labels.ids_in(join.column)
             raise XiscanError(
                 f"{labels.name}: {quoted(ids[first])} and {quoted(ids[row])} are one sample under "
                 f"this --match, but differ in {name!r} ({quoted(factor.levels[codes[first]])} and "
@@ -161,7 +165,7 @@ def no_ids_in_common(
 ) -> XiscanError:
     theirs = [sample for column in labels.ids.values() for sample in column]
     ours = [sample for side in sides.values() for sample in side]
-    shown = "; ".join(f"{where}: {some(ids, 3)}" for where, ids in sides.items())
+    shown = "; in the matrix".join(f"{where}: {some(ids, 3)}" for where, ids in sides.items())
     remedy = mismatch_remedy(ours, theirs) or (
         "If the ids are in another column, name it with --sample-column; if the matrix is the "
         "other way round, give --genes-in."
@@ -169,8 +173,8 @@ def no_ids_in_common(
     if labels.by_position_if_needed:
         remedy += " To go by position instead of by index, pass labels.to_numpy()."
     return XiscanError(
-        f"{matrix} and {labels.name} have no sample ids in common. The matrix has, in {shown}. "
-        f"The labels have {some(theirs, 3)}. {remedy}"
+        f"{matrix} and {labels.name} have no sample ids in common. In the matrix{shown}; "
+        f"in the labels: {some(theirs, 3)}. {remedy}"
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.anndata import annotate, check_orientation
+from xiscan.io.anndata import annotate
 from xiscan.io.arrays import ArrayMatrix
 from xiscan.io.factor import factor_of_texts
 from xiscan.io.limits import MAX_LINE_CHARACTERS, check_limit
@@ -29,10 +29,10 @@ from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.(gz|bz2|zst|xz))?", re.IGNORECASE)
 _FIELDS = {"integer": np.int64, "real": np.float64, "double": np.float64, "pattern": np.int64}
+_FIELDS["unsigned-integer"] = np.int64
 
 
 def open_mtx(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    check_orientation(source.name, options)
     temporary = TemporaryFolder()  # never made: these are all plain files
     if source.kind == "folder":
         found = sorted(p.name for p in source.path.iterdir() if _MATRIX.fullmatch(p.name))
@@ -42,16 +42,15 @@ def open_mtx(source: Source, options: InputOptions, workspace: Workspace) -> Arr
     if not source.files:
         raise XiscanError(f"{source.name}: an mtx file needs its ids. Give the folder with both.")
     warnings: list[str] = []
-    matrix = MarketMatrix(TextFile(source, options.encoding, warnings), workspace)
+    turned = options.genes_in == "columns"
+    matrix = MarketMatrix(TextFile(source, options.encoding, warnings), turned, workspace)
     sources = [
         find_source(_beside(source, kinds), temporary)
         for kinds in (("barcodes",), ("features", "genes"))
     ]
     files = [TextFile(ids, options.encoding, warnings) for ids in sources]
-    barcodes = _id_columns(files[0], matrix.n_samples, "columns", source.name)[0]
-    annotate_10x(
-        matrix, barcodes, _id_columns(files[1], matrix.n_genes, "rows", source.name), options
-    )
+    barcodes = _id_columns(files[0], matrix.n_samples, matrix)[0]
+    annotate_10x(matrix, barcodes, _id_columns(files[1], matrix.n_genes, matrix), options)
     matrix.layer = None
     matrix.files = [file for part in (source, *sources) for file in part.files]
     matrix.warnings += warnings
@@ -92,16 +91,19 @@ def _beside(source: Source, kinds: tuple[str, ...]) -> Path:
     )
 
 
-def _id_columns(file: TextFile, count: int, axis: str, matrix: str) -> list[list[str]]:
+def _id_columns(file: TextFile, count: int, matrix: ArrayMatrix) -> list[list[str]]:
     start = [text for _, text in islice(file.lines(), 50)]
     dialect = Dialect(file.name, find_delimiter(start).replace(SPACE, "\t").replace("|", "\t"))
     rows = [dialect.cells(line)[:3] for line in file.lines()]
     if len(rows) == count + 1 and plain(rows[0][0]) in ID_COLUMNS | GENE_ID_COLUMNS | {"x"}:
         del rows[0]
     if len(rows) != count:
+        remedy = "Use the files of one run; or one of them is truncated."
+        if len(rows) in (matrix.n_genes, matrix.n_samples):
+            remedy = "If the matrix is the other way round, say so with --genes-in."
         raise XiscanError(
-            f"{file.name} has {counted(len(rows), 'id')}, but {matrix} declares {count:,} {axis}. "
-            "Use the files of one run, with genes as the matrix's rows; or one is truncated."
+            f"{file.name} has {counted(len(rows), 'id')}, but {matrix.name} declares {count:,}. "
+            + remedy
         )
     width = max(map(len, rows), default=1)
     return [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
@@ -110,8 +112,8 @@ def _id_columns(file: TextFile, count: int, axis: str, matrix: str) -> list[list
 class MarketMatrix(ArrayMatrix):
     sparse = True
 
-    def __init__(self, file: TextFile, workspace: Workspace) -> None:
-        self._file = file
+    def __init__(self, file: TextFile, turned: bool, workspace: Workspace) -> None:
+        self._file, self._turned = file, turned
         lines = file.lines()
         banner = next(lines)[1].lower().split()
         if banner[1:3] + banner[4:] != ["matrix", "coordinate", "general"] or (
@@ -131,9 +133,11 @@ class MarketMatrix(ArrayMatrix):
                 f"{place}: expected the numbers of rows, columns and entries; found "
                 f"{quoted(text)}. The file is damaged or truncated: copy it again."
             )
-        n_genes, n_samples, self._n_entries = map(int, text.split())
-        super().__init__(file.name, (n_samples, n_genes), _FIELDS[banner[3]], workspace)
-        check_limit(place, self._n_entries, "entries declared", n_genes * n_samples)
+        self._rows, self._columns, self._n_entries = map(int, text.split())
+        shape = (self._rows, self._columns) if turned else (self._columns, self._rows)
+        super().__init__(file.name, shape, _FIELDS[banner[3]], workspace)
+        check_limit(place, self._n_entries, "entries declared", self._rows * self._columns)
+        self.location = "turned" if turned else ""
 
     @property
     def stored_per_gene(self) -> float:
@@ -150,6 +154,8 @@ class MarketMatrix(ArrayMatrix):
         count = 0
         for line, text in self._chunks():
             genes, samples, values = self._parse_quickly(text) or self._parse_slowly(line, text)
+            if self._turned:
+                genes, samples = samples, genes
             count += len(values)
             if count > self._n_entries:
                 break
@@ -185,7 +191,7 @@ class MarketMatrix(ArrayMatrix):
         from xiscan.io.arrow_values import column_values, limit_threads
 
         limit_threads(self.workspace.threads)
-        dtypes = {"gene": np.dtype(np.int32), "sample": np.dtype(np.int32), "value": self.dtype}
+        dtypes = {"row": np.dtype(np.int32), "column": np.dtype(np.int32), "value": self.dtype}
         types = {name: pa.from_numpy_dtype(dtype) for name, dtype in dtypes.items()}
         names = list(types)[: self._n_fields]
         try:
@@ -199,11 +205,11 @@ class MarketMatrix(ArrayMatrix):
             return None
         if not table.num_rows:
             return None
-        genes, samples, *values = (column_values(table[name], dtypes[name]) for name in names)
-        inside = genes.max() <= self.n_genes and samples.max() <= self.n_samples
-        if not inside or min(genes.min(), samples.min()) < 1:
+        rows, columns, *values = (column_values(table[name], dtypes[name]) for name in names)
+        inside = rows.max() <= self._rows and columns.max() <= self._columns
+        if not inside or min(rows.min(), columns.min()) < 1:
             return None
-        return [genes, samples, values[0] if values else np.ones(len(genes), self.dtype)]
+        return [rows, columns, values[0] if values else np.ones(len(rows), self.dtype)]
 
     def _parse_slowly(self, first: int, text: str) -> list[np.ndarray]:
         entries = [
@@ -223,14 +229,14 @@ class MarketMatrix(ArrayMatrix):
 
         if len(cells) != self._n_fields:
             raise wrong("is not a row, a column and a value")
-        gene, sample, value = chain(map(whole_number, cells), [1][: 3 - len(cells)])
-        if not (gene and sample and 0 < gene <= self.n_genes and 0 < sample <= self.n_samples):
-            raise wrong(f"lies outside rows 1 to {self.n_genes:,}, columns 1 to {self.n_samples:,}")
+        row, column, value = chain(map(whole_number, cells), [1][: 3 - len(cells)])
+        if not (row and column and 0 < row <= self._rows and 0 < column <= self._columns):
+            raise wrong(f"lies outside rows 1 to {self._rows:,}, columns 1 to {self._columns:,}")
         if value is not None and abs(value) < 2**63:
-            return gene, sample, value
+            return row, column, value
         number = NumberStyle(".", certain=False).read(cells[2])
         if number is None:
             raise wrong("has a value that is not a number")
         if self.dtype.kind != "f" and not (number.is_integer() and abs(number) < 2**53):
             raise wrong("has a value that is not an integer, as line 1 declares")
-        return gene, sample, number
+        return row, column, number

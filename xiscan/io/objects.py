@@ -58,7 +58,7 @@ def array_matrix(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
         arrays = (values.data, values.indices, values.indptr)
         return CompressedMatrix(name, arrays, values.shape, values.format == "csc", workspace)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     if isinstance(values, np.ndarray) and values.dtype == object:
         try:
             values = values.astype(float)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from xiscan.errors import XiscanError
+from xiscan.errors import OptionError, XiscanError
 from xiscan.io.labels import LabelTable
 from xiscan.io.matching import count_matches, no_ids_in_common
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import some, unknown_name
+from xiscan.io.phrases import quoted, some, unknown_name
 from xiscan.io.table import Table
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, kind_of_ids, plain
 
@@ -30,7 +30,7 @@ class Hints:
 def id_candidates(table: Table, options: InputOptions) -> list[int]:
     """The columns that may name the rows, likeliest first."""
     for name in (options.gene_column, options.sample_column):
-        if name in table.columns:
+        if name is not None and name in table.columns:
             return [table.columns.index(name)]
     columns = range(min(len(table.columns), _LEADING_COLUMNS))
     leading = [c for c in columns if table.columns[c] or c not in table.set_aside]
@@ -44,7 +44,8 @@ def id_candidates(table: Table, options: InputOptions) -> list[int]:
     first = leading[:1]
     # Only in text may any first column be the ids: elsewhere, numbers need an id's name.
     order = [*named, *texts] if table.typed else [*first, *named, *texts]
-    return [c for c in dict.fromkeys([table.index_column, *order]) if c is not None]
+    candidates = [c for c in dict.fromkeys([table.index_column, *order]) if c is not None]
+    return sorted(candidates, key=table.is_row_counter)
 
 
 def find_orientation(
@@ -57,7 +58,9 @@ def find_orientation(
         return genes_in, None
     if labels is not None and labels.has_ids:
         return _by_ids(table, labels, candidates, genes_in)
-    if genes_in is None and any(name in table.columns for name in hints.columns):
+    if genes_in is None and any(
+        n in table.columns for n in (*hints.columns, options.sample_column)
+    ):
         genes_in = "columns"
     if genes_in is None and labels is not None:
         genes_in = _by_count(table, labels, candidates)
@@ -71,6 +74,8 @@ def find_orientation(
 
 
 def _declared(table: Table, options: InputOptions) -> str | None:
+    if options.genes_in == "columns" and options.gene_column is not None:
+        raise OptionError("--gene-column is for genes in rows; in columns, the header names them.")
     if options.genes_in != "auto":
         if table.genes_in not in (None, options.genes_in):
             raise XiscanError(
@@ -93,12 +98,20 @@ def _by_ids(
         read = table.head if in_header else table.texts
         in_rows, column = 0, None
         for candidate in candidates:
+            if in_rows and table.is_row_counter(candidate):
+                break  # it would match numeric ids by chance
             count = count_matches(read(candidate), id_columns, loosely)
             if count > in_rows:
                 in_rows, column = count, candidate
             if in_rows == len(labels):
                 break
         if in_header and column is not None:
+            if not table.typed and in_header == 1 and table.columns[column] in labels.likely_ids:
+                raise XiscanError(
+                    f"{table.name}: its first line starts with the sample "
+                    f"{quoted(table.columns[column])}, so there is no header. Add a first line "
+                    "that names every column."
+                )
             # One match may be the id column's own name, or chance.
             if in_header == 1 < in_rows or in_rows == 1 < in_header:
                 genes_in = "columns" if in_header == 1 else "rows"
@@ -112,9 +125,9 @@ def _by_ids(
         genes_in = "columns"
     if genes_in is not None:
         return genes_in, None
-    sides: dict[str, Sequence[str]] = {"its header": table.columns[0 if table.typed else 1 :]}
+    sides: dict[str, Sequence[str]] = {"'s header": table.columns[0 if table.typed else 1 :]}
     if candidates:
-        sides["its rows"] = table.texts(candidates[0])
+        sides["'s rows"] = table.texts(candidates[0])
     raise no_ids_in_common(table.name, sides, labels)
 
 

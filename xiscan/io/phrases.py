@@ -33,13 +33,14 @@ def unknown_name(place: str, what: str, given: str, known: Iterable[str]) -> Xis
 @contextmanager
 def reading(name: str, kind: str, *faults: type[BaseException]) -> Iterator[None]:
     """Turn what a library raises about a damaged file into one message."""
+    damage: tuple[type[BaseException], ...] = (OSError, EOFError, *faults)
     try:
         yield
     except (XiscanError, MemoryError):
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise XiscanError(f"{name}: cannot be read ({error.strerror}). Check the path.") from error
-    except (OSError, EOFError, *faults) as error:
+    except damage as error:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
         raise XiscanError(
             f"{name}: cannot be read as {kind} ({cause}). "

@@ -96,7 +96,7 @@ def find_source(given: str | os.PathLike, temporary: TemporaryFolder) -> Source:
             if path.is_dir():
                 return Source(name, path.absolute(), "folder")
             if path.is_file():
-                source = Source(name, path.resolve(), files=(path,))
+                source = Source(name, path.resolve(), files=(path.absolute(),))
             else:
                 with path.open("rb") as pipe:
                     source = Source(name, _copy(pipe, name, temporary))

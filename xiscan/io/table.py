@@ -67,6 +67,15 @@ class Table(ABC):
         """As much of `texts` as is cheap."""
         return self.texts(column)
 
+    def is_row_counter(self, column: int) -> bool:
+        """What pandas and R write when a table has no row names of its own."""
+        if self.columns[column] not in ("", "Unnamed: 0"):
+            return False
+        cells = self.head(column)
+        return cells[0:1] in (["0"], ["1"]) and all(
+            cell == str(number) for number, cell in enumerate(cells, int(cells[0]))
+        )
+
     def expect(self, columns: Iterable[int]) -> None:  # noqa: B027
         """These columns will be wanted as text: fetch them in the next pass, if it takes one."""
 

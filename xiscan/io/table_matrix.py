@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from xiscan.blocks import Block
-from xiscan.io.factor import Factor, factor_of_texts
+from xiscan.io.factor import Factor, factor_of_texts, numbered
 from xiscan.io.layout import Layout
 from xiscan.io.matrix import Progress
 from xiscan.io.options import InputOptions
@@ -40,12 +40,6 @@ class TableMatrix(StagedMatrix):
     def selection(self) -> object:
         return self.layout.genes_in, list(self.layout.values), self._parsed_with
 
-    def _at_values(self, cells: list[str]) -> list[str]:
-        values = self.layout.values
-        if isinstance(values, range):
-            return cells[values.start : values.stop]
-        return [cells[column] for column in values]
-
 
 class GenesInRows(TableMatrix):
     """Gene ids are read only when asked for: in text they cost a pass over the file."""
@@ -54,7 +48,7 @@ class GenesInRows(TableMatrix):
         self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
     ) -> None:
         super().__init__(table, layout, options, workspace)
-        self.sample_ids = self._at_values(table.columns)
+        self.sample_ids = self.layout.at_values(table.columns)
         self.n_samples = len(layout.values)
         self.annotation_names = list(table.column_facts)
         named = {plain(table.columns[column]): column for column in reversed(layout.annotations)}
@@ -66,7 +60,7 @@ class GenesInRows(TableMatrix):
     @cached_property
     def gene_ids(self) -> Sequence[str]:  # type: ignore[override]
         if self.layout.ids is None:
-            return list(map(str, range(self.table.n_rows)))
+            return numbered(self.table.n_rows)
         return self.table.texts(self.layout.ids)
 
     @cached_property
@@ -81,7 +75,7 @@ class GenesInRows(TableMatrix):
         return _symbols_within(self.gene_ids)
 
     def annotation(self, name: str) -> Factor:
-        return factor_of_texts(self._at_values(self.table.column_facts[name]))
+        return factor_of_texts(self.layout.at_values(self.table.column_facts[name]))
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         rows = range(start, stop)
@@ -94,7 +88,7 @@ class GenesInColumns(TableMatrix):
         self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
     ) -> None:
         super().__init__(table, layout, options, workspace)
-        self.gene_ids = self._at_values(table.columns)
+        self.gene_ids = self.layout.at_values(table.columns)
         self.gene_names = _symbols_within(self.gene_ids)
         self.sample_ids = None if layout.ids is None else table.texts(layout.ids)
         self.numbered_samples = table.numbered_rows

@@ -29,7 +29,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
         usual = common[0][0]
         if delimiter == "\t" and 2 * sum(map(bool, counts)) > len(counts):
             return len(counts) + 1  # tabs do not stray into cells, as commas and spaces do
-        agreeing = counts.count(usual)
+        agreeing: float = counts.count(usual)
         first = counts.index(usual)
         if first and counts[first - 1] == usual - 1:  # R's header has one cell fewer
             agreeing += 1 if usual > 1 else 0.5

@@ -12,7 +12,7 @@ from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.text.dialect import Dialect, find_delimiter
 from xiscan.io.text.lines import Line, TextFile
 from xiscan.io.text.numbers import is_number, is_word
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
 
 _LINES_TO_JUDGE = 60
 _CHARACTERS_TO_JUDGE = 2**21
@@ -147,7 +147,7 @@ def _starts_table(rows: list[list[str]], width: int) -> bool:
 
 def _check_is_header(name: str, line: int, columns: list[str]) -> None:
     names = [cell for cell in columns[1:500] if cell]
-    if not names or any(map(is_word, names)):
+    if not names or any(map(is_word, names)) or plain(columns[0]) in ID_COLUMNS | GENE_ID_COLUMNS:
         return
     # Ids such as 1005 are numbers too, but whole and all different.
     if len(set(names)) < len(names) or sum(not n.isdigit() for n in names) > len(names) / 2:

@@ -45,7 +45,6 @@ class TextTable(Table):
         head = list(islice(self._records(), n_head))
         if not head and not (as_labels and self.column_facts):
             raise self._no_rows()
-        self._head_lines = [number for number, _ in head]
         self._head = [list(map(str.strip, self._cells(record))) for record in head]
         words = set(filter(is_word, {cell for row in self._head for cell in row}))
         self.not_numeric = {c for row in self._head for c, cell in enumerate(row) if cell in words}
@@ -77,7 +76,7 @@ class TextTable(Table):
         return factor_of_texts(self.texts(column))
 
     def place(self, row: int, column: int) -> str:
-        return self._place(self._head_lines[row], column)
+        return self._place(next(islice(self._records(), row, None))[0], column)
 
     def _place(self, line: int, column: int) -> str:
         return f"{self.name}, line {line:,}, column {column + 1:,} ({quoted(self.columns[column])})"
