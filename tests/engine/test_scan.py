@@ -3,6 +3,7 @@ import json
 import threading
 from dataclasses import asdict
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,6 +70,27 @@ def test_the_record_describes_the_run_before_any_cut(study):
     assert sum(label["p_methods"].values()) == 59
     assert list(record["dropped"].values()) == [["S088", "S089"]]
     assert {"xiscan", "numpy", "numba"} <= set(record["versions"])
+
+
+def test_multiscale_strata_sparse_input_and_shards_work_together(study, tmp_path):
+    counts = (study.frame.fillna(0) - 0.5).clip(lower=0).round(1)
+    cells = anndata.AnnData(sparse.csr_matrix(counts), study.classes, counts.T[[]])
+    cells.write_h5ad(tmp_path / "m.h5ad")
+    counts.to_parquet(study.matrix)
+    options = ["--test", "multiscale", "--strata", "batch"]
+    for shard in ("1/2", "2/2"):
+        place = ["--work-dir", tmp_path / "work", "--shard", shard]
+        run("scan", tmp_path / "m.h5ad", "--label", "group", *options, *place)
+    merged = run("merge", tmp_path / "work")
+    assert "With --strata the interval" in merged.stderr
+    assert merged.stdout == run(*study.scan, *options).stdout
+
+
+def test_a_warning_points_at_the_caller_and_is_recorded(study):
+    with pytest.warns(xiscan.XiscanWarning, match="G0") as caught:
+        frame = xiscan.scan(study.frame[["G0", "G0"]], study.classes["group"])
+    assert [warning.filename for warning in caught] == [__file__]
+    assert frame.attrs["run"]["warnings"] == [str(caught[0].message)]
 
 
 def test_keywords_mirror_the_settings():

@@ -42,11 +42,11 @@ def test_eight_shards_share_an_empty_cache_that_is_then_damaged(quick, tmp_path)
     assert run("merge", tmp_path / "work").stdout == expected
     assert COMPILING not in finish(start(*quick, env=env))[1]
 
-    kernels = sorted(cache.iterdir())
-    assert len(kernels) >= 2
-    for number, path in enumerate(kernels):
-        content = path.read_bytes()
-        path.write_bytes(content[:100] if number % 2 else content[:999] + b"xx" + content[1001:])
+    cut, altered, *_ = sorted(cache.iterdir(), key=lambda path: path.stat().st_size)
+    cut.write_bytes(cut.read_bytes()[:100])
+    content = bytearray(altered.read_bytes())
+    content[len(content) // 2] ^= 1
+    altered.write_bytes(content)
     table, log = finish(start(*quick, env=env))
     assert table == expected
     assert log.count(COMPILING) == 1

@@ -6,10 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 
 import xiscan
 from tests.engine.helpers import finish, patched, run, start
-from xiscan.engine import memory, resources
+from xiscan.engine import memory, plan, resources
 from xiscan.engine.memory import Budget, Demand
 from xiscan.engine.resources import GIB, MIB, format_size, memory_limit, parse_size, thread_count
 from xiscan.engine.score import Scorer
@@ -116,7 +117,7 @@ def test_blocks_shrink_before_threads_go():
     assert fits[0] == (8, 100)
     assert fits[1][0] == 8
     assert 1 < fits[1][1] < 100
-    assert fits[2] == (3, 1)
+    assert fits[2] == (4, 2)
 
 
 def test_the_default_grows_to_the_limit_for_huge_genes(monkeypatch):
@@ -126,6 +127,30 @@ def test_the_default_grows_to_the_limit_for_huge_genes(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: GIB)
     with pytest.raises(xiscan.XiscanError, match="Ask the scheduler"):
         Budget(None, True).fit(demand, 8, 1)
+
+
+def test_a_dense_stretch_of_a_sparse_matrix_gets_smaller_blocks(monkeypatch):
+    values = np.zeros((100, 400))
+    values[0] = 1
+    values[:, :20] = np.arange(1, 101)[:, None]
+    expected = xiscan.scan(values, np.arange(100) % 2)
+    sizes, score = [], Scorer.score
+
+    def spy(self, block, gene_ids):
+        sizes.append(len(block.values))
+        return score(self, block, gene_ids)
+
+    monkeypatch.setattr(plan, "PART_VALUES", 200)
+    monkeypatch.setattr(Scorer, "score", spy)
+    frame = xiscan.scan(sparse.csr_array(values), np.arange(100) % 2)
+    assert max(sizes) <= 400
+    assert list(frame["gene"]) == list(expected["gene"])
+
+
+def test_an_overrun_is_not_passed_over(study, monkeypatch):
+    peaks = iter([100 * MIB, 1500 * MIB])
+    monkeypatch.setattr(memory, "peak_resident_bytes", lambda: next(peaks))
+    assert "reached 1500M, over --memory 1G" in run(*study.scan, "--memory", "1G").stderr
 
 
 @linux_only

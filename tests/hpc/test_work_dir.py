@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import sparse
 
@@ -14,6 +15,7 @@ from tests.engine.helpers import finish, parts_in, patched, run, start, wait_unt
 from xiscan.engine import fingerprint, plan
 from xiscan.engine.scratch import scratch_folder
 from xiscan.engine.workdir import MANIFEST
+from xiscan.io.parquet import ParquetTable
 
 # Parts of five genes, of which the fourth never ends.
 STALL = """
@@ -188,6 +190,22 @@ def test_merge_can_adjust_and_cut_anew_but_not_overwrite_an_input(study, work):
     options = ["--top", 9, "--adjust", "holm", "--sort-by", "xi"]
     assert run("merge", work, *options).stdout == run(*study.scan, *options).stdout
     assert "it is the input" in run("merge", work, "-o", study.labels, status=1).stderr
+
+
+@pytest.mark.parametrize("genes_in", ["columns", "rows"])
+def test_a_shard_reads_only_its_share(study, work, monkeypatch, genes_in):
+    if genes_in == "rows":
+        study.frame.T.rename_axis("gene").to_parquet(study.matrix, row_group_size=10)
+    decoded, read_groups = [], ParquetTable.read_groups
+
+    def spy(*arguments):
+        table = read_groups(*arguments)
+        decoded.append(len(table) * table.schema.types.count(pa.float32()))
+        return table
+
+    monkeypatch.setattr(ParquetTable, "read_groups", spy)
+    run(*study.scan, "--work-dir", work, "--shard", "2/3")
+    assert study.frame.size // 3 <= sum(decoded) < study.frame.size // 2
 
 
 def test_shards_may_outnumber_genes(study, work):

@@ -81,8 +81,8 @@ class Xiscan(click.Group):
                 raise
             except BrokenPipeError:
                 ctx.exit(0)  # the reader, such as `head`, has all it wants
-            except KeyboardInterrupt as error:
-                click.echo(f"Interrupted. {error}".strip(), err=True)
+            except KeyboardInterrupt:
+                click.echo("Interrupted.", err=True)
                 ctx.exit(EXIT_INTERRUPTED)
             except Exception as error:
                 if ctx.params["debug"]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 from xiscan.engine.execution import Execution
 from xiscan.engine.record import is_path
-from xiscan.errors import OptionError, XiscanWarning
+from xiscan.engine.warn import warn
+from xiscan.errors import OptionError
 from xiscan.io.atomic import atomic_output, check_output
 from xiscan.io.convert import write_parquet
 from xiscan.io.formats import open_matrix
@@ -26,5 +26,5 @@ def convert_matrix(source: Any, output: Path, options: InputOptions, how: Execut
         with how.progress.stage("Converting"), atomic_output(output) as temporary:
             write_parquet(matrix, temporary, workspace=workspace, progress=how.progress.update)
     for message in matrix.warnings:
-        warnings.warn(message, XiscanWarning, stacklevel=3)
+        warn(message)
     return matrix

@@ -15,6 +15,7 @@ from xiscan.engine.plan import Shard
 from xiscan.engine.progress import Progress
 from xiscan.engine.resources import arrow_threads
 from xiscan.engine.scratch import scratch_folder
+from xiscan.engine.warn import warn
 from xiscan.errors import OptionError
 from xiscan.io.workspace import Workspace
 
@@ -47,3 +48,5 @@ class Execution:
                 parent = self.scratch or Path(tempfile.gettempdir())
                 scratch = stack.enter_context(scratch_folder(parent))
             yield Workspace(memory=self.budget.for_reader, scratch=scratch, threads=self.threads)
+        if overrun := self.budget.overrun():
+            warn(overrun)

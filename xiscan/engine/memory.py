@@ -8,7 +8,15 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from xiscan.columns import columns_for
-from xiscan.engine.resources import GIB, MIB, format_size, memory_limit, parse_size, resident_bytes
+from xiscan.engine.resources import (
+    GIB,
+    MIB,
+    format_size,
+    memory_limit,
+    parse_size,
+    peak_resident_bytes,
+    private_bytes,
+)
 from xiscan.errors import XiscanError
 
 if TYPE_CHECKING:
@@ -20,7 +28,7 @@ DEFAULT_BUDGET = 2 * GIB
 SHARE_OF_LIMIT = 0.85
 # Python, NumPy, Arrow and Numba, and the compiler at work on an empty cache.
 PROGRAM_BYTES = 340 * MIB
-# Allocators keep freed blocks for a while, so a thread's share counts for more than its size.
+# Allocators keep freed blocks for a while, so a block counts for more than its size.
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
 RESULT_CELL_BYTES = 32  # in its part, joined, ranked, and on its way to the file
@@ -44,21 +52,21 @@ def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
     working = scorer.working_bytes()
     # One gene of a sparse matrix may be stored for every sample.
     fullest = math.ceil(matrix.n_samples / max(matrix.stored_per_gene, 1))
-    return Demand(
-        fixed=len(matrix.gene_ids) * per_gene + matrix.n_samples * per_sample,
-        per_thread=lambda genes: working + matrix.read_bytes(max(genes, fullest)),
-    )
+
+    def per_thread(genes: int) -> int:
+        return working + int(ALLOCATOR_SLACK * matrix.read_bytes(max(genes, fullest)))
+
+    return Demand(len(matrix.gene_ids) * per_gene + matrix.n_samples * per_sample, per_thread)
 
 
 class Budget:
     """At the command line it covers the whole process; in a library call, what the call adds."""
 
     def __init__(self, requested: int | float | str | None, whole_process: bool) -> None:
-        self._callers = 0 if whole_process else resident_bytes()
-        limit = memory_limit()
-        # The host's size is no reason to refuse a small scan in a large session.
-        self._ceiling = max(int((limit - self._callers) * SHARE_OF_LIMIT), 0)
+        self._callers = 0 if whole_process else private_bytes()
+        self._ceiling = max(int((memory_limit() - self._callers) * SHARE_OF_LIMIT), 0)
         self._requested = requested is not None
+        self._earlier_peak = peak_resident_bytes() if whole_process else 0
         self._program = PROGRAM_BYTES if whole_process else 0
         if requested is None:
             self.total = min(DEFAULT_BUDGET, self._ceiling)
@@ -74,8 +82,7 @@ class Budget:
         """The threads and the genes in a block, both at most as given, that the budget allows."""
 
         def needed(threads: int, genes: int) -> int:
-            in_hand = int(threads * demand.per_thread(genes) * ALLOCATOR_SLACK)
-            return self._program + 2 * (demand.fixed + in_hand)
+            return self._program + 2 * (demand.fixed + threads * demand.per_thread(genes))
 
         if needed(1, 1) > self._ceiling:
             raise XiscanError(self._refusal(needed(1, 1)))
@@ -86,6 +93,16 @@ class Budget:
         while block_genes > 1 and needed(threads, block_genes) > allowed:
             block_genes = block_genes * 3 // 4
         return threads, block_genes
+
+    def overrun(self) -> str | None:
+        """A warning, if the process has outgrown a budget that the user set for it."""
+        peak = peak_resident_bytes()
+        if not (self._requested and self._program and peak > max(self.total, self._earlier_peak)):
+            return None
+        return (
+            f"This run reached {format_size(peak)}, over --memory {format_size(self.total)}. "
+            "Allow for that in a job's limit, or scan a copy made by xiscan convert."
+        )
 
     def _refusal(self, needed: int) -> str:
         needed = -(-needed // MIB) * MIB

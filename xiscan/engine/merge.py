@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -14,8 +13,9 @@ import numpy as np
 from xiscan.engine.job import join_scores
 from xiscan.engine.ranking import Genes, cut, rank_genes
 from xiscan.engine.record import with_counts
+from xiscan.engine.warn import warn
 from xiscan.engine.workdir import Part, WorkDir
-from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.errors import XiscanError
 from xiscan.io.results import Record
 from xiscan.io.results_table import Table, to_frame
 from xiscan.settings import Settings
@@ -60,7 +60,7 @@ def merge_work_dir(path: Path, **ranking: Any) -> Result:
     genes = Genes(manifest.gene_ids, manifest.gene_names)
     result = finish([part for part in parts.values() if part], genes, record, settings)
     for message in result.record["warnings"]:
-        warnings.warn(message, XiscanWarning, stacklevel=3)
+        warn(message)
     return result
 
 

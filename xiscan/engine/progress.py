@@ -45,9 +45,9 @@ class Progress:
             return
         self._shown = now
         elapsed = now - self._started
-        text = f"{_clock(elapsed)} so far"
-        if share:
-            text = f"{share:.0%}, {text}, about {_clock(elapsed / share - elapsed)} left"
+        text = f"{share:.0%}, {_clock(elapsed)} so far"
+        if share >= 0.05:  # before that, start-up would dominate the estimate
+            text += f", about {_clock(elapsed / share - elapsed)} left"
         if self._terminal:
             bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
             width = shutil.get_terminal_size().columns - 1

@@ -31,6 +31,16 @@ if TYPE_CHECKING:
 HIT_Q = 0.05
 
 
+class _SampleIds(list[str]):
+    """pandas deep-copies `attrs` at every step, which is slow for a million dropped cells."""
+
+    def __deepcopy__(self, memo: object) -> _SampleIds:
+        return _SampleIds(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # so that a pickled table loads without xiscan
+
+
 def describe_run(
     dataset: Dataset, sources: tuple[Any, Any, Any], options: InputOptions, settings: Settings
 ) -> Record:
@@ -53,7 +63,7 @@ def describe_run(
         "label_columns": list(as_names(sources[2])),
         "labels": [_describe_label(label) for label in design.labels],
         "strata": design.strata and _describe_label(design.strata),
-        "dropped": {reason: list(samples) for reason, samples in dataset.dropped.items()},
+        "dropped": {reason: _SampleIds(samples) for reason, samples in dataset.dropped.items()},
         "notes": [],
         "warnings": [],
     }

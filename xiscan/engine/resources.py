@@ -52,16 +52,18 @@ def memory_limit() -> int:
     return min(limits)
 
 
-def resident_bytes() -> int:
-    """This process's resident size: the present one on Linux, elsewhere the highest so far."""
-    if pages := _numbers(Path("/proc/self/statm")):
-        return pages[1] * os.sysconf("SC_PAGE_SIZE")
-    if sys.platform == "win32":
-        return 0
-    import resource
+def private_bytes() -> int:
+    """What this process holds, apart from mapped files. 0 where the system does not say."""
+    pages = _numbers(Path("/proc/self/statm"))
+    return (pages[1] - pages[2]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else peak * 1024
+
+def peak_resident_bytes() -> int:
+    """0 where the system does not say. Unlike getrusage, this is not inherited from a parent."""
+    with suppress(OSError):
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) * 1024
+    return 0
 
 
 def parse_size(size: int | float | str) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -22,8 +21,8 @@ from xiscan.engine.record import describe_run, is_path
 from xiscan.engine.resources import usable_cpus
 from xiscan.engine.score import Scorer, Scores
 from xiscan.engine.threads import Workers
+from xiscan.engine.warn import warn
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
-from xiscan.errors import XiscanWarning
 from xiscan.io.dataset import Dataset, open_dataset
 from xiscan.io.options import InputOptions
 from xiscan.io.results import Record
@@ -210,4 +209,4 @@ class Scan:
         for message in messages:
             if message not in self._warned:
                 self._warned.add(message)
-                warnings.warn(message, XiscanWarning, stacklevel=2)
+                warn(message)

@@ -17,18 +17,19 @@ from xiscan.engine.score import Scorer
 from xiscan.errors import OptionError
 from xiscan.kernels.cache import cache_folders
 from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
+from xiscan.stats.runs import saddlepoint_log_tail
 
-_N_SAMPLES = 60
-_DTYPES = "float32 float64 int8 int16 int32 int64 uint8 uint16 uint32 uint64".split()  # noqa: SIM905
+_N_SAMPLES = 100
+_DTYPES = (np.float32, np.float64, np.int32, np.int64)  # the scorer converts the others
 
 
 def fill_cache(progress: Progress) -> None:
     scorers, blocks = list(_scorers()), list(_blocks())
     with progress.stage("Compiling"):
-        for done, (scorer, (block, dtype)) in enumerate(product(scorers, blocks), 1):
-            scorer.warm_up(dtype, isinstance(block, SparseBlock))
+        for done, (scorer, block) in enumerate(product(scorers, blocks), 1):
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / (len(scorers) * len(blocks)))
+        saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
 
 
 def writable_cache_folder() -> Path | None:
@@ -55,19 +56,16 @@ def _scorers() -> Iterator[Scorer]:
             continue  # no scan can have these options either
 
 
-def _blocks() -> Iterator[tuple[Block, np.dtype]]:
+def _blocks() -> Iterator[Block]:
     """Genes without ties, with one, with many, and with a missing value; in every layout."""
     distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
-    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct > 55, distinct])
+    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct < 3, distinct])
     for dtype in map(np.dtype, _DTYPES):
         dense = genes.astype(dtype)
         if dtype.kind == "f":
             dense[-1, 0] = np.nan
-        yield dense, dtype
-        yield np.asfortranarray(dense), dtype
+        yield dense
+        yield np.asfortranarray(dense)
         rows, samples = dense.nonzero()
         offsets = np.searchsorted(rows, np.arange(len(dense) + 1))
-        yield (
-            SparseBlock(offsets, samples.astype(np.int32), dense[rows, samples], _N_SAMPLES),
-            dtype,
-        )
+        yield SparseBlock(offsets, samples.astype(np.int32), dense[rows, samples], _N_SAMPLES)
