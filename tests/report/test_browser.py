@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -30,9 +31,11 @@ def start_browser(profile):
     names = ("chromium", "chromium-browser", "google-chrome")
     program = next(filter(None, map(shutil.which, names)), None)
     driver = shutil.which("chromedriver")
-    if not (program and driver):
+    if not (program and driver and find_spec("selenium")):
         required = os.environ.get("XISCAN_REQUIRE_BROWSER") == "1"
-        (pytest.fail if required else pytest.skip)("needs chromium and chromedriver on PATH")
+        (pytest.fail if required else pytest.skip)(
+            "needs selenium, and chromium and chromedriver on PATH"
+        )
     from selenium import webdriver
 
     options = webdriver.ChromeOptions()

@@ -50,15 +50,18 @@ Examples:
 @click.option("--memory", metavar="SIZE", help="What reading the matrix may take.  [default: 2G]")
 def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **given: Any) -> None:
     """Show why one gene of MATRIX scored as it did."""
+    from xiscan.engine.scan import COMPILING
     from xiscan.inspection.analysis import inspect
     from xiscan.inspection.result import check_plot_path
+    from xiscan.kernels.cache import on_compile
     from xiscan.report.wording import count, visible
 
     if view and not plot:
         raise click.UsageError("--view chooses what --plot draws. Add --plot FILE.")
     if plot:
         check_plot_path(plot, [Path(name) for name in (matrix, given["labels"]) if name])
-    result = inspect(matrix, label=given.pop("label") or None, **given)
+    with on_compile(lambda: click.echo(COMPILING, err=True)):
+        result = inspect(matrix, label=given.pop("label") or None, **given)
     for note in result.notes:
         click.echo(f"Note: {visible(note)}", err=True)
     for reason, samples in result.dropped.items():

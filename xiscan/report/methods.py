@@ -99,7 +99,7 @@ def _ties(settings: Settings) -> str:
 
 
 def _missing(run: Run, table: pd.DataFrame) -> str:
-    labelled = table["label"].map({label["name"]: label["n"] for label in run.labels})
+    labelled = table["label"].map({label["name"]: label["n"] for label in run.labels}).astype(float)
     return "Missing values were dropped gene by gene." if (table["n"] < labelled).any() else ""
 
 
