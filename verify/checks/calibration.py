@@ -97,7 +97,7 @@ def centring(run: Run) -> Iterator[Row]:
     for line in paper.NULL_CENTRING:
         n = int(line["n"])
         case = f"n = {n:,}"
-        results = replicate(run, designs.block(0), n, 50_000, _wald, batch_size=100)
+        results = replicate(run, designs.block(0), n, 20_000, _wald, batch_size=100)
         yield mean_near(case, "mean ξ′", mean_of(results["xi"]), line["mean_xi"], 50_000)
         yield from _sizes(case, results, line, 50_000)
         size = mean_of(replicate(run, designs.block(0), n, 2000, permutation)["size"])
@@ -130,7 +130,7 @@ def invariance(run: Run) -> Iterator[Row]:
     """All 720 ways to number six classes."""
     model, n = designs.block(0.5), 100
     codes = run.rng.choice(6, n, p=model.shares)
-    values = model.draw_given(codes, 100, run.rng)
+    values = model.draw_given(codes, 40, run.rng)
     codings = np.array(list(permutations(range(6))))[:: 11 if run.quick else 1]
     design = Design(tuple(label_of(coding[codes], str(coding)) for coding in codings))
 

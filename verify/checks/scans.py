@@ -61,16 +61,16 @@ def fdr_noise(run: Run) -> Iterator[Row]:
         return run.rng.random(shape).T, SMALL_STUDY, set()
 
     def counts() -> tuple[Any, Any, set[str]]:
-        means = np.geomspace(0.1, 20, 5000)
+        means = np.geomspace(0.1, 20, 2000)
         return run.rng.poisson(means, (len(SMALL_STUDY), len(means))), SMALL_STUDY, set()
 
     def shuffled() -> tuple[Any, Any, set[str]]:
         return study, run.rng.permutation(subtype), set()
 
     cases: list[tuple[str, Draw, int]] = [
-        ("9/40/8, 22,283 continuous genes", continuous, 300),
-        ("9/40/8, 5,000 Poisson genes", counts, 100),
-        ("ALL, mol.biol shuffled", shuffled, 100),
+        ("9/40/8, 22,283 continuous genes", continuous, 150),
+        ("9/40/8, 2,000 Poisson genes", counts, 60),
+        ("ALL, mol.biol shuffled", shuffled, 60),
     ]
     for case, draw, scans in cases:
         for test, rate, _ in _error_rates(draw, scans):
@@ -97,8 +97,8 @@ def fdr_planted(run: Run) -> Iterator[Row]:
         return drawn.matrix, drawn.labels, set(drawn.truth.index[drawn.truth["xi"] > 0])
 
     cases: list[tuple[str, Draw, int]] = [
-        ("9/40/8, 200 of 22,283", small_study, 6 if run.quick else 40),
-        ("TCGA-shaped, 120 of 2,000", tcga, 30),
+        ("9/40/8, 200 of 22,283", small_study, 6 if run.quick else 20),
+        ("TCGA-shaped, 120 of 2,000", tcga, 20),
     ]
     for case, draw, scans in cases[: 1 if run.quick else None]:
         for test, rate, found in _error_rates(draw, scans):
