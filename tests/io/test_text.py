@@ -123,6 +123,22 @@ def test_quotes_as_r_and_people_write_them(table):
     assert load(table(text), AB).genes == ['say "x"', 'a "b"', '5"UTR']
 
 
+def test_r_tables_whose_ids_are_a_column(table, tmp_path):
+    matrix = table('"gene" "s1" "s2" "s3"\n"1" "A" 1 2 3\n"2" "B" 4 5 6\n')
+    labels = write(tmp_path / "l", '"sample" "y"\n"1" "s3" "a"\n"2" "s2" "b"\n"3" "s1" "b"\n')
+    found = load(matrix, labels, "y")
+    assert (found.genes, found.classes, found.warnings) == (["A", "B"], list("bba"), "")
+
+
+def test_a_short_header_that_names_its_ids_is_pointed_out(table):
+    assert "one cell fewer" in load(table("sample,A\ns1,1,2\ns2,3,4\ns3,5,6\n"), AB).warnings
+
+
+def test_a_title_above_two_columns_of_labels(table):
+    labels = write(table("").with_name("l"), "My cohort\nsample,y\ns1,a\ns2,b\n")
+    assert load(table("gene,s1,s2\nA,1,2\n"), labels).labels == {"y": ["a", "b"]}
+
+
 def test_a_code_page_is_reported_and_can_be_chosen(table):
     path = table("gene,s1,s2,s3\nген,1,2,3\n".encode("cp1251"))
     assert "--encoding" in load(path, AB).warnings

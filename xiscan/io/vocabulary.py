@@ -29,7 +29,7 @@ SAMPLE_ID_COLUMNS = _words(
     "sample samples sampleid sampleids samplename samplebarcode bcrsamplebarcode sampleidentifier "
     "barcode barcodes cell cellid cellbarcode obsnames geoaccession run"
 )
-ROW_ID_COLUMNS = _words("id ids name index rownames rowname rn unnamed0 indexlevel0") | {""}
+ROW_ID_COLUMNS = _words("id name index rownames rowname unnamed0 indexlevel0") | {""}
 PATIENT_ID_COLUMNS = _words(
     "patient patientid bcrpatientbarcode patientbarcode subject subjectid caseid submitterid"
 )

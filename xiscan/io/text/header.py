@@ -28,6 +28,7 @@ class Header:
     set_aside: set[int] = field(default_factory=set)
     column_facts: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     layer: str | None = None
     declared_rows: int | None = None
     end_marker: str | None = None
@@ -65,7 +66,7 @@ def find_header(file: TextFile, wanted: Sequence[str], as_labels: bool) -> Heade
     below = [cells for _, cells in rows[at + 1 :] if len(cells) == width]
     widest = max(map(filled_width, below), default=0)
     is_short = len(names) == width - 1 and widest == len(header.columns) + 1
-    if is_short and names[0] and plain(names[0]) not in GENE_ID_COLUMNS:
+    if is_short and names[0] and _has_row_names(header, below):
         header.columns.insert(0, "")
         header.index_column = 0
     if titles := [text for (_, text), _ in rows[:at] if not text.startswith("#")]:
@@ -76,6 +77,23 @@ def find_header(file: TextFile, wanted: Sequence[str], as_labels: bool) -> Heade
     if not as_labels:
         _check_is_header(file.name, record[0], header.columns)
     return header
+
+
+def _has_row_names(header: Header, rows: list[list[str]]) -> bool:
+    """Whether a header one cell short is R's. It may instead have lost its last name."""
+    first = header.columns[0]
+    counted_rows = all(row[0].isdigit() for row in rows) and not is_number(rows[0][1])
+    if counted_rows or all(row[0] == row[1] for row in rows):
+        return True
+    if plain(first) in GENE_ID_COLUMNS:
+        return all(is_word(row[1]) for row in rows) or rows[0][0] == "1"
+    if plain(first) in ID_COLUMNS:
+        header.warnings.append(
+            f"{header.dialect.name}: the header has one cell fewer than the rows, so the first "
+            f"column was taken for row names, as in R, and {quoted(first)} is the second. "
+            "If instead the last column lacks a name, add one."
+        )
+    return True
 
 
 def _first(lines: Iterator[Line], name: str) -> list[Line]:
@@ -124,7 +142,7 @@ def _first_full_row(rows: list[tuple[Line, list[str]]], width: int, as_labels: b
             continue
         following = [cells for _, cells in rows[at + 1 : at + 3]]
         # A title with a delimiter or two in it can pass for R's short header.
-        if filled_width(cells) < width and not as_labels and _starts_table(following, width):
+        if filled_width(cells) < width and _starts_table(following, width, as_labels):
             continue
         if at and rows[at - 1][0][1].startswith("#") and not as_labels:
             comment = rows[at - 1][1]
@@ -138,10 +156,12 @@ def _is_data(cells: Sequence[str]) -> bool:
     return 2 * sum(map(is_number, cells[1:200])) >= max(len(cells[1:200]), 1)
 
 
-def _starts_table(rows: list[list[str]], width: int) -> bool:
-    """Names, and then numbers."""
+def _starts_table(rows: list[list[str]], width: int, as_labels: bool) -> bool:
+    """Whether the first of these rows is a header."""
     if len(rows) < 2 or filled_width(rows[0]) != width:
         return False
+    if as_labels:
+        return plain(rows[0][0]) in ID_COLUMNS
     return all(map(is_word, rows[0][1:200])) and _is_data(rows[1])
 
 

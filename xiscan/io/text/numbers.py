@@ -89,7 +89,7 @@ class NumberStyle:
                 csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
                 csv.ConvertOptions(
                     column_types={"value": pa.from_numpy_dtype(dtype)},
-                    null_values=["", "NA", "null"] if dtype.kind == "f" else [],
+                    null_values=[*MISSING_WORDS, "None"] if dtype.kind == "f" else [],
                     decimal_point=self.mark,
                 ),
             )

@@ -32,8 +32,9 @@ def read_header(
             return _geo_header(file, number - 1)
     header = find_header(file, wanted, as_labels)
     if not as_labels:
-        _add_measures(file, header, layer)
         _add_label_rows(file, header, wanted)
+        if not header.column_facts:
+            _add_measures(file, header, layer)
     return header
 
 

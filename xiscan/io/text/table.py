@@ -38,6 +38,7 @@ class TextTable(Table):
         self.genes_in, self.index_column = header.genes_in, header.index_column
         self.layer, self.set_aside = header.layer, header.set_aside
         self.notes += header.notes
+        self.warnings += header.warnings
         self._expected: set[int] = set()
         self._texts: dict[int, list[str]] = {}
         self._n_rows: int | None = None
@@ -184,6 +185,7 @@ class TextTable(Table):
     def tiles(
         self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
     ) -> Iterator[Tile]:
+        self._head = []  # the layout is settled by now, and a wide file's first rows are large
         lines: list[int] = []
         batch: list[str] = []
         size, first = 0, rows.start
