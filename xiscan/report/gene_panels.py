@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -135,9 +136,7 @@ def draw_curves(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
     ]
 
 
-def _fill_steps(
-    axes: Axes, edges: np.ndarray, start: np.ndarray | float, end: np.ndarray, colour: str
-) -> None:
+def _fill_steps(axes: Axes, edges: np.ndarray, start: Any, end: np.ndarray, colour: str) -> None:
     """As Axes.stairs, without its slow search for axis limits that are set anyway."""
     axes.add_artist(StepPatch(end, edges, baseline=start, color=colour, linewidth=0))
 
