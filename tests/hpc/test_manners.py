@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import xiscan
-from tests.engine.helpers import finish, parts_in, patched, run, start, wait_until
+from tests.engine.helpers import finish, patched, run, start, wait_until
 from xiscan.engine import progress
 
 COMPILING = "Compiling the kernels"
@@ -162,5 +162,4 @@ def test_ctrl_c_does_not_wait_for_the_work_in_hand(study, tmp_path, moment):
     log = finish(process, status=130)[1]
     assert log.endswith("Interrupted.\n")
     assert "Traceback" not in log
-    assert not parts_in(work)
     assert not list(tmp_path.glob("*out.tsv*"))

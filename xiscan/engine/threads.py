@@ -8,7 +8,7 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable, Generator, Sequence
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
@@ -47,7 +47,11 @@ class Workers(Generic[Item, Outcome]):
     def results(self) -> Generator[tuple[Item, Outcome]]:
         """Each item with its outcome, as they finish. The first failure is raised here."""
         while self._outstanding:
-            finished = self._finished.get()
+            try:
+                # A signal that the system hands to another thread does not end an endless wait.
+                finished = self._finished.get(timeout=0.2)
+            except Empty:
+                continue
             if isinstance(finished, BaseException):
                 raise finished
             self._outstanding -= 1

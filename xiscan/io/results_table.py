@@ -48,7 +48,7 @@ def take_rows(table: Table, rows: np.ndarray | slice) -> Table:
 def to_frame(table: Table) -> pd.DataFrame:
     import pandas as pd
 
-    has_text_type = pd.get_option("future.infer_string")
+    has_text_type = pd.Index([""]).dtype != object
 
     def column(values: Values) -> object:
         if isinstance(values, Text):
