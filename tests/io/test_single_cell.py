@@ -42,6 +42,15 @@ def test_a_view_of_a_backed_anndata(tmp_path, cells, frame, group):
     assert_reads_as(load(view, "group"), frame.iloc[3:, :4], group[3:])
 
 
+@pytest.mark.filterwarnings("ignore:Observation names")
+def test_repeated_barcodes_matter_only_to_a_join(tmp_path, cells, group):
+    cells.obs_names = ["s0", *group.index[:-1]]
+    cells.write_h5ad(path := tmp_path / "cells.h5ad")
+    found = load(path, "group")
+    assert found.classes == list(group) and "duplicate sample ids" in found.warnings
+    assert "duplicate sample ids: 's0'" in refusal(path, group)
+
+
 def test_raw_is_never_a_fallback(tmp_path, cells):
     cells.write_h5ad(path := tmp_path / "cells.h5ad")
     with h5py.File(path, "r+") as file:

@@ -54,6 +54,7 @@ def annotate(
     if symbols and symbols[0] != options.gene_column:
         matrix.gene_names = var[symbols[0]]().texts()
     matrix.sample_ids, matrix.gene_ids = sample_ids, list(map(str.strip, gene_ids))
+    matrix.ids_may_repeat = True
     matrix.sample_facts, matrix.layer = obs, options.layer
     matrix.annotation_names = matrix.id_column_names = list(obs)
     return matrix

@@ -33,6 +33,7 @@ class ArrowTable(Table):
             numeric.discard(pa.bool_().id)
         self.not_numeric = {c for c, kind in enumerate(self.type_ids) if kind not in numeric}
         self._fetched: dict[int, pa.ChunkedArray] = {}
+        self._texts: dict[int, list[str]] = {}
         self._expected: set[int] = set()
         self._range: range | None = None
         self._use_pandas_index((schema.metadata or {}).get(b"pandas", b""))
@@ -72,7 +73,8 @@ class ArrowTable(Table):
         self.not_numeric.add(self.index_column)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_fetched": {}}
+        """A worker runs many tasks at once, so each reads on one thread."""
+        return {**self.__dict__, "_fetched": {}, "_texts": {}, "_threads": 1}
 
     @property
     def n_rows(self) -> int:
@@ -92,8 +94,11 @@ class ArrowTable(Table):
     def texts(self, column: int) -> list[str]:
         if self._range is not None and column == self.index_column:
             return list(map(str, self._range))
-        with self.reading():
-            return list(map(str.strip, as_texts(self._column(column).to_pylist())))
+        if column not in self._texts:
+            with self.reading():
+                cells = as_texts(self._column(column).to_pylist())
+            self._texts[column] = list(map(str.strip, cells))
+        return self._texts[column]
 
     def factor(self, column: int) -> Factor:
         if self._range is not None and column == self.index_column:
@@ -142,7 +147,8 @@ class FeatherTable(ArrowTable):
         with self._open([]) as reader:
             schema = reader.schema
         self._heights = [batch.num_rows for batch in self._batches([0])] if len(schema) else []
-        super().__init__(source.name, schema, sum(self._heights))
+        with self.reading():
+            super().__init__(source.name, schema, sum(self._heights))
 
     @contextmanager
     def _open(self, columns: Sequence[int]) -> Iterator[Any]:
@@ -151,7 +157,11 @@ class FeatherTable(ArrowTable):
             included_fields=list(columns), use_threads=self._threads > 1
         )
         with self.reading(), pa.OSFile(str(self._source.path)) as file:
-            yield (pa.ipc.open_file if self._is_file else pa.ipc.open_stream)(file, options=options)
+            opener = pa.ipc.open_file if self._is_file else pa.ipc.open_stream
+            try:
+                yield opener(file, options=options)
+            except pa.ArrowMemoryError as error:
+                raise ValueError(f"a record batch is larger than memory: {error}") from error
 
     def _batches(self, columns: Sequence[int], chosen: range | None = None) -> Iterator[Any]:
         with self._open(columns) as reader:

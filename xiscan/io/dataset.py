@@ -151,8 +151,8 @@ def _sample_ids(matrix: Matrix, table: LabelTable | None, warnings: list[str]) -
     try:
         check_unique(ids, matrix.name)
     except XiscanError:
-        # Objects in memory often repeat an index, which does no harm where nothing is joined.
-        if not matrix.in_memory or (table is not None and table.has_ids):
+        is_joined = table is not None and table.has_ids
+        if is_joined or not (matrix.in_memory or matrix.ids_may_repeat):
             raise
         warnings.append(f"{matrix.name} has duplicate sample ids, so samples go by position.")
         return None

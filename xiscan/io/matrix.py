@@ -31,6 +31,7 @@ class Matrix(ABC):
     numbered_genes = False  # named by position
     layer: str | None = None  # the one chosen, where the source has several
     in_memory = False
+    ids_may_repeat = False  # as is common among cells, and harmless where nothing is joined
     sparse = False
     n_samples: int
     dtype: np.dtype

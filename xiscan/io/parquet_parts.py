@@ -8,10 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
-from pyarrow import parquet
 
 from xiscan.io.parquet_footer import BAND, FooterIndex, footer_size
 from xiscan.io.workspace import Workspace
+
+try:  # the public module also loads every remote file system, which takes 40 ms
+    from pyarrow._parquet import ParquetReader
+except ImportError:
+    from pyarrow.parquet import ParquetReader
 
 _FOOTER_GROWTH = 12  # in Arrow's hands, measured on files that pandas wrote
 _BANDS_AT_ONCE = 64
@@ -26,7 +30,7 @@ def open_part(path: Path, workspace: Workspace) -> WholePart | BandedPart:
 
 
 def _reader(file: Any, metadata: Any = None) -> Any:
-    reader = parquet.ParquetReader()
+    reader = ParquetReader()
     reader.open(
         file,
         metadata=metadata,

@@ -43,14 +43,13 @@ def find_delimiter(lines: Sequence[str]) -> str:
 class Dialect:
     name: str  # of the file
     delimiter: str
-    quoting: bool = True
 
     def records(self, lines: Iterator[Line]) -> Iterator[Line]:
         """Lines with content, joined where a quoted cell runs over several."""
         for number, text in lines:
             if not has_content(text):
                 continue
-            if '"' in text and self.quoting and text[0] != "#" and self._is_open(text):
+            if '"' in text and text[0] != "#" and self._is_open(text):
                 text = self._completed(number, text, lines)
             yield number, text
 
@@ -60,7 +59,7 @@ class Dialect:
         if len(text) > MAX_COLUMNS:
             place = f"{self.name}, line {number:,}"
             check_limit(place, text.count(self.delimiter) + 1, "columns", MAX_COLUMNS)
-        if '"' not in text or not self.quoting:
+        if '"' not in text:
             return self._split_plain(text)
         # Usually only the ids at the start are quoted, and the many numbers need no care.
         end = text.find(self.delimiter, text.rfind('"'))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from xiscan.errors import XiscanError
-from xiscan.io.limits import MAX_HEADER_LINES, check_limit, check_shape
+from xiscan.io.limits import MAX_HEADER_LINES, MAX_SAMPLE_FIELDS, check_limit, check_shape
 from xiscan.io.phrases import quoted, some, unknown_name
 from xiscan.io.text.dialect import Dialect, find_delimiter
 from xiscan.io.text.header import Header, filled_width, find_header, last_line_of
@@ -66,7 +66,7 @@ def _gct_header(file: TextFile, version_line: int, minor: str) -> Header:
     n_genes, n_samples, *more = map(int, sizes)
     n_annotations, n_facts = more or (int(minor == "2"), 0)
     check_shape(place, n_genes, n_samples)
-    check_limit(place, n_facts, "rows of sample metadata", MAX_HEADER_LINES)
+    check_limit(place, n_facts, "fields about samples", MAX_SAMPLE_FIELDS)
     dialect = Dialect(file.name, find_delimiter([text for _, text in lines[1:]]))
     names = dialect.cells(lines[1])
     header = Header(dialect, names[: filled_width(names)], lines[1][0], "rows", 0)
@@ -126,6 +126,9 @@ def _add_geo_fact(header: Header, cells: list[str]) -> None:
             while name in facts and facts[name][column]:
                 name, copy = f"{key.strip()}.{copy}", copy + 1
             if name not in facts:
+                check_limit(
+                    header.dialect.name, len(facts) + 1, "fields about samples", MAX_SAMPLE_FIELDS
+                )
                 facts[name] = [""] * len(cells)
             facts[name][column] = value.strip()
 
