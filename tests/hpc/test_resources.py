@@ -117,7 +117,7 @@ def test_blocks_shrink_before_threads_go():
     assert fits[0] == (8, 100)
     assert fits[1][0] == 8
     assert 1 < fits[1][1] < 100
-    assert fits[2] == (4, 2)
+    assert fits[2] == (2, 12)
 
 
 def test_the_default_grows_to_the_limit_for_huge_genes(monkeypatch):

@@ -64,7 +64,8 @@ class Budget:
 
     def __init__(self, requested: int | float | str | None, whole_process: bool) -> None:
         self._callers = 0 if whole_process else private_bytes()
-        self._ceiling = max(int((memory_limit() - self._callers) * SHARE_OF_LIMIT), 0)
+        self._available = max(int((memory_limit() - self._callers) * SHARE_OF_LIMIT), 0)
+        self._ceiling = self._available
         self._requested = requested is not None
         self._earlier_peak = peak_resident_bytes() if whole_process else 0
         self._program = PROGRAM_BYTES if whole_process else 0
@@ -76,7 +77,7 @@ class Budget:
     @property
     def for_reader(self) -> int:
         """Half of what the program leaves. The other half is `fit`'s to share."""
-        return max((self.total - self._program) // 2, 16 * MIB)
+        return max((min(self.total, self._available) - self._program) // 2, 16 * MIB)
 
     def fit(self, demand: Demand, threads: int, block_genes: int) -> tuple[int, int]:
         """The threads and the genes in a block, both at most as given, that the budget allows."""
@@ -86,10 +87,12 @@ class Budget:
 
         if needed(1, 1) > self._ceiling:
             raise XiscanError(self._refusal(needed(1, 1)))
-        while needed(threads, 1) > self._ceiling:
+        # Blocks smaller than this would lose more time than another thread gains.
+        small = max(block_genes // 8, 1)
+        while threads > 1 and needed(threads, small) > self._ceiling:
             threads -= 1
         # The default grows, within the limit, rather than leave threads idle.
-        allowed = max(self.total, min(self._ceiling, 2 * needed(threads, 1) - self._program))
+        allowed = max(self.total, min(self._ceiling, needed(threads, small)))
         while block_genes > 1 and needed(threads, block_genes) > allowed:
             block_genes = block_genes * 3 // 4
         return threads, block_genes

@@ -157,7 +157,7 @@ class Scan:
         found = {genes: work.load(genes) for genes in planned if work.has(genes)}
         done = {genes: part for genes, part in found.items() if part is not None}
         if damaged := len(found) - len(done):
-            self._how.progress.say(f"Redoing {damaged:,} damaged of the parts in {work.path}.")
+            self._how.progress.say(f"Damaged parts in {work.path}, to be redone: {damaged:,}.")
         if done:
             self._how.progress.say(f"Resuming: {len(done):,} of {len(planned):,} parts are done.")
         return done
