@@ -48,6 +48,11 @@ def test_a_numeric_column_among_the_annotations_is_pointed_out(saved):
     assert "genes: 'ki67'." in load(saved(table), "group").warnings
 
 
+def test_a_lower_case_column_among_symbols_is_pointed_out(saved):
+    frame, group = study(n_genes=300)
+    assert "genes: 'ki67'." in load(saved(frame.assign(ki67=1.5)), group).warnings
+
+
 def test_a_gene_may_share_its_name_with_the_label(saved, frame, group):
     assert_reads_as(load(saved(frame), group.rename("G1").to_frame(), "G1"), frame, group)
 

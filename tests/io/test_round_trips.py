@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.sparse
-from pyarrow import feather
+from pyarrow import feather, parquet
 
 from tests.io.helpers import TinyPieces, assert_reads_as, load, study, values_of, write
 from xiscan.io.convert import write_parquet
@@ -207,6 +207,17 @@ def test_integers_with_a_gap_become_floats(tmp_path, frame, group, name):
         open_matrix(tmp_path / "matrix", turned), tmp_path / "out", workspace=TinyPieces()
     )
     assert_reads_as(load(tmp_path / "out", group), counts.astype(float), group)
+
+
+def test_convert_evens_out_its_row_groups(tmp_path, monkeypatch):
+    monkeypatch.setattr("xiscan.io.convert._VALUES_PER_GROUP", 500)
+    values = np.eye(200, 60)
+    values[:, :8] = 1
+    write_parquet(open_matrix(scipy.sparse.csr_array(values)), tmp_path / "out")
+    file = parquet.ParquetFile(tmp_path / "out")
+    groups = map(file.read_row_group, range(file.num_row_groups))
+    assert max(sum(group["stored"].to_pylist()) for group in groups) <= 500
+    np.testing.assert_array_equal(values_of(open_matrix(tmp_path / "out"), step=7), values)
 
 
 def test_convert_keeps_names_annotations_and_sparsity(tmp_path, frame, group):

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from xiscan.io.parquet import FORMAT_KEY
 from xiscan.io.pieces import Retype
 from xiscan.io.workspace import Workspace
 
-_VALUES_PER_GROUP = 2**19
+_VALUES_PER_GROUP = 2**20
 
 
 def write_parquet(
@@ -43,21 +44,19 @@ def write_parquet(
     report = progress or (lambda share: None)
     matrix.verbatim = True
     matrix.prepare(0, len(matrix.gene_ids), lambda share: report(share / 2))
-    values_per_read = (workspace or Workspace()).piece_bytes // 16
-    dtype = matrix.dtype
+    values_per_read = (workspace or Workspace()).piece_bytes // 8
     while True:
         try:
-            return _write(matrix, path, dtype, values_per_read, report)
+            return _write(matrix, path, values_per_read, report)
         except Retype as retype:
-            dtype = retype.dtype
+            matrix.dtype = retype.dtype
 
 
-def _write(
-    matrix: Matrix, path: str | os.PathLike, dtype: np.dtype, per_read: int, report: Progress
-) -> None:
+def _write(matrix: Matrix, path: str | os.PathLike, per_read: int, report: Progress) -> None:
     def list_of(kind: pa.DataType) -> pa.DataType:
         return pa.list_(pa.field("element", kind, nullable=False))
 
+    dtype = matrix.dtype
     texts = {"gene": matrix.gene_ids, "gene_name": matrix.gene_names}
     types = {name: pa.string() for name, cells in texts.items() if cells is not None}
     types["stored"] = pa.int32()
@@ -65,9 +64,7 @@ def _write(
     if matrix.sparse:
         types["samples"] = list_of(pa.int32())
     schema = pa.schema([pa.field(name, kind, nullable=False) for name, kind in types.items()])
-    n_genes, per_gene = len(matrix.gene_ids), max(matrix.stored_per_gene, 16)
-    group = max(1, int(_VALUES_PER_GROUP / per_gene))
-    step = group * max(1, per_read // _VALUES_PER_GROUP)
+    n_genes = len(matrix.gene_ids)
     # Dense floats hardly compress, and are read faster as they are.
     packed = matrix.sparse or dtype.kind != "f"
     with parquet.ParquetWriter(
@@ -80,23 +77,31 @@ def _write(
         write_page_checksum=True,
         store_schema=False,
     ) as writer:
-        for start in range(0, n_genes, step):
-            stop = min(start + step, n_genes)
+        for start, stop in _cut(matrix, 0, n_genes, per_read):
             offsets, lists = _flattened(matrix.read(start, stop))
-            if lists[0].dtype != dtype and not np.can_cast(lists[0].dtype, dtype, "same_kind"):
+            if lists[0].dtype != dtype:  # a block of integers had a missing value
                 raise Retype(lists[0].dtype)
-            if lists[0].dtype != dtype:  # read it again as floats, which checks that they fit
-                matrix.dtype = dtype
-                offsets, lists = _flattened(matrix.read(start, stop))
             columns = [string_array(c[start:stop]) for c in texts.values() if c is not None]
             columns.append(number_array(np.diff(offsets)))
             for name, values in zip(("values", "samples"), lists, strict=False):
                 parts = number_array(offsets), number_array(values)
                 columns.append(pa.ListArray.from_arrays(*parts, type=types[name]))
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema), row_group_size=group)
+            table = pa.Table.from_arrays(columns, schema=schema)
+            for first, last in _cut(matrix, start, stop, _VALUES_PER_GROUP):
+                writer.write_table(table.slice(first - start, last - first))
             report((1 + stop / n_genes) / 2)
         samples = json.dumps(_describe_samples(matrix), separators=(",", ":"))
         writer.add_key_value_metadata({FORMAT_KEY: str(FORMAT_VERSION), SAMPLES_KEY: samples})
+
+
+def _cut(matrix: Matrix, start: int, stop: int, values: int) -> Iterator[tuple[int, int]]:
+    """Ranges of genes with at most so many values, however unevenly a sparse matrix has them."""
+    if stop - start == 1 or matrix.stored_in(start, stop) + 16 * (stop - start) <= values:
+        yield start, stop
+    else:
+        middle = (start + stop) // 2
+        yield from _cut(matrix, start, middle, values)
+        yield from _cut(matrix, middle, stop, values)
 
 
 def _flattened(block: Block) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -82,8 +82,9 @@ class ConvertedMatrix(Matrix):
 
     def read_bytes(self, n_genes: int) -> int:
         """Whole row groups are decoded, so one more at each end."""
-        group = max(self._table.parts[0].heights)
-        return super().read_bytes(n_genes + 2 * group)
+        edges = np.cumsum([0, *self._table.parts[0].heights])
+        group = int(np.diff(self._stored_before[edges]).max())
+        return super().read_bytes(n_genes) + 4 * group * (self.dtype.itemsize + 4 * self.sparse)
 
     def read(self, start: int, stop: int) -> Block:
         tables = [

@@ -219,6 +219,9 @@ def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
     doubtful = clinical_names(genes)
     if 2 * len(doubtful) > len(genes) > 10:
         doubtful = []  # a naming scheme, such as 'cluster_1', 'cluster_2', ...
+    lower_case = list(filter(str.islower, genes))
+    if 200 * len(lower_case) < len(genes) and len(lower_case) < _EDGE:
+        doubtful += lower_case  # a few among symbols and accessions, which have capitals
     if hints.labels is not None:
         doubtful += sorted(set(hints.labels.names).intersection(genes))
     # The few numeric columns that stand among the annotations, before or after the bulk of genes.

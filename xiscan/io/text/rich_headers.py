@@ -72,8 +72,9 @@ def _gct_header(file: TextFile, version_line: int, minor: str) -> Header:
     header = Header(dialect, names[: filled_width(names)], lines[1][0], "rows", 0)
     if len(header.columns) != 1 + n_annotations + n_samples:
         raise XiscanError(
-            f"{place}: declares {n_samples:,} samples, but the header has "
-            f"{len(header.columns) - 1 - n_annotations:,}. Correct the dimensions."
+            f"{place}: declares {n_samples:,} samples, which makes "
+            f"{1 + n_annotations + n_samples:,} columns, but the header on line {lines[1][0]:,} "
+            f"has {len(header.columns):,}. Correct the dimensions or the header."
         )
     header.set_aside, header.declared_rows = set(range(1, 1 + n_annotations)), n_genes
     for record in islice(_rows_below(file, header), n_facts):
