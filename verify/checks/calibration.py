@@ -45,8 +45,8 @@ def population(run: Run) -> Iterator[Row]:
     for case, model, *figures in published[:: 6 if run.quick else 1]:
         results = replicate(run, model, 50_000, 60, estimates, batch_size=2)
         for name, true, figure in zip(results, model.coefficients(), figures, strict=True):
-            if figure:
-                yield rounds_to(case, f"true {name}", true, figure)
+            heading = f"true {name}"
+            yield rounds_to(case, heading, true, figure) if figure else Row(case, heading, true)
             yield mean_near(case, f"mean estimate of {name}", mean_of(results[name]), f"{true:.4f}")
 
 
