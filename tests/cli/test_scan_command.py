@@ -109,6 +109,11 @@ def test_every_command_is_listed_and_has_examples(command):
     assert f"xiscan {command}" in run(command, "--help").stdout.partition("Example")[2]
 
 
+def test_options_are_grouped():
+    titles = [line for line in run("scan", "--help").stdout.splitlines() if line.endswith(":")]
+    assert titles[:3] == ["Labels and samples:", "Test and interval:", "Output:"]
+
+
 def test_a_mistyped_command_is_suggested():
     assert "Did you mean 'scan'" in run("scna", status=2).stderr
 
