@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -110,7 +111,7 @@ def test_every_command_is_listed_and_has_examples(command):
 
 
 def test_options_are_grouped():
-    titles = [line for line in run("scan", "--help").stdout.splitlines() if line.endswith(":")]
+    titles = re.findall(r"^\w.*:$", run("scan", "--help").stdout, re.MULTILINE)
     assert titles[:3] == ["Labels and samples:", "Test and interval:", "Output:"]
 
 
