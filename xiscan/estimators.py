@@ -115,7 +115,8 @@ def xi_classif(X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
     if fixed:
         raise TypeError(f"xi_classif scores every column for y, so it takes no {fixed.pop()!r}.")
     matrix = X if hasattr(X, "tocsc") else _numbers(X)
-    table = scan(matrix, np.asarray(y), **{"ci": None, **options})
+    options.setdefault("ci", None)
+    table = scan(matrix, np.asarray(y), **options)
     order = np.argsort(table["gene"].to_numpy().astype(np.int64))
     return table["xi"].to_numpy(float)[order], table["p_value"].fillna(1.0).to_numpy(float)[order]
 
@@ -171,7 +172,7 @@ def _numbers(x: Any) -> np.ndarray:
 
     values = np.asarray(x.toarray() if hasattr(x, "toarray") else x)
     if np.ma.is_masked(x):
-        values = np.where(np.ma.getmaskarray(x), None, values)
+        values = np.where(np.ma.getmaskarray(x), np.nan, values.astype(object))
     if values.dtype == object:
         values = np.array(np.where(pd.isna(values), np.nan, values).tolist())
     if values.dtype.kind not in "biuf":

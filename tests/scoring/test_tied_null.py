@@ -13,10 +13,10 @@ from xiscan.design import Design
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter
 from xiscan.engine.scoring.tiles import dense_tile
-from xiscan.kernels.groups import coarsen, tabulate
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.kernels.rank_scores import rank_score_shape
+from xiscan.kernels.tabulate import coarsen, tabulate
 from xiscan.stats.fitted_tail import fitted_log_tail
 
 SMALL_GENES = [
@@ -103,7 +103,11 @@ def test_an_exact_p_value_below_the_range_of_floats():
     ("draw", "shares", "method"),
     [
         (lambda rng, shape: rng.poisson(2, shape), [0.4, 0.3, 0.2, 0.1], PMethod.moments),
-        (lambda rng, shape: rng.poisson(0.06, shape), [0.1] * 10, PMethod.monte_carlo),
+        (
+            lambda rng, shape: rng.poisson(0.06, shape) * rng.random(shape),
+            [0.1] * 10,
+            PMethod.monte_carlo,
+        ),
         (lambda rng, shape: rng.integers(0, 20_000, shape), [0.5, 0.5], PMethod.scaled_runs),
     ],
 )

@@ -69,7 +69,9 @@ class Scorer:
             * (forms + (self._sorter.n_strata > 1))
         )
         cells = max(_CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
-        return tile + cells + 9 * max(PANEL_VALUES, n_samples) + _BYTES_PER_SAMPLE * n_samples
+        return (
+            tile + cells + 9 * max(PANEL_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples
+        )
 
     def score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
         """One Scores for each label."""

@@ -15,6 +15,7 @@ from xiscan.design import Design, Label
 from xiscan.engine.progress import Progress
 from xiscan.engine.score import Scorer
 from xiscan.errors import OptionError
+from xiscan.io.sparse_transpose import transposed_in_threads
 from xiscan.kernels.cache import cache_folders
 from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
 from xiscan.stats.runs import saddlepoint_log_tail
@@ -30,6 +31,9 @@ def fill_cache(progress: Progress) -> None:
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / (len(scorers) * len(blocks)))
         saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
+        for dtype in (np.float32, np.float64):  # only large CSR matrices reach these
+            one_entry = (np.arange(2), np.zeros(1, np.int32), np.ones(1, dtype))
+            transposed_in_threads(SparseBlock(*one_entry, 1), 1)
 
 
 def writable_cache_folder() -> Path | None:

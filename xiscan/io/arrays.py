@@ -14,6 +14,7 @@ from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
 from xiscan.io.matrix import Progress
 from xiscan.io.pieces import Piece, some_genes, without_repeats
+from xiscan.io.sparse_transpose import transposed
 from xiscan.io.staging import StagedMatrix
 from xiscan.io.table import common_type
 from xiscan.io.workspace import Workspace
@@ -135,11 +136,14 @@ class CompressedMatrix(ArrayMatrix):
         while first < self.n_samples:
             reach = min(int(self._offsets[first]) + budget, total)
             last = max(first + 1, int(np.searchsorted(self._offsets, reach, "right")) - 1)
-            block = some_genes(transposed(self._slice(first, last)), start, stop)
+            turned = transposed(self._slice(first, last), self.workspace.threads)
+            block = some_genes(turned, start, stop)
+            del turned
             samples, values = block.samples, block.values
             if stop - start < self.n_genes:  # a view would keep all the other genes alive
                 samples, values = samples.copy(), values.copy()
-            samples += first
+            if first:
+                samples += first
             block = SparseBlock(block.offsets, samples, values, self.n_samples)
             yield Piece(start, 0, block, last / self.n_samples)
             first = last
@@ -157,14 +161,3 @@ class CompressedMatrix(ArrayMatrix):
 
     def _damaged(self, cause: str) -> XiscanError:
         return XiscanError(f"{self.name}: the sparse matrix is damaged: {cause}. Export it again.")
-
-
-def transposed(block: SparseBlock) -> SparseBlock:
-    """Swap the roles of genes and samples, into new arrays with rising int32 indices."""
-    from scipy.sparse import csr_array
-
-    offsets = block.offsets.astype(np.int32) if block.offsets[-1] < 2**31 else block.offsets
-    shape = (len(block), block.n_samples)
-    turned = csr_array((block.values, block.samples, offsets), shape=shape).tocsc()
-    indices = turned.indices.astype(np.int32, copy=False)
-    return SparseBlock(turned.indptr, indices, turned.data, len(block))

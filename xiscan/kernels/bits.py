@@ -1,20 +1,24 @@
-"""Bit-level primitives: reinterpreting floats, counting zeros, and random numbers."""
+"""Machine-level primitives: the bits of a float, prefetching, and random numbers."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xiscan.kernels.jit import helper
 
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
-_instruction: Any = intrinsic
+instruction: Any = intrinsic
+# Widens an index, or keeps Numba from compiling a helper again for a literal. It gives an int.
+int64: Any = np.int64
 
 
-@_instruction
+@instruction
 def float_bits(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(types.int64))
@@ -22,7 +26,7 @@ def float_bits(_: Any, value: Any) -> Any:
     return types.int64(types.float64), emit
 
 
-@_instruction
+@instruction
 def bits_float(_: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(types.float64))
@@ -30,12 +34,30 @@ def bits_float(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), emit
 
 
-@_instruction
+@instruction
 def leading_zeros(_: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctlz(arguments[0], context.get_constant(types.boolean, False))
 
     return types.int64(types.int64), emit
+
+
+@instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache. The index may be out of bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 2, 1)]  # read, keep a while, data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
+            [address, *flags],
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), emit
 
 
 @helper

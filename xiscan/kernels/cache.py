@@ -89,7 +89,7 @@ class KernelCache(NullCache):
             _compile_listeners.pop()()
         return None
 
-    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+    def save_overload(self, sig: Any, cres: Any) -> None:
         name = self._file_name(sig, cres.target_context)
         payload = serialize.dumps(cres._reduce())
         for folder in cache_folders():

@@ -17,21 +17,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run serially without the GIL."""
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    dispatcher = _compile(function, nogil=True)
     dispatcher._cache = KernelCache(function.__name__)
     return dispatcher
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call. It counts no references, which is quicker."""
-    return _internal(function, counts_references=False)
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def array_helper(function: Function) -> Function:
     """A helper that allocates or returns arrays."""
-    return _internal(function, counts_references=True)
+    return _compile(function, no_cpython_wrapper=True, _nrt=True)
 
 
-def _internal(function: Any, counts_references: bool) -> Any:
-    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", _nrt=counts_references, **no_wrappers)(function)
+def _compile(function: Any, **options: Any) -> Any:
+    options.update(error_model="numpy", no_cfunc_wrapper=True)
+    return numba.njit(**options)(function)

@@ -13,6 +13,8 @@ import numpy as np
 
 from xiscan.kernels.jit import helper
 
+_CHUNK = 64
+
 
 class RawSums(NamedTuple):
     """Sums over a matrix with a zero diagonal; ρ is its row sums less their mean."""
@@ -98,13 +100,20 @@ def pair_step(side: Side) -> float:
 def neighbour_sums(group_sizes: np.ndarray, n: float) -> RawSums:
     """The weights of M, for two groups or more: 1/t within one, 1/(2 t t′) between neighbours."""
     squares = cubes = triangles = previous = 0.0
-    for g in range(len(group_sizes)):
-        inverse = 1.0 / group_sizes[g]
-        link = inverse * previous
-        squares += 1 - inverse + 0.5 * link
-        cubes += (1 - inverse) * inverse + 0.25 * link * link
-        triangles += (1 - inverse) * (1 - 2 * inverse) + 0.75 * link * (2 - inverse - previous)
-        previous = inverse
+    for start in range(0, len(group_sizes), _CHUNK):
+        stop, any_set = min(start + _CHUNK, len(group_sizes)), 0
+        for g in range(start, stop):
+            any_set |= group_sizes[np.uint64(g)]
+        if any_set == 1 and previous == 1:  # nothing is tied here
+            squares, cubes = squares + 0.5 * (stop - start), cubes + 0.25 * (stop - start)
+            continue
+        for g in range(start, stop):
+            inverse = 1.0 / group_sizes[np.uint64(g)]
+            link = inverse * previous
+            squares += 1 - inverse + 0.5 * link
+            cubes += (1 - inverse) * inverse + 0.25 * link * link
+            triangles += (1 - inverse) * (1 - 2 * inverse) + 0.75 * link * (2 - inverse - previous)
+            previous = inverse
     first = (1.0 / group_sizes[0], 1.0 / group_sizes[1])
     last = (1.0 / group_sizes[-1], 1.0 / group_sizes[-2])
     return _with_ends(squares, cubes, triangles, first, last, len(group_sizes) == 2, n)

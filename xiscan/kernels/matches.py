@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.groups import Groups, largest
+from xiscan.kernels.groups import Groups, largest, largest_size
 from xiscan.kernels.jit import helper, kernel
+
+_CHUNK = 128  # groups checked for ties at once
+_FEW_CLASSES = 12  # up to here, a vectorised pass for each class is the quicker way
 
 # One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
 TOTALS = np.dtype(
@@ -34,29 +37,29 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
     """
     n_segments, n_classes = groups.class_sizes.shape
     n_strata = n_segments // len(totals)
-    matches, last_share = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
-    follower, hits = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
+    matches, seen = np.empty(n_classes, np.float64), np.empty((n_classes, 3), np.int64)
+    per_size = np.empty(_CHUNK + 1, np.float64)
 
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         if first == stop:
             continue
         for j in range(n_classes):
-            matches[j], last_share[j], follower[j], hits[j] = 0.0, 0.0, -1, 0
-        entries = slice(groups.first_entry[first], groups.first_entry[stop])
-        classes = groups.entry_class[entries]
-        if groups.n_tied[segment] == 0:
-            for i in range(1, len(classes)):
-                hits[classes[i]] += classes[i] == classes[i - 1]
-            for j in range(n_classes):
-                matches[j] = hits[j]
-        else:
-            owners, counts = groups.entry_group[entries], groups.entry_count[entries]
-            for i in range(len(classes)):
-                j, group = classes[i], owners[i]
-                share = counts[i] / groups.size[group]
-                matches[j] += share * (counts[i] - 1 + last_share[j] * (follower[j] == group))
-                last_share[j], follower[j] = share, group + 1
+            matches[j], seen[j, 0] = 0.0, -2
+        start = first
+        while start < stop:
+            end = start
+            while end < stop and largest_size(groups.size[end : min(end + _CHUNK, stop)]) == 1:
+                end = min(end + _CHUNK, stop)
+            # Where nothing is tied, only the link to the groups before takes the general path.
+            general_end = start + 1 if end > start else min(start + _CHUNK, stop)
+            per_size[0] = 1 / groups.size[start - 1] if start > first else 0.0
+            _add_entries(groups, start, general_end, per_size, matches, seen)
+            if end > start:
+                classes = groups.entry_class[groups.first_entry[start] : groups.first_entry[end]]
+                _add_untied(classes, matches)
+                seen[classes[-1], 0], seen[classes[-1], 1] = end - 1, 1
+            start = max(end, general_end)
 
         gene = segment // n_strata
         total = totals[gene]
@@ -64,6 +67,48 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
         total["n_tied"] += groups.n_tied[segment]
         total["n_groups"] += stop - first
         total["n_varying_strata"] += headroom > 0 and stop - first > 1
+
+
+@helper
+def _add_untied(classes: np.ndarray, matches: np.ndarray) -> None:
+    later = classes[1:]
+    if len(matches) > _FEW_CLASSES:
+        for i in range(len(later)):
+            if later[i] == classes[i]:
+                matches[later[i]] += 1
+        return
+    for j in range(len(matches)):
+        hits = 0
+        for i in range(len(later)):
+            hits += (later[i] == np.uint32(j)) & (classes[i] == np.uint32(j))
+        matches[j] += hits
+
+
+@helper
+def _add_entries(
+    groups: Groups,
+    start: int,
+    stop: int,
+    per_size: np.ndarray,
+    matches: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    """`seen[j]` is the last group that class j was in, its count there so far, and its count in
+    the group before that. `per_size[0]` is one over the size of the group before `start`."""
+    sizes = groups.size[start:stop]
+    for g in range(len(sizes)):
+        per_size[g + 1] = 1 / sizes[g]
+    for entry in range(groups.first_entry[start], groups.first_entry[stop]):
+        j, group = groups.entry_class[entry], groups.entry_group[entry]
+        # Masks of 0 or −1, not branches, which no CPU could guess.
+        gap = group - seen[j, 0]
+        same, follows = (gap - 1) >> 63, ((gap ^ 1) - 1) >> 63
+        count, here = groups.entry_count[entry], seen[j, 1] & same
+        before = seen[j, 2] & same | seen[j, 1] & follows
+        seen[j, 0], seen[j, 1], seen[j, 2] = group, here + count, before
+        g = group - start
+        partners = 2 * here + count - 1 + before * per_size[np.uint64(g)]
+        matches[j] += count * per_size[np.uint64(g + 1)] * partners
 
 
 @helper

@@ -1,8 +1,8 @@
 """The k-nearest-neighbour estimates of P(class | value), and the variance of ξ′ that they give.
 
 The k nearest samples are nearly always a plain window of the sorted values. Where each window
-starts is found for all samples at once, with no step waiting for the last; one slide along the
-gene then updates the windows' sums in O(1). Samples at exactly the k-th distance share the
+starts is found first; one slide along the gene then
+updates the windows' sums in O(1). Samples at exactly the k-th distance share the
 remaining weight, and only neighbourhoods with such a tie are computed class by class.
 """
 
@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import bit_length
+from xiscan.kernels.bits import int64
 from xiscan.kernels.groups import Groups, sample_count
 from xiscan.kernels.jit import helper, kernel
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value
+# Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
+Sums = tuple[float, float, float, float, float, float]
 
 
 class _Line(NamedTuple):
@@ -27,7 +29,6 @@ class _Line(NamedTuple):
     value: np.ndarray
     klass: np.ndarray
     group: np.ndarray
-    place: np.ndarray  # for each group: its first position
 
 
 @kernel
@@ -42,15 +43,11 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
         n = sample_count(groups, segment)
         n_groups = groups.first_group[segment + 1] - groups.first_group[segment]
         k = _neighbour_count(n, chosen_k)
-        room = max(room, min(n, n_groups * (k + 1)) + 2 * k + 2)
-    line = _Line(
-        np.empty(room, np.float64), np.empty(room, np.uint32),
-        np.empty(room, np.uint32), np.empty(room, np.uint32),
-    )  # fmt: skip
+        room = max(room, min(n, n_groups * (k + 1)) + 2)
+    line = _Line(np.empty(room, np.float64), np.empty(room, np.uint32), np.empty(room, np.uint32))
     window, users = np.empty(room, np.uint32), np.empty(room, np.uint32)
     centre, midpoint = np.empty(room, np.float64), np.empty(room, np.float64)
     inner, outer = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
-    sums = np.empty(6, np.float64)
 
     for segment in range(n_segments):
         sizes = groups.class_sizes[segment]
@@ -63,9 +60,7 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
         centres = centre[: stop - first]
         length = _lay_out(groups, first, k, groups.n_tied[segment] == 0, centres, line)
         _find_windows(line, length, k, centres, midpoint, window)
-        for i in range(6):
-            sums[i] = 0.0
-        n_plain = _assign_windows(
+        sums, n_plain = _assign_windows(
             groups,
             first,
             sizes,
@@ -77,11 +72,10 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
             users,
             inner,
             outer,
-            sums,
             shares,
         )
         if n_plain:
-            _slide(line.klass[:length], k, users, sizes, inner, sums)
+            sums = _slide(line.klass[:length], k, users, sizes, inner, sums)
         variance[segment] = _delta_method(sums, sizes, n, k)
 
 
@@ -102,11 +96,11 @@ def _lay_out(
         for g in range(len(centres)):
             line.value[g], line.klass[g] = centres[g], classes[g]
         for g in range(len(centres)):
-            line.group[g] = line.place[g] = g
+            line.group[g] = g
         return len(centres)
     length = 0
     for g in range(len(centres)):
-        line.place[g], limit = length, length + k + 1
+        limit = length + k + 1
         for entry in range(groups.first_entry[first + g], groups.first_entry[first + g + 1]):
             for _ in range(min(groups.entry_count[entry], limit - length)):
                 line.value[length], line.group[length] = centres[g], g
@@ -119,19 +113,48 @@ def _lay_out(
 def _find_windows(
     line: _Line, length: int, k: int, centres: np.ndarray, midpoint: np.ndarray, window: np.ndarray
 ) -> None:
-    """Binary search, a step for all groups at a time. Rounding may leave a window a bit off."""
-    left, right = line.value, line.value[k:]
+    """A window serves the values up to the midpoint of its first sample and the one after its
+    last. Merge the two sorted lists. Rounding may leave a window a little off."""
+    left, right, n_groups = line.value, line.value[k:], len(centres)
     for i in range(length - k):
         midpoint[i] = 0.5 * (left[i] + right[i])
-    for i in range(length - k, length + 2 * k):
-        midpoint[i] = np.inf
-    for g in range(len(centres)):
-        window[g] = max(min(line.place[g] - k + 1, length - k), 0)
-    for bit in range(bit_length(k - 1) - 1, -1, -1):
-        step = 1 << bit
-        ahead = midpoint[step - 1 :]
-        for g in range(len(centres)):
-            window[g] += step * (ahead[window[g]] < centres[g])
+    midpoint[length - k] = np.inf
+    # Each step of a merge waits for the last, so four run side by side.
+    quarter = n_groups // 4
+    a, b = (
+        _lane(midpoint, length - k, centres, 0 * quarter),
+        _lane(midpoint, length - k, centres, quarter),
+    )
+    c, d = (
+        _lane(midpoint, length - k, centres, 2 * quarter),
+        _lane(midpoint, length - k, centres, 3 * quarter),
+    )
+    while d[0] < n_groups and c[0] < n_groups and b[0] < n_groups and a[0] < n_groups:
+        a, b = _step(a, midpoint, centres, window), _step(b, midpoint, centres, window)
+        c, d = _step(c, midpoint, centres, window), _step(d, midpoint, centres, window)
+    for lane, stop in ((a, quarter), (b, 2 * quarter), (c, 3 * quarter), (d, n_groups)):
+        while lane[0] < stop:
+            lane = _step(lane, midpoint, centres, window)
+
+
+@helper
+def _lane(midpoint: np.ndarray, high: int, centres: np.ndarray, group: int) -> tuple[int, int]:
+    """A group and its window, by bisection."""
+    low = 0
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if midpoint[middle] < centres[group] else (low, middle)
+    return group, low
+
+
+@helper
+def _step(
+    lane: tuple[int, int], midpoint: np.ndarray, centres: np.ndarray, window: np.ndarray
+) -> tuple[int, int]:
+    group, start = lane
+    window[np.uint64(group)] = start
+    is_behind = int64(midpoint[np.uint64(start)] < centres[np.uint64(group)])
+    return group + 1 - is_behind, start + is_behind
 
 
 @helper
@@ -147,10 +170,9 @@ def _assign_windows(
     users: np.ndarray,
     inner: np.ndarray,
     outer: np.ndarray,
-    sums: np.ndarray,
     shares: np.ndarray,
-) -> int:
-    """Count the users of each plain window, and add the other neighbourhoods to the sums."""
+) -> tuple[Sums, int]:
+    """Count the users of each plain window, and sum over the other neighbourhoods."""
     for i in range(length):
         users[i] = 0
     for j in range(len(sizes)):
@@ -158,7 +180,7 @@ def _assign_windows(
     x, group_sizes = line.value, groups.size[first:]
     x[length] = np.inf
     inner_range = outer_range = (first, first)
-    n_plain = 0
+    sums, n_plain = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
     for g in range(len(centres)):
         centre, start = centres[g], window[g]
         radius = max(centre - x[start], x[np.uint64(start + k - 1)] - centre)
@@ -184,8 +206,8 @@ def _assign_windows(
             mixed_squares += sizes[j] * count * count
             if len(shares):
                 shares[first + g, j] = count / k
-        _accumulate(sums, float(group_sizes[g]), squares, cubes, mixed, mixed_squares)
-    return n_plain
+        sums = _accumulate(sums, float(group_sizes[g]), squares, cubes, mixed, mixed_squares)
+    return sums, n_plain
 
 
 @helper
@@ -193,13 +215,13 @@ def _neighbourhood(
     line: _Line, length: int, k: int, centres: np.ndarray, g: int, near: int
 ) -> tuple[int, int, int, int]:
     """The groups within the k-th distance of group g, and those strictly within it."""
-    x, centre, start = line.value, centres[g], np.int64(near)
+    x, centre, start = line.value, centres[g], int64(near)
     while start + k < length and centre - x[start] > x[start + k] - centre:
         start += 1
     while start > 0 and centre - x[start - 1] < x[start + k - 1] - centre:
         start -= 1
     radius = max(centre - x[start], x[start + k - 1] - centre)
-    inner_low, inner_high = np.int64(line.group[start]), line.group[start + k - 1] + 1
+    inner_low, inner_high = int64(line.group[start]), line.group[start + k - 1] + 1
     low, high = inner_low, inner_high
     while low > 0 and centre - centres[low - 1] <= radius:
         low -= 1
@@ -232,8 +254,8 @@ def _slide(
     users: np.ndarray,
     sizes: np.ndarray,
     counts: np.ndarray,
-    sums: np.ndarray,
-) -> None:
+    sums: Sums,
+) -> Sums:
     for j in range(len(counts)):
         counts[j] = 0
     for i in range(k - 1):
@@ -254,7 +276,7 @@ def _slide(
         cubes += 3 * count * (count + 1) + 1
         mixed += size
         mixed_squares += size * (2 * count + 1)
-        _accumulate(sums, float(users[i]), squares, cubes, mixed, mixed_squares)
+        sums = _accumulate(sums, float(users[i]), squares, cubes, mixed, mixed_squares)
         j = classes[i]
         counts[j] -= 1
         count, size = float(counts[j]), float(sizes[j])
@@ -262,22 +284,25 @@ def _slide(
         cubes -= 3 * count * (count + 1) + 1
         mixed -= size
         mixed_squares -= size * (2 * count + 1)
+    return sums
 
 
 @helper
 def _accumulate(
-    sums: np.ndarray, weight: float, squares: float, cubes: float, mixed: float, mixed_sq: float
-) -> None:
-    sums[0] += weight * squares
-    sums[1] += weight * squares * squares
-    sums[2] += weight * cubes
-    sums[3] += weight * mixed
-    sums[4] += weight * squares * mixed
-    sums[5] += weight * mixed_sq
+    sums: Sums, weight: float, squares: float, cubes: float, mixed: float, mixed_squares: float
+) -> Sums:
+    return (
+        sums[0] + weight * squares,
+        sums[1] + weight * squares * squares,
+        sums[2] + weight * cubes,
+        sums[3] + weight * mixed,
+        sums[4] + weight * squares * mixed,
+        sums[5] + weight * mixed_squares,
+    )
 
 
 @helper
-def _delta_method(sums: np.ndarray, sizes: np.ndarray, n_samples: int, neighbours: int) -> float:
+def _delta_method(sums: Sums, sizes: np.ndarray, n_samples: int, neighbours: int) -> float:
     n, k = float(n_samples), float(neighbours)
     a, mean_h2, mean_tau = sums[0] / (n * k**2), sums[1] / (n * k**4), sums[2] / (n * k**3)
     mean_m, mean_hm = sums[3] / (n * n * k), sums[4] / (n * n * k**3)

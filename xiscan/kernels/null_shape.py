@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from xiscan.kernels import mantel
-from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
+from xiscan.kernels.groups import Groups, group_sizes, largest, largest_size, sample_count
 from xiscan.kernels.jit import helper, kernel
 
 # One record a gene, for a statistic that is a sum over independent strata.
@@ -36,10 +36,9 @@ def matches_shape(groups: Groups, totals: np.ndarray, shapes: np.ndarray) -> Non
         shape, sizes = shapes[gene], group_sizes(groups, segment)
         shape["excess"] = totals[gene]["matches"] - totals[gene]["null_mean"]
         class_sizes = groups.class_sizes[segment]
-        if len(sizes):
-            shape["shuffle_cost"] += n - max(
-                sizes[largest(sizes)], class_sizes[largest(class_sizes)]
-            )
+        bulk = largest(sizes) if groups.n_tied[segment] else 0
+        bulk_size = sizes[bulk] if len(sizes) else 0
+        shape["shuffle_cost"] += n - max(bulk_size, largest_size(class_sizes))
         if n < 3:
             continue
         labels = mantel.centre(mantel.mismatch_sums(class_sizes, n), n)
@@ -51,8 +50,9 @@ def matches_shape(groups: Groups, totals: np.ndarray, shapes: np.ndarray) -> Non
         if groups.n_tied[segment]:
             weights = mantel.centre(mantel.neighbour_sums(sizes, n), n)
             heaviest_pair = _heaviest_pair(sizes)
-            room_to_crowd = (1 - 1 / _second_largest(sizes)) ** 2
-            shape["enumeration_cost"] = _enumeration_cost(sizes, class_sizes)
+            runner_up = max(largest_size(sizes[:bulk]), largest_size(sizes[bulk + 1 :]))
+            room_to_crowd = (1 - 1 / runner_up) ** 2
+            shape["enumeration_cost"] = _enumeration_cost(sizes, bulk, class_sizes)
         _, variance, third = mantel.moments(weights, labels, n)
         shape["variance"] += variance
         shape["third"] -= third  # the moments are those of the mismatches
@@ -77,11 +77,11 @@ def _heaviest_pair(sizes: np.ndarray) -> float:
 
 
 @helper
-def _enumeration_cost(sizes: np.ndarray, class_sizes: np.ndarray) -> float:
+def _enumeration_cost(sizes: np.ndarray, bulk: int, class_sizes: np.ndarray) -> float:
     n_present = 0
     for j in range(len(class_sizes)):
         n_present += class_sizes[j] > 0
-    bulk, tables, n_drawn = largest(sizes), 1.0, 0
+    tables, n_drawn = 1.0, 0
     for g in range(len(sizes)):
         for i in range(0 if g == bulk else sizes[g]):
             tables, n_drawn = tables * (n_present + i) / (i + 1), n_drawn + 1
@@ -110,11 +110,3 @@ def longest_tail(variance: float, odds: float) -> float:
     if abs(odds - 1) < 1e-6:
         return 2 * variance
     return variance * (odds - 1 / odds) / math.log(odds)
-
-
-@helper
-def _second_largest(sizes: np.ndarray) -> int:
-    first = second = 1
-    for g in range(len(sizes)):
-        first, second = max(first, sizes[g]), max(second, min(first, sizes[g]))
-    return second

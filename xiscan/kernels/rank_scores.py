@@ -15,6 +15,7 @@ from xiscan.kernels import mantel
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
 from xiscan.kernels.jit import helper, kernel
 from xiscan.kernels.null_shape import longest_tail
+from xiscan.kernels.vectors import LANES, add_scaled_row, dot
 
 
 @kernel
@@ -23,14 +24,15 @@ def rank_score_shape(
 ) -> None:
     """Add the statistic's SHAPE to each gene's record.
 
-    `emphasis` weights the polynomials of degree 1, 2, ...; w_j is p_j^−rarity_power.
+    `emphasis` weights the polynomials of degree 1, 2, ... (up to 7); w_j is p_j^−rarity_power.
     """
     n_segments, n_classes = groups.class_sizes.shape
     degree = len(emphasis)
     scores = np.empty((degree, most_groups(groups)), np.float64)
     lengths, work = np.empty(scores.shape[1], np.float64), np.empty(scores.shape[1], np.float64)
-    weights, sums = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
+    weights, sums = np.empty(n_classes, np.float64), np.empty((n_classes, LANES), np.float64)
     gram = np.empty((degree, degree), np.float64)
+    rows = np.empty((scores.shape[1], LANES), np.float64)
     untied_n, longest, gram_cubed = -1.0, 0.0, 0.0
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -42,6 +44,7 @@ def rank_score_shape(
         if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
             longest = _fill_scores(sizes, n, emphasis, scores, lengths)
             positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
+            _fill_rows(scores, lengths[: len(sizes)], rows)
             gram_cubed = _trace_of_cube(gram)
             untied_n = -1.0 if groups.n_tied[segment] else n
 
@@ -52,9 +55,7 @@ def rank_score_shape(
             n_present += class_sizes[j] > 0
         if n_present < 2:
             continue
-        statistic = -_class_total(groups, segment, lengths, weights, 1, sums)
-        for d in range(degree):
-            statistic += _class_total(groups, segment, scores[d], weights, 2, sums)
+        statistic = _statistic(groups, segment, rows, weights, sums)
 
         labels = mantel.centre(mantel.class_weight_sums(class_sizes, weights, n), n)
         mean, variance, third = mantel.moments(positions, labels, n)
@@ -79,15 +80,17 @@ def _fill_scores(
         scores[0, g], lengths[g] = (2 * below + sizes[g]) / n - 1, 0.0
         below += sizes[g]
     for d in range(1, len(emphasis)):
+        rise, fall = (2 * d + 1) / (d + 1), d / (d + 1)
         for g in range(len(sizes)):
             older = scores[d - 2, g] if d > 1 else 1.0
-            scores[d, g] = ((2 * d + 1) * scores[0, g] * scores[d - 1, g] - d * older) / (d + 1)
+            scores[d, g] = rise * scores[0, g] * scores[d - 1, g] - fall * older
     for d in range(len(emphasis)):
         mean, scale = 0.0, math.sqrt(emphasis[d] * (2 * d + 3))
         for g in range(len(sizes)):
             mean += sizes[g] * scores[d, g]
+        mean /= n
         for g in range(len(sizes)):
-            scores[d, g] = (scores[d, g] - mean / n) * scale
+            scores[d, g] = (scores[d, g] - mean) * scale
             lengths[g] += scores[d, g] ** 2
     for g in range(len(sizes)):
         longest = max(longest, lengths[g])
@@ -120,19 +123,19 @@ def _score_sums(
     for a in range(degree):
         for g in range(n_groups):
             work[g] = sizes[g] * lengths[g]
-        form += _dot(work[:n_groups], scores[a]) ** 2
+        form += dot(work[:n_groups], scores[a]) ** 2
         for b in range(a + 1):
             for g in range(n_groups):
                 work[g] = sizes[g] * scores[a, g]
-            gram[a, b] = gram[b, a] = _dot(work[:n_groups], scores[b])
+            gram[a, b] = gram[b, a] = dot(work[:n_groups], scores[b])
             for g in range(n_groups):
                 work[g] *= scores[b, g]
             orders = 1 if a == b else 2
             squares += orders * gram[a, b] ** 2
-            by_length += orders * gram[a, b] * _dot(work[:n_groups], lengths)
+            by_length += orders * gram[a, b] * dot(work[:n_groups], lengths)
             for c in range(b + 1):
                 orders = 1 if a == c else 3 if a == b or b == c else 6
-                cubes += orders * _dot(work[:n_groups], scores[c]) ** 2
+                cubes += orders * dot(work[:n_groups], scores[c]) ** 2
     squares -= length2
     return mantel.RawSums(
         -length1,
@@ -157,37 +160,26 @@ def _trace_of_cube(gram: np.ndarray) -> float:
 
 
 @helper
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    """In four running sums, so that no addition waits for the last."""
-    s0 = s1 = s2 = s3 = 0.0
-    for quarter in range(len(first) // 4):
-        i = 4 * quarter
-        s0 += first[i] * second[i]
-        s1 += first[i + 1] * second[i + 1]
-        s2 += first[i + 2] * second[i + 2]
-        s3 += first[i + 3] * second[i + 3]
-    for i in range(len(first) // 4 * 4, len(first)):
-        s0 += first[i] * second[i]
-    return (s0 + s1) + (s2 + s3)
+def _fill_rows(scores: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:
+    """A row for each group: its scores, then zeros, and last their squared length."""
+    for g in range(len(lengths)):
+        for d in range(LANES - 1):
+            rows[g, d] = scores[d, g] if d < len(scores) else 0.0
+        rows[g, LANES - 1] = lengths[g]
 
 
 @helper
-def _class_total(
-    groups: Groups,
-    segment: int,
-    score: np.ndarray,
-    weights: np.ndarray,
-    power: int,
-    sums: np.ndarray,
+def _statistic(
+    groups: Groups, segment: int, rows: np.ndarray, weights: np.ndarray, sums: np.ndarray
 ) -> float:
-    """Σ_j w_j (Σ_{i in j} score_i)^power."""
     first, stop = groups.first_group[segment], groups.first_group[segment + 1]
     for j in range(len(sums)):
-        sums[j] = 0.0
+        for d in range(LANES):
+            sums[j, d] = 0.0
     for entry in range(groups.first_entry[first], groups.first_entry[stop]):
-        value = score[np.uint64(groups.entry_group[entry] - first)]
-        sums[groups.entry_class[entry]] += groups.entry_count[entry] * value
+        group, count = groups.entry_group[entry] - first, float(groups.entry_count[entry])
+        add_scaled_row(sums, groups.entry_class[entry], rows, group, count)
     total = 0.0
     for j in range(len(sums)):
-        total += weights[j] * sums[j] ** power
+        total += weights[j] * (dot(sums[j, : LANES - 1], sums[j]) - sums[j, LANES - 1])
     return total

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import bits_float, float_bits
+from xiscan.kernels.bits import bits_float, float_bits, int64
 from xiscan.kernels.jit import array_helper, helper, kernel
 
 _ZERO_EXPONENT = -(2**40)
@@ -77,7 +77,7 @@ def _one_stratum(
         n_classes += 1
     low = high = min(n_classes, 1)
     out.mantissa[low], out.exponent[low] = 1.0, 0
-    placed, one, no_shift = sizes[0], (1.0, np.int64(0)), np.int64(0)
+    placed, one, no_shift = sizes[0], (1.0, int64(0)), int64(0)
     for j in range(1, n_classes):
         size = sizes[j]
         cap = limit - (n_classes - 1 - j)  # each later class adds a run

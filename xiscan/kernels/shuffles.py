@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import GOLDEN_STEP, scramble, uniform
+from xiscan.kernels.bits import GOLDEN_STEP, int64, scramble, uniform
 from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
 from xiscan.kernels.jit import helper, kernel
 
@@ -105,7 +105,7 @@ def matches_of_labels(
         left[labels[i]] -= 1
     matches, start, last_start = 0.0, 0, 0
     for g in range(len(sizes) + 1):
-        size = 0 if g == bulk or g == len(sizes) else np.int64(sizes[g])
+        size = 0 if g == bulk or g == len(sizes) else int64(sizes[g])
         within = with_previous = with_bulk = 0
         for i in range(start, start + size):
             j = labels[np.uint64(i)]

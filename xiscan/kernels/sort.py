@@ -49,22 +49,35 @@ def sort_genes(tile: Tile, used: np.ndarray, out: Sorted) -> None:
     room = len(used) + 1
     values, samples = np.empty(room, np.float64), np.empty(room, np.uint32)
     items, spare = np.empty(room, np.int64), np.empty(room, np.int64)
-    buckets = np.empty(3 << _WIDEST_DIGIT, np.uint32)
+    buckets = np.empty(1 << _WIDEST_DIGIT, np.uint32)
     pending = np.empty(2 * (room // _INSERTION_LIMIT + 1), np.int64)
     in_order = np.empty(room, np.uint32)
-    for sample in range(room):
+    n_used = 0
+    for sample in range(len(used)):
         in_order[sample] = sample
+        n_used += used[sample]
 
     for gene in range(len(tile.offsets) - 1):
         start, stop = tile.offsets[gene], tile.offsets[gene + 1]
         owners = tile.samples[start:stop] if len(tile.samples) else in_order[: stop - start]
         slot_values, slot_samples = out.values[start:stop], out.samples[start:stop]
-        n, n_missing = _gather(tile.values[start:stop], owners, used, values, samples, slot_samples)
+        given, n, n_missing = tile.values[start:stop], stop - start, 0
+        if n_used < len(used) or _count_non_zeros(given) < n:
+            n, n_missing = _gather(given, owners, used, values, samples, slot_samples)
+            given, owners = values[:n], samples[:n]
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
         _sort(
-            values[:n], samples[:n], slot_values[:n], slot_samples[:n],
-            items, spare, buckets, pending,
+            given, owners, slot_values[:n], slot_samples[:n],
+            values, samples, items, spare, buckets, pending,
         )  # fmt: skip
+
+
+@helper
+def _count_non_zeros(values: np.ndarray) -> int:
+    count = 0
+    for i in range(len(values)):
+        count += abs(values[i]) > 0
+    return count
 
 
 @helper
@@ -77,12 +90,19 @@ def _gather(
     slot: np.ndarray,
 ) -> tuple[int, int]:
     """Copy out the non-zeros, and list the missing samples at the end of the slot."""
-    n = n_missing = 0
+    n = n_missing = any_missing = 0
     for i in range(len(given)):
-        value, sample = given[i], owners[i]
-        values[np.uint64(n)], samples[np.uint64(n)] = value, sample
-        n += (abs(value) > 0) & used[sample]
-    if n < len(given):
+        any_missing |= given[i] != given[i]
+    for start in range(0, len(given), 64):
+        wanted = 0
+        for i in range(start, min(start + 64, len(given))):
+            here = np.uint64(i)
+            wanted |= ((abs(given[here]) > 0) & used[owners[here]]) << (i - start)
+        while wanted:
+            here = np.uint64(start + trailing_zeros(wanted))
+            values[np.uint64(n)], samples[np.uint64(n)] = given[here], owners[here]
+            n, wanted = n + 1, wanted & (wanted - 1)
+    if any_missing:
         for i in range(len(given)):
             if given[i] != given[i] and used[owners[i]]:
                 n_missing += 1
@@ -96,6 +116,8 @@ def _sort(
     samples: np.ndarray,
     out_values: np.ndarray,
     out_samples: np.ndarray,
+    spare_values: np.ndarray,
+    spare_samples: np.ndarray,
     items: np.ndarray,
     spare: np.ndarray,
     buckets: np.ndarray,
@@ -107,10 +129,12 @@ def _sort(
         n_pending -= 2
         start, stop = pending[n_pending], pending[n_pending + 1]
         n = stop - start
-        part_values, part_samples = values[start:stop], samples[start:stop]
+        part_values, part_samples = values, samples
         to_values, to_samples = out_values[start:stop], out_samples[start:stop]
         if n < len(values):
-            _copy(to_values, to_samples, part_values, part_samples)
+            part_values, part_samples = spare_values[:n], spare_samples[:n]
+            for i in range(n):
+                part_values[i], part_samples[i] = to_values[i], to_samples[i]
         key_bits, keys_are_exact = _make_items(part_values, items)
         n_passes = _radix_sort(items[:n], spare[:n], key_bits, buckets)
         order = spare[:n] if n_passes % 2 else items[:n]
@@ -122,14 +146,6 @@ def _sort(
             n_pending = _list_long_runs(order, start, pending, n_pending)
     if not settled:
         _insertion_sort(out_values, out_samples)
-
-
-@helper
-def _copy(
-    values: np.ndarray, samples: np.ndarray, to_values: np.ndarray, to_samples: np.ndarray
-) -> None:
-    for i in range(len(values)):
-        to_values[i], to_samples[i] = values[i], samples[i]
 
 
 @helper
@@ -165,28 +181,59 @@ def _radix_sort(items: np.ndarray, spare: np.ndarray, key_bits: int, buckets: np
     widest = min(_WIDEST_DIGIT, max(bit_length(len(items)), 5))
     n_passes = (key_bits + widest - 1) // widest
     width = (key_bits + n_passes - 1) // n_passes
-    mask = (1 << width) - 1
-    counts, next_counts = buckets[: mask + 1], buckets[mask + 1 : 2 * (mask + 1)]
-    for digit in range(mask + 1):
-        counts[digit] = 0
-    for i in range(len(items)):
-        counts[np.uint64(items[i] >> 32 & mask)] += 1
+    counts = buckets[: 1 << width]
     for shift in range(32, 32 + n_passes * width, width):
+        for digit in range(len(counts)):
+            counts[digit] = 0
+        _count_digits(items, shift, counts)
         total = 0
-        for digit in range(mask + 1):
+        for digit in range(len(counts)):
             counts[digit], total = total, total + counts[digit]
-            next_counts[digit] = 0
-        is_last = shift == 32 + (n_passes - 1) * width
-        for i in range(len(items)):
-            item = items[i]
-            bucket = np.uint64(item >> shift & mask)
-            position = counts[bucket]
-            counts[bucket] = position + 1
-            spare[position] = item
-            if not is_last:
-                next_counts[np.uint64(item >> (shift + width) & mask)] += 1
-        items, spare, counts, next_counts = spare, items, next_counts, counts
+        _scatter(items, shift, counts, spare)
+        items, spare = spare, items
     return n_passes
+
+
+# These two take four items at a time. A load can be held up until the address of every earlier
+# store is known, and loading first makes them almost twice as fast.
+@helper
+def _count_digits(items: np.ndarray, shift: int, counts: np.ndarray) -> None:
+    for batch in range(len(items) // 4):
+        a, b, c, d = (
+            items[4 * batch],
+            items[4 * batch + 1],
+            items[4 * batch + 2],
+            items[4 * batch + 3],
+        )
+        _claim(counts, a, shift), _claim(counts, b, shift)
+        _claim(counts, c, shift), _claim(counts, d, shift)
+    for i in range(len(items) // 4 * 4, len(items)):
+        _claim(counts, items[i], shift)
+
+
+@helper
+def _scatter(items: np.ndarray, shift: int, counts: np.ndarray, out: np.ndarray) -> None:
+    for batch in range(len(items) // 4):
+        a, b, c, d = (
+            items[4 * batch],
+            items[4 * batch + 1],
+            items[4 * batch + 2],
+            items[4 * batch + 3],
+        )
+        to_a, to_b = _claim(counts, a, shift), _claim(counts, b, shift)
+        to_c, to_d = _claim(counts, c, shift), _claim(counts, d, shift)
+        out[to_a], out[to_b], out[to_c], out[to_d] = a, b, c, d
+    for i in range(len(items) // 4 * 4, len(items)):
+        out[_claim(counts, items[i], shift)] = items[i]
+
+
+@helper
+def _claim(counts: np.ndarray, item: int, shift: int) -> int:
+    """Count the item's digit, and return its count before."""
+    digit = np.uint64(item >> shift & len(counts) - 1)
+    before = counts[digit]
+    counts[digit] = before + 1
+    return before
 
 
 @helper
@@ -210,10 +257,11 @@ def _list_long_runs(items: np.ndarray, offset: int, pending: np.ndarray, n_pendi
 
 @helper
 def _insertion_sort(values: np.ndarray, samples: np.ndarray) -> None:
-    for i in range(1, len(values)):
-        value = values[i]
-        if value < values[i - 1]:
-            sample, place = samples[i], i
+    later = values[1:]
+    for i in range(len(later)):
+        value = later[i]
+        if value < values[i]:
+            sample, place = samples[i + 1], i + 1
             while place > 0 and value < values[place - 1]:
                 values[place], samples[place] = values[place - 1], samples[place - 1]
                 place -= 1

@@ -50,7 +50,7 @@ def _list_samples(
             classes[position] = groups.entry_class[first]
         else:
             for entry in range(first, stop):
-                tally[groups.entry_class[entry]] = groups.entry_count[entry]
+                tally[groups.entry_class[entry]] += groups.entry_count[entry]
             list_members(tally, classes[position:])
             for entry in range(first, stop):
                 tally[groups.entry_class[entry]] = 0

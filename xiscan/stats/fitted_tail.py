@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 
 # Continuity corrections, as shares of the typical step between attainable values and of the
 # largest rare one. They are larger beyond FAR_P. `make verify` checks the sizes that they give.
-_NEAR_STEP, _FAR_STEP, _FAR_LUMP = 0.2, 0.6, 0.75
+_NEAR_STEP, _FAR_STEP, _FAR_LUMP = 0.25, 0.6, 0.75
 FAR_P = 0.004
 _LEAST_SKEWNESS = 1e-6
 _NO_VARIANCE = 1e-13

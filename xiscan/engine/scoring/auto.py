@@ -11,13 +11,14 @@ from xiscan.kernels.groups import Groups
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.stats.fitted_tail import FAR_P, fitted_log_tail
 
-_MOST_ENUMERATION_STEPS = 50_000
-_FEW_TIES = 0.97  # the share of the untied variance that such a gene keeps
+# Every table is listed if that takes few steps, or more for a gene that may be significant.
+_FEW_STEPS, _MOST_STEPS, _PROMISING_P = 3000, 50_000, 0.1
+_FEW_TIES = 0.95  # the share of the untied variance that such a gene keeps
 # Shuffles replace the fitted tail where M moves in large steps and a shuffle is cheap, in the
 # range of p that decides an FDR. They stop after so many exceedances (Besag and Clifford 1991).
-_ROUGH_STEP = 0.3  # in standard deviations
+_ROUGH_STEP = 0.7  # in standard deviations
 _MOST_DRAWN = 64
-_LARGEST_SHUFFLED_P = 0.08
+_LARGEST_SHUFFLED_P = 0.04
 _EXCEEDANCES = 100
 
 
@@ -35,11 +36,16 @@ class AutoTest(Test):
         if sizes.shape[1] == 1 and not totals["n_tied"].any():
             return
         matches_shape(groups, totals, shapes)
-        is_tied = (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0)
-        is_small = (shapes["enumeration_cost"] <= _MOST_ENUMERATION_STEPS) & (sizes.shape[1] == 1)
-        self._enumerate(genes, groups, totals, np.flatnonzero(is_tied & is_small))
-        is_cheap = is_tied & ~is_small & (shapes["shuffle_cost"] <= _MOST_DRAWN)
-        self._shuffle(genes, groups, totals, np.flatnonzero(is_cheap))
+        steps = shapes["enumeration_cost"] if sizes.shape[1] == 1 else np.full(len(shapes), np.inf)
+        is_small = (steps <= _MOST_STEPS) | (shapes["shuffle_cost"] <= _MOST_DRAWN)
+        small = np.flatnonzero(is_small & (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0))
+        if len(small) == 0:
+            return
+        log_p = fitted_log_tail(shapes[small])
+        listed = steps[small] <= np.where(log_p < np.log(_PROMISING_P), _MOST_STEPS, _FEW_STEPS)
+        self._enumerate(genes, groups, totals, small[listed])
+        in_range = (np.log(FAR_P) <= log_p) & (log_p < np.log(_LARGEST_SHUFFLED_P))
+        self._shuffle(genes, groups, totals, small[~listed & in_range])
 
     def _enumerate(
         self, genes: slice, groups: Groups, totals: np.ndarray, chosen: np.ndarray
@@ -50,16 +56,9 @@ class AutoTest(Test):
             self._log_p[genes][chosen] = log_p
 
     def _shuffle(self, genes: slice, groups: Groups, totals: np.ndarray, cheap: np.ndarray) -> None:
-        if len(cheap) == 0:
-            return
         shapes = self._shapes[genes][cheap]
-        variance, log_p = shapes["variance"], fitted_log_tail(shapes)
-        chosen = cheap[
-            (shapes["coarseness"] > _ROUGH_STEP * np.abs(variance) ** 1.5)
-            & (variance < _FEW_TIES * shapes["untied_variance"])
-            & (np.log(FAR_P) <= log_p)
-            & (log_p < np.log(_LARGEST_SHUFFLED_P))
-        ]
+        is_rough = shapes["coarseness"] > _ROUGH_STEP * shapes["variance"] ** 1.5
+        chosen = cheap[is_rough & (shapes["variance"] < _FEW_TIES * shapes["untied_variance"])]
         # Seeded by the data, so that the default test needs no seed.
         seeds = totals["matches"][chosen].astype(np.float32).view(np.uint32).astype(np.uint64)
         most_draws = round(_EXCEEDANCES / FAR_P)

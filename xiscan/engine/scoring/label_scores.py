@@ -10,11 +10,12 @@ from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.multiscale import MultiscaleTest
 from xiscan.engine.scoring.pvalues import Context, PermutationTest, WaldTest
 from xiscan.kernels import comparators
-from xiscan.kernels.groups import Groups, tabulate
+from xiscan.kernels.groups import Groups
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.neighbours import knn_variance
 from xiscan.kernels.sort import Sorted
 from xiscan.kernels.subsample import subsample_variance
+from xiscan.kernels.tabulate import tabulate
 from xiscan.stats import coefficient
 from xiscan.stats.comparators import f_test, kruskal_test
 

@@ -7,10 +7,11 @@ import numpy as np
 from xiscan.columns import PMethod, Scale
 from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.pvalues import Context
-from xiscan.kernels.groups import Groups, coarsen
+from xiscan.kernels.groups import Groups
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.kernels.rank_scores import rank_score_shape
+from xiscan.kernels.tabulate import coarsen
 from xiscan.stats.combine import weighted_simes
 from xiscan.stats.fitted_tail import evidence, fitted_log_tail
 
@@ -46,6 +47,9 @@ class MultiscaleTest(AutoTest):
             finer = bins
         for emphasis, rarity_power in SMOOTH.values():
             rank_score_shape(groups, emphasis, rarity_power, next(shapes))
+
+    def _shuffle(self, genes: slice, groups: Groups, totals: np.ndarray, cheap: np.ndarray) -> None:
+        """Not worth its time for one p-value among several."""
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         adjacent = super().finish(tested, totals)["log_p"]

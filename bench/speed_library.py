@@ -1,0 +1,173 @@
+"""xiscan.scan on matrices in memory."""
+
+import contextlib
+import io
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import xiscan
+from bench import speed_inputs as inputs
+from bench.speed_timing import THREADS, at_least, at_most, medians
+
+
+def _scan(matrix, labels, threads=THREADS, **options):
+    return partial(xiscan.scan, matrix, labels, threads=threads, **options)
+
+
+def _illico(matrix, labels):
+    import anndata
+    import illico
+    from loguru import logger
+
+    logger.remove()
+    obs = pd.DataFrame({"y": pd.Categorical(labels.astype(str))})
+    data = anndata.AnnData(matrix, obs=obs.set_axis(obs.index.astype(str)))
+
+    def run():
+        with contextlib.redirect_stderr(io.StringIO()):
+            illico.asymptotic_wilcoxon(data, False, "y", n_threads=THREADS)
+
+    return run
+
+
+def _workloads():
+    """A name, a matrix, its labels, and the options to time with their targets."""
+    bare, full = ("`ci=None`", {"ci": None}), ("intervals", {})
+    multiscale = ("multiscale, `ci=None`", {"ci": None, "test": "multiscale"})
+    matrix, labels = inputs.continuous()
+    yield "float32, C order", matrix, labels, [(*bare, 5), (*full, 2.5), (*multiscale, 1)]
+    yield "float32, F order", np.asfortranarray(matrix), labels, [(*bare, 5), (*full, 2.5)]
+    yield "float64", *inputs.doubles(), [(*bare, 3)]
+    yield "RNA-seq counts", *inputs.counts(), [(*bare, 3)]
+    yield "11,000 × 5,000, 33 classes", *inputs.pan_cancer(), [(*bare, 5)]
+    for kind, normalised in (("counts", False), ("log-normalised", True)):
+        matrix, labels = inputs.single_cell(normalised)
+        for layout in ("csr", "csc"):
+            name = f"50,000 × 5,000 {layout.upper()}, {kind}"
+            yield name, matrix.asformat(layout), labels, [(*bare, 3)]
+
+
+def against_illico(repeats):
+    """Against illico's one-vs-rest Wilcoxon test; 1,143 × 20,531 and 5 classes unless stated."""
+    yield "Matrix", "Options", "xiscan", "illico", "Speed", "Target"
+    for name, matrix, labels, runs in _workloads():
+        calls = {title: _scan(matrix, labels, **options) for title, options, _ in runs}
+        seconds = medians({**calls, "illico": _illico(matrix, labels)}, repeats)
+        for title, _, target in runs:
+            ours, theirs = seconds[title], seconds["illico"]
+            yield name, title, f"{ours:.3f} s", f"{theirs:.3f} s", *at_least(theirs / ours, target)
+
+
+def against_other_peers(repeats):
+    """Against other per-gene tests, on the float32 matrix, each split over the same threads."""
+    import numba_mwu
+    from scipy import stats
+    from sklearn.feature_selection import f_classif
+
+    matrix, labels = inputs.continuous()
+
+    def in_threads(test):
+        def run():
+            with ThreadPoolExecutor(THREADS) as pool:
+                list(pool.map(test, np.array_split(matrix, 64, axis=1)))
+
+        return run
+
+    def kruskal(part):
+        return stats.kruskal(*(part[labels == j] for j in np.unique(labels)))
+
+    calls = {
+        "xiscan, `ci=None`": _scan(matrix, labels, ci=None),
+        "numba-mwu, one-vs-rest": partial(numba_mwu.mannwhitneyu_one_vs_rest, matrix, labels),
+        "`scipy.stats.chatterjeexi`": in_threads(
+            lambda part: stats.chatterjeexi(part, labels[:, None])
+        ),
+        "`scipy.stats.kruskal`": in_threads(kruskal),
+        "scikit-learn `f_classif` (no ranks)": in_threads(lambda part: f_classif(part, labels)),
+    }
+    seconds = medians(calls, min(repeats, 3))
+    yield "Test", "Time", "Time over xiscan's"
+    for name, taken in seconds.items():
+        yield name, f"{taken:.3f} s", f"{taken / next(iter(seconds.values())):.2f}×"
+
+
+def _serve_scans(connection):
+    scan = _scan(*inputs.continuous(), threads=1, ci=None)
+    while connection.recv():
+        connection.send(len(scan()))
+
+
+def two_threads(repeats):
+    """Two threads against one, beside what two independent processes reach."""
+    context = multiprocessing.get_context("spawn")
+    pipes = [context.Pipe() for _ in range(THREADS)]
+    for _, theirs in pipes:
+        context.Process(target=_serve_scans, args=(theirs,), daemon=True).start()
+
+    def in_processes(count):
+        for ours, _ in pipes[:count]:
+            ours.send(True)
+        for ours, _ in pipes[:count]:
+            ours.recv()
+
+    matrix, labels = inputs.continuous()
+    calls = {n: _scan(matrix, labels, threads=n, ci=None) for n in (1, THREADS)}
+    calls |= {-n: partial(in_processes, n) for n in (1, THREADS)}
+    seconds = medians(calls, 3 * repeats)
+    for ours, _ in pipes:
+        ours.send(False)
+    processes = THREADS * seconds[-1] / seconds[-THREADS]
+    yield "Parallel by", "Throughput", "Target"
+    yield "threads", *at_least(seconds[1] / seconds[THREADS], min(1.8, round(processes, 2)))
+    yield "processes", f"{processes:.2f}×", ""
+
+
+def cost_of_p_values(repeats):
+    """What `auto` adds to a scan with `test="wald", ci=None`, as a multiple of that scan."""
+    rng = np.random.default_rng(0)
+
+    def with_gaps(n_samples, shares):
+        matrix, labels = inputs.continuous((n_samples, 20_000), shares)
+        return np.where(rng.random(matrix.shape, np.float32) < 0.1, np.nan, matrix), labels
+
+    cases = {
+        "1,143 × 20,000, 5 classes, 10% missing": lambda: with_gaps(1143, inputs.SUBTYPE_SHARES),
+        "1,143 × 20,000, 2 classes, 10% missing": lambda: with_gaps(1143, (1, 1)),
+        "128 × 20,000, 5 classes, 10% missing": lambda: with_gaps(128, inputs.SUBTYPE_SHARES),
+        "1,000,000 × 20, 200 classes": lambda: (
+            rng.random((10**6, 20)),
+            rng.integers(200, size=10**6),
+        ),
+    }
+    yield "Matrix", "wald", "auto", "Added", "Target"
+    for name, make in cases.items():
+        matrix, labels = make()
+        calls = {test: _scan(matrix, labels, test=test, ci=None) for test in ("wald", "auto")}
+        wald, auto = medians(calls, repeats).values()
+        yield name, f"{wald:.3f} s", f"{auto:.3f} s", *at_most(auto / wald - 1, 3)
+
+
+def awkward_shapes(repeats):
+    """Awkward values, 1,143 × 5,000 float64 with intervals, as a multiple of random ones."""
+    rng = np.random.default_rng(0)
+    random, labels = rng.normal(size=(1143, 5000)), rng.integers(5, size=1143)
+    outlier, flat = np.arange(1143)[:, None] == 500, 1 + 1e-12 * random
+    shapes = {
+        "random": random,
+        "sorted": np.sort(random, axis=0),
+        "reversed": -np.sort(random, axis=0),
+        "nearly constant": flat,
+        "constant but for one sample": np.where(outlier, random, 1.0),
+        "one huge outlier": np.where(outlier, 1e300, random),
+        "nearly constant, one huge outlier": np.where(outlier, 1e300, flat),
+        "one decimal": random.round(1),
+        "three decimals": random.round(3),
+    }
+    seconds = medians({name: _scan(values, labels) for name, values in shapes.items()}, repeats)
+    yield "Values", "Time"
+    for name, taken in seconds.items():
+        yield name, f"{taken / seconds['random']:.2f}×"

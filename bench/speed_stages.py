@@ -1,0 +1,50 @@
+"""Where the time goes inside one tile."""
+
+from functools import partial
+
+import numpy as np
+
+from bench import speed_inputs as inputs
+from bench.speed_timing import medians
+from xiscan.design import Design, Label
+from xiscan.engine.scoring.scratch import Scratch
+from xiscan.engine.scoring.sorter import Sorter
+from xiscan.engine.scoring.tiles import cut_into_tiles
+from xiscan.kernels.matches import TOTALS, count_matches
+from xiscan.kernels.neighbours import knn_variance
+from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.kernels.tabulate import tabulate
+
+
+def _stage_times(matrix, labels, repeats):
+    """Nanoseconds a value. The first two read the whole matrix; the others work in the cache."""
+    n_classes, scratch = labels.max() + 1, Scratch()
+    label = Label("y", tuple(map(str, range(n_classes))), labels.astype(np.int32))
+    reading = {
+        "one pass over the matrix (`max`)": matrix.max,
+        "transpose and widen": lambda: sum(1 for _ in cut_into_tiles(matrix.T, 0, scratch)),
+    }
+    times = {name: taken / matrix.size for name, taken in medians(reading, repeats).items()}
+
+    genes, tile = next(cut_into_tiles(matrix.T, 0, scratch))
+    sort, n = partial(Sorter(Design((label,))).sort, tile, None, scratch), genes.stop
+    groups, totals = scratch.groups("groups", n, n_classes, len(tile.values)), np.zeros(n, TOTALS)
+    in_cache = {
+        "sort": sort,
+        "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),
+        "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
+        "null moments": partial(matches_shape, groups, totals, np.zeros(n, SHAPE)),
+        "k-NN interval": partial(knn_variance, groups, 0, np.empty(n), np.empty((0, 0))),
+        "NumPy's `argsort`, for scale": partial(np.argsort, np.ascontiguousarray(matrix.T[:n])),
+    }
+    times |= {name: taken / len(tile.values) for name, taken in medians(in_cache, repeats).items()}
+    return {name: taken * 1e9 for name, taken in times.items()}
+
+
+def stages(repeats):
+    """Nanoseconds a value on one thread, by stage."""
+    kinds = {"float32": inputs.continuous, "counts": inputs.counts, "n = 11,000": inputs.pan_cancer}
+    columns = [_stage_times(*make(), repeats) for make in kinds.values()]
+    yield "Stage", *kinds
+    for stage in columns[0]:
+        yield stage, *(f"{column[stage]:.1f}" for column in columns)

@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from xiscan.blocks import SparseBlock
+from xiscan.io.sparse_transpose import transposed, transposed_in_threads
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int64])
+@pytest.mark.parametrize("threads", [2, 7])
+def test_threads_give_what_scipy_gives(dtype, threads):
+    rng = np.random.default_rng(0)
+    dense = (rng.poisson(0.3, (40, 25)) * rng.choice([-1, 1], 25)).astype(dtype)
+    dense[[0, 17, 38, 39]] = dense[:, 3] = 0
+    rows = sparse.csr_array(dense)
+    block = SparseBlock(rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data, 25)
+    found = transposed_in_threads(block, threads)
+    np.testing.assert_array_equal(found.toarray(), dense.T)
+    np.testing.assert_array_equal(found.samples, transposed(block).samples)
