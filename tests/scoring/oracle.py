@@ -126,6 +126,20 @@ def null_matches(x, y):
     return [sum(class_matches(x, labels).values()) for labels in all_labellings(y)]
 
 
+def null_variance(x, y):
+    """Mantel's (1967) variance, from the two n × n matrices."""
+    n = len(x)
+    _, group, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    gap, t = np.abs(group[:, None] - group), sizes[group]
+    terms = np.ones(3)
+    for matrix in ((gap == 0) / t + (gap == 1) / (2 * np.outer(t, t)), 1.0 * (y[:, None] == y)):
+        np.fill_diagonal(matrix, 0)
+        squares, rows = (matrix**2).sum(), (matrix.sum(1) ** 2).sum()
+        terms *= [squares, rows - squares, matrix.sum() ** 2 - 4 * rows + 2 * squares]
+    second = terms @ [2 / math.perm(n, 2), 4 / math.perm(n, 3), 1 / math.perm(n, 4)]
+    return second - ((n - 1) * matrix.sum() / math.perm(n, 2)) ** 2
+
+
 def rank_score_statistic(x, y, emphasis, rarity_power):
     n = len(x)
     midrank = ((x[:, None] > x).sum(1) + (x[:, None] == x).sum(1) / 2) / n

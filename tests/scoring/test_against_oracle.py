@@ -28,7 +28,9 @@ def assert_matches_oracle(genes, codes, scores, k=None):
         assert parts[scores["top_class"][gene]] == pytest.approx(max(parts.values()))
 
 
-@pytest.mark.parametrize(("n", "n_classes", "copies"), [(7, 2, 9), (60, 4, 3), (300, 40, 1)])
+@pytest.mark.parametrize(
+    ("n", "n_classes", "copies"), [(7, 2, 9), (60, 4, 3), (400, 8, 1), (400, 40, 1)]
+)
 @pytest.mark.parametrize("k", [None, 1, 5, 1000])
 def test_every_kind_of_gene(n, n_classes, copies, k):
     rng = np.random.default_rng(n)
@@ -38,10 +40,10 @@ def test_every_kind_of_gene(n, n_classes, copies, k):
 
 def test_a_block_of_several_tiles():
     rng = np.random.default_rng(1)
-    genes, codes = varied_genes(rng, 700, 20), rng.choice(4, 700, p=[0.7, 0.2, 0.09, 0.01])
+    genes, codes = varied_genes(rng, 700, 30), rng.choice(4, 700, p=[0.7, 0.2, 0.09, 0.01])
     assert genes.size > 2 * TILE_VALUES
     scores = score(np.asfortranarray(genes), codes, also=ALSO)
-    assert_matches_oracle(genes[::7], codes, {name: value[::7] for name, value in scores.items()})
+    assert_matches_oracle(genes[::13], codes, {name: value[::13] for name, value in scores.items()})
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)

@@ -16,6 +16,7 @@ from xiscan.engine.scoring.tiles import dense_tile
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.kernels.rank_scores import rank_score_shape
+from xiscan.kernels.table_chance import table_log_chance
 from xiscan.kernels.tabulate import coarsen, tabulate
 from xiscan.stats.fitted_tail import fitted_log_tail
 
@@ -68,6 +69,12 @@ class TestSmallGenes:
         ]
         assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, power), null)
 
+    def test_chance_of_the_table(self, x, y):
+        table, found = sorted(zip(x, y, strict=True)), np.empty(1)
+        same = [sorted(zip(x, z, strict=True)) == table for z in oracle.all_labellings(y)]
+        table_log_chance(groups_of(x, y), 1, np.array([0]), found)
+        assert np.exp(found[0]) == pytest.approx(np.mean(same))
+
     def test_exact_and_permutation_p_values(self, x, y):
         observed = sum(oracle.class_matches(x, y).values())
         p = np.mean([matches >= observed for matches in oracle.null_matches(x, y)])
@@ -78,6 +85,20 @@ class TestSmallGenes:
         assert np.exp(drawn["log_p"][0]) == pytest.approx(
             p, abs=4 * (p * (1 - p) / 2e4) ** 0.5 + 1e-9
         )
+
+
+@pytest.mark.parametrize("test", ["auto", "multiscale"])
+def test_one_non_zero_in_a_rare_class_is_no_rarer_than_the_class(test):
+    strata, y = np.arange(99) // 33, np.arange(99) % 33 < 2
+    scores = score((np.arange(99) == 0)[None], y, strata=strata, test=test)
+    assert np.exp(scores["log_p"][0]) >= 2 / 33 - 1e-12
+
+
+@pytest.mark.parametrize("decimals", [1, 2, 4])
+def test_variance_of_a_long_gene_by_mantels_formula(decimals):
+    rng = np.random.default_rng(decimals)
+    x, y = rng.normal(size=600).round(decimals), rng.integers(0, 4, 600)
+    assert shape_of(groups_of(x, y))["variance"][0] == pytest.approx(oracle.null_variance(x, y))
 
 
 def test_bins_keep_tie_groups_whole():

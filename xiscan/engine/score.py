@@ -98,6 +98,9 @@ class Scorer:
         if self.settings.ties == "random" and isinstance(block, SparseBlock):
             overhead += block.n_samples  # its zeros are put in order too
         for genes, tile in cut_into_tiles(block, overhead, scratch):
+            if len(labels) == 1 and labels[0].can_fuse:
+                labels[0].add_fused(genes, tile, self._sorter.used)
+                continue
             as_given, ties_broken = self._sorter.sort(tile, keys[genes], scratch)
             for label in labels:
                 label.add(genes, as_given, ties_broken)

@@ -43,6 +43,14 @@ def leading_zeros(_: Any, bits: Any) -> Any:
 
 
 @instruction
+def bit_count(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), emit
+
+
+@instruction
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. The index may be out of bounds."""
 
@@ -67,7 +75,7 @@ def bit_length(bits: int) -> int:
 
 @helper
 def trailing_zeros(bits: int) -> int:
-    return 63 - leading_zeros(bits & -bits)
+    return bit_count(~bits & bits - 1)
 
 
 @helper

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.groups import largest_size
 from xiscan.kernels.jit import helper
+from xiscan.kernels.vectors import dot
 
-_CHUNK = 64
+WORK_SHAPE = (3, 129)  # of the array that `neighbour_sums` works in
 
 
 class RawSums(NamedTuple):
@@ -97,23 +99,27 @@ def pair_step(side: Side) -> float:
 
 
 @helper
-def neighbour_sums(group_sizes: np.ndarray, n: float) -> RawSums:
+def neighbour_sums(group_sizes: np.ndarray, n: float, work: np.ndarray) -> RawSums:
     """The weights of M, for two groups or more: 1/t within one, 1/(2 t t′) between neighbours."""
-    squares = cubes = triangles = previous = 0.0
-    for start in range(0, len(group_sizes), _CHUNK):
-        stop, any_set = min(start + _CHUNK, len(group_sizes)), 0
-        for g in range(start, stop):
-            any_set |= group_sizes[np.uint64(g)]
-        if any_set == 1 and previous == 1:  # nothing is tied here
-            squares, cubes = squares + 0.5 * (stop - start), cubes + 0.25 * (stop - start)
+    inverse, link, term = work[0], work[1], work[2]
+    squares = cubes = triangles = inverse[0] = 0.0
+    for start in range(0, len(group_sizes), WORK_SHAPE[1] - 1):
+        sizes = group_sizes[start : start + WORK_SHAPE[1] - 1]
+        m = len(sizes)
+        if inverse[0] == 1 and largest_size(sizes) == 1:  # nothing is tied here
+            squares, cubes = squares + 0.5 * m, cubes + 0.25 * m
             continue
-        for g in range(start, stop):
-            inverse = 1.0 / group_sizes[np.uint64(g)]
-            link = inverse * previous
-            squares += 1 - inverse + 0.5 * link
-            cubes += (1 - inverse) * inverse + 0.25 * link * link
-            triangles += (1 - inverse) * (1 - 2 * inverse) + 0.75 * link * (2 - inverse - previous)
-            previous = inverse
+        for g in range(m):
+            inverse[g + 1] = 1.0 / sizes[g]
+        for g in range(m):
+            link[g], term[g] = inverse[g] * inverse[g + 1], 1 - inverse[g + 1]
+        within, both = dot(term[:m], inverse[1:]), dot(term[:m], term)
+        squares += within + both + 0.5 * dot(inverse[:m], inverse[1:])
+        cubes += within + 0.25 * dot(link[:m], link)
+        for g in range(m):
+            term[g] += 1 - inverse[g]
+        triangles += both - within + 0.75 * dot(link[:m], term)
+        inverse[0] = inverse[m]
     first = (1.0 / group_sizes[0], 1.0 / group_sizes[1])
     last = (1.0 / group_sizes[-1], 1.0 / group_sizes[-2])
     return _with_ends(squares, cubes, triangles, first, last, len(group_sizes) == 2, n)

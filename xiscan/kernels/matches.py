@@ -6,9 +6,10 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups, largest, largest_size
 from xiscan.kernels.jit import helper, kernel
+from xiscan.kernels.vectors import dot
 
 _CHUNK = 128  # groups checked for ties at once
-_FEW_CLASSES = 12  # up to here, a vectorised pass for each class is the quicker way
+_FEW_CLASSES = 8
 
 # One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
 TOTALS = np.dtype(
@@ -38,35 +39,54 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
     n_segments, n_classes = groups.class_sizes.shape
     n_strata = n_segments // len(totals)
     matches, seen = np.empty(n_classes, np.float64), np.empty((n_classes, 3), np.int64)
-    per_size = np.empty(_CHUNK + 1, np.float64)
+    table = np.empty((min(n_classes, _FEW_CLASSES) + 2, _CHUNK + 1), np.float64)
 
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         if first == stop:
             continue
-        for j in range(n_classes):
-            matches[j], seen[j, 0] = 0.0, -2
-        start = first
-        while start < stop:
-            end = start
-            while end < stop and largest_size(groups.size[end : min(end + _CHUNK, stop)]) == 1:
-                end = min(end + _CHUNK, stop)
-            # Where nothing is tied, only the link to the groups before takes the general path.
-            general_end = start + 1 if end > start else min(start + _CHUNK, stop)
-            per_size[0] = 1 / groups.size[start - 1] if start > first else 0.0
-            _add_entries(groups, start, general_end, per_size, matches, seen)
-            if end > start:
-                classes = groups.entry_class[groups.first_entry[start] : groups.first_entry[end]]
-                _add_untied(classes, matches)
-                seen[classes[-1], 0], seen[classes[-1], 1] = end - 1, 1
-            start = max(end, general_end)
-
+        _count_segment(groups, first, stop, groups.n_tied[segment] == 0, table, seen, matches)
         gene = segment // n_strata
         total = totals[gene]
         headroom = _add_stratum(matches, groups.class_sizes[segment], total, excess[gene])
         total["n_tied"] += groups.n_tied[segment]
         total["n_groups"] += stop - first
         total["n_varying_strata"] += headroom > 0 and stop - first > 1
+
+
+@helper
+def _count_segment(
+    groups: Groups,
+    first: int,
+    stop: int,
+    untied: bool,
+    table: np.ndarray,
+    seen: np.ndarray,
+    matches: np.ndarray,
+) -> None:
+    """Three ways to one sum: for stretches without ties, for few classes, and for many."""
+    for j in range(len(matches)):
+        matches[j], seen[j, 0] = 0.0, -2
+    start = first
+    while start < stop:
+        end = stop if untied else start
+        while end < stop and largest_size(groups.size[end : min(end + _CHUNK, stop)]) == 1:
+            end = min(end + _CHUNK, stop)
+        # Of an untied stretch, only the link to the groups before it needs a general way.
+        general_end = start + 1 if end > start else min(start + _CHUNK, stop)
+        per_size, sizes = table[-1], groups.size[start:general_end]
+        per_size[0] = 1 / groups.size[start - 1] if start > first else 0.0
+        for g in range(len(sizes)):
+            per_size[g + 1] = 1 / sizes[g]
+        if len(matches) <= _FEW_CLASSES:
+            _add_by_class(groups, max(start - 1, first), start, general_end, table, matches)
+        else:
+            _add_entries(groups, start, general_end, per_size, matches, seen)
+        if end > start:
+            classes = groups.entry_class[groups.first_entry[start] : groups.first_entry[end]]
+            _add_untied(classes, matches)
+            seen[classes[-1], 0], seen[classes[-1], 1] = end - 1, 1
+        start = max(end, general_end)
 
 
 @helper
@@ -77,11 +97,31 @@ def _add_untied(classes: np.ndarray, matches: np.ndarray) -> None:
             if later[i] == classes[i]:
                 matches[later[i]] += 1
         return
-    for j in range(len(matches)):
+    for start in range(0, len(later), 255):  # a byte for each class, in one word
         hits = 0
-        for i in range(len(later)):
-            hits += (later[i] == np.uint32(j)) & (classes[i] == np.uint32(j))
-        matches[j] += hits
+        for i in range(start, min(start + 255, len(later))):
+            j = later[np.uint64(i)]
+            hits += (j == classes[np.uint64(i)]) << (8 * j)
+        for j in range(len(matches)):
+            matches[j] += hits >> (8 * j) & 255
+
+
+@helper
+def _add_by_class(
+    groups: Groups, before: int, start: int, stop: int, table: np.ndarray, matches: np.ndarray
+) -> None:
+    """Through a table of classes × groups, whose first column is the group before `start`."""
+    per_size, terms, n_groups = table[-1], table[-2], stop - start
+    for j in range(len(matches)):
+        for g in range(n_groups + 1):
+            table[j, g] = 0.0
+    for entry in range(groups.first_entry[before], groups.first_entry[stop]):
+        column = np.uint64(groups.entry_group[entry] + 1 - start)
+        table[groups.entry_class[entry], column] += groups.entry_count[entry]
+    for j in range(len(matches)):
+        for g in range(n_groups):
+            terms[g] = (table[j, g + 1] - 1 + table[j, g] * per_size[g]) * table[j, g + 1]
+        matches[j] += dot(terms[:n_groups], per_size[1:])
 
 
 @helper
@@ -95,9 +135,6 @@ def _add_entries(
 ) -> None:
     """`seen[j]` is the last group that class j was in, its count there so far, and its count in
     the group before that. `per_size[0]` is one over the size of the group before `start`."""
-    sizes = groups.size[start:stop]
-    for g in range(len(sizes)):
-        per_size[g + 1] = 1 / sizes[g]
     for entry in range(groups.first_entry[start], groups.first_entry[stop]):
         j, group = groups.entry_class[entry], groups.entry_group[entry]
         # Masks of 0 or −1, not branches, which no CPU could guess.

@@ -16,10 +16,9 @@ import numpy as np
 from xiscan.kernels.bits import int64
 from xiscan.kernels.groups import Groups, sample_count
 from xiscan.kernels.jit import helper, kernel
+from xiscan.kernels.windows import WORK_SHAPE, Sums, accumulate, add_windows
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value
-# Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
-Sums = tuple[float, float, float, float, float, float]
 
 
 class _Line(NamedTuple):
@@ -47,6 +46,7 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
     line = _Line(np.empty(room, np.float64), np.empty(room, np.uint32), np.empty(room, np.uint32))
     window, users = np.empty(room, np.uint32), np.empty(room, np.uint32)
     centre, midpoint = np.empty(room, np.float64), np.empty(room, np.float64)
+    packed, work = np.empty(WORK_SHAPE[1], np.int64), np.empty(WORK_SHAPE, np.float64)
     inner, outer = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
 
     for segment in range(n_segments):
@@ -75,7 +75,7 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
             shares,
         )
         if n_plain:
-            sums = _slide(line.klass[:length], k, users, sizes, inner, sums)
+            sums = add_windows(line.klass[:length], k, users, sizes, inner, packed, work, sums)
         variance[segment] = _delta_method(sums, sizes, n, k)
 
 
@@ -181,16 +181,14 @@ def _assign_windows(
     x[length] = np.inf
     inner_range = outer_range = (first, first)
     sums, n_plain = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
-    for g in range(len(centres)):
-        centre, start = centres[g], window[g]
-        radius = max(centre - x[start], x[np.uint64(start + k - 1)] - centre)
-        before = centre - x[np.uint64(start - 1)] if start else np.inf
-        if min(before, x[np.uint64(start + k)] - centre) > radius and len(shares) == 0:
-            users[start] += group_sizes[g]
-            n_plain += 1
-            continue
-
-        low, high, inner_low, inner_high = _neighbourhood(line, length, k, centres, g, start)
+    g = int64(0)
+    while True:
+        if len(shares) == 0:
+            was, g = g, _count_users(x, k, centres, window, group_sizes, g, users)
+            n_plain += g - was
+        if g == len(centres):
+            return sums, n_plain
+        low, high, inner_low, inner_high = _neighbourhood(line, length, k, centres, g, window[g])
         outer_range = _move(groups, outer, outer_range, (first + low, first + high))
         inner_range = _move(groups, inner, inner_range, (first + inner_low, first + inner_high))
         n_inner = n_outer = 0
@@ -206,8 +204,30 @@ def _assign_windows(
             mixed_squares += sizes[j] * count * count
             if len(shares):
                 shares[first + g, j] = count / k
-        sums = _accumulate(sums, float(group_sizes[g]), squares, cubes, mixed, mixed_squares)
-    return sums, n_plain
+        sums = accumulate(sums, float(group_sizes[g]), squares, cubes, mixed, mixed_squares)
+        g += 1
+
+
+@helper
+def _count_users(
+    x: np.ndarray,
+    k: int,
+    centres: np.ndarray,
+    window: np.ndarray,
+    group_sizes: np.ndarray,
+    first: int,
+    users: np.ndarray,
+) -> int:
+    """Go on from the group `first`, and return the next with a tie at the k-th distance."""
+    last, after = x[k - 1 :], x[k:]
+    for g in range(first, len(centres)):
+        centre, start = centres[np.uint64(g)], window[np.uint64(g)]
+        radius = max(centre - x[start], last[start] - centre)
+        before = centre - x[np.uint64(start - 1)] if start else np.inf
+        if not min(before, after[start] - centre) > radius:
+            return g
+        users[start] += group_sizes[np.uint64(g)]
+    return len(centres)
 
 
 @helper
@@ -245,60 +265,6 @@ def _move(
         for entry in range(min(was, now), max(was, now)):
             counts[groups.entry_class[entry]] += sign * groups.entry_count[entry]
     return new
-
-
-@helper
-def _slide(
-    classes: np.ndarray,
-    k: int,
-    users: np.ndarray,
-    sizes: np.ndarray,
-    counts: np.ndarray,
-    sums: Sums,
-) -> Sums:
-    for j in range(len(counts)):
-        counts[j] = 0
-    for i in range(k - 1):
-        counts[classes[i]] += 1
-    squares = cubes = mixed = mixed_squares = 0.0
-    for j in range(len(counts)):
-        count = float(counts[j])
-        squares += count * count
-        cubes += count * count * count
-        mixed += sizes[j] * count
-        mixed_squares += sizes[j] * count * count
-    entering = classes[k - 1 :]
-    for i in range(len(entering)):
-        j = entering[i]
-        count, size = float(counts[j]), float(sizes[j])
-        counts[j] += 1
-        squares += 2 * count + 1
-        cubes += 3 * count * (count + 1) + 1
-        mixed += size
-        mixed_squares += size * (2 * count + 1)
-        sums = _accumulate(sums, float(users[i]), squares, cubes, mixed, mixed_squares)
-        j = classes[i]
-        counts[j] -= 1
-        count, size = float(counts[j]), float(sizes[j])
-        squares -= 2 * count + 1
-        cubes -= 3 * count * (count + 1) + 1
-        mixed -= size
-        mixed_squares -= size * (2 * count + 1)
-    return sums
-
-
-@helper
-def _accumulate(
-    sums: Sums, weight: float, squares: float, cubes: float, mixed: float, mixed_squares: float
-) -> Sums:
-    return (
-        sums[0] + weight * squares,
-        sums[1] + weight * squares * squares,
-        sums[2] + weight * cubes,
-        sums[3] + weight * mixed,
-        sums[4] + weight * squares * mixed,
-        sums[5] + weight * mixed_squares,
-    )
 
 
 @helper

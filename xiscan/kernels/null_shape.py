@@ -30,7 +30,7 @@ SHAPE = np.dtype(
 @kernel
 def matches_shape(groups: Groups, totals: np.ndarray, shapes: np.ndarray) -> None:
     """Add the SHAPE of M to each gene's record."""
-    n_strata = len(groups.n_tied) // len(shapes)
+    n_strata, work = len(groups.n_tied) // len(shapes), np.empty(mantel.WORK_SHAPE, np.float64)
     for segment in range(len(groups.n_tied)):
         gene, n = segment // n_strata, float(sample_count(groups, segment))
         shape, sizes = shapes[gene], group_sizes(groups, segment)
@@ -48,7 +48,7 @@ def matches_shape(groups: Groups, totals: np.ndarray, shapes: np.ndarray) -> Non
             continue
         heaviest_pair, room_to_crowd = 1.0, 0.0
         if groups.n_tied[segment]:
-            weights = mantel.centre(mantel.neighbour_sums(sizes, n), n)
+            weights = mantel.centre(mantel.neighbour_sums(sizes, n, work), n)
             heaviest_pair = _heaviest_pair(sizes)
             runner_up = max(largest_size(sizes[:bulk]), largest_size(sizes[bulk + 1 :]))
             room_to_crowd = (1 - 1 / runner_up) ** 2

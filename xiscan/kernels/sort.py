@@ -52,18 +52,19 @@ def sort_genes(tile: Tile, used: np.ndarray, out: Sorted) -> None:
     buckets = np.empty(1 << _WIDEST_DIGIT, np.uint32)
     pending = np.empty(2 * (room // _INSERTION_LIMIT + 1), np.int64)
     in_order = np.empty(room, np.uint32)
-    n_used = 0
-    for sample in range(len(used)):
+    for sample in range(0 if len(tile.samples) else len(used)):
         in_order[sample] = sample
-        n_used += used[sample]
+    all_used = np.uint8(1)
+    for sample in range(len(used)):
+        all_used = np.uint8(all_used & used[sample])
 
     for gene in range(len(tile.offsets) - 1):
         start, stop = tile.offsets[gene], tile.offsets[gene + 1]
         owners = tile.samples[start:stop] if len(tile.samples) else in_order[: stop - start]
         slot_values, slot_samples = out.values[start:stop], out.samples[start:stop]
         given, n, n_missing = tile.values[start:stop], stop - start, 0
-        if n_used < len(used) or _count_non_zeros(given) < n:
-            n, n_missing = _gather(given, owners, used, values, samples, slot_samples)
+        if not all_used or _count_non_zeros(given) < n:
+            n, n_missing = _gather(given, owners, used, all_used, values, samples, slot_samples)
             given, owners = values[:n], samples[:n]
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
         _sort(
@@ -85,6 +86,7 @@ def _gather(
     given: np.ndarray,
     owners: np.ndarray,
     used: np.ndarray,
+    all_used: np.uint8,
     values: np.ndarray,
     samples: np.ndarray,
     slot: np.ndarray,
@@ -94,10 +96,11 @@ def _gather(
     for i in range(len(given)):
         any_missing |= given[i] != given[i]
     for start in range(0, len(given), 64):
-        wanted = 0
-        for i in range(start, min(start + 64, len(given))):
-            here = np.uint64(i)
-            wanted |= ((abs(given[here]) > 0) & used[owners[here]]) << (i - start)
+        wanted, stop = 0, min(start + 64, len(given))
+        for i in range(start, stop):
+            wanted |= (abs(given[np.uint64(i)]) > 0) << (i - start)
+        for i in range(start, start if all_used else stop):
+            wanted &= ~((used[owners[np.uint64(i)]] == 0) << (i - start))
         while wanted:
             here = np.uint64(start + trailing_zeros(wanted))
             values[np.uint64(n)], samples[np.uint64(n)] = given[here], owners[here]
@@ -257,12 +260,18 @@ def _list_long_runs(items: np.ndarray, offset: int, pending: np.ndarray, n_pendi
 
 @helper
 def _insertion_sort(values: np.ndarray, samples: np.ndarray) -> None:
-    later = values[1:]
-    for i in range(len(later)):
-        value = later[i]
-        if value < values[i]:
-            sample, place = samples[i + 1], i + 1
-            while place > 0 and value < values[place - 1]:
-                values[place], samples[place] = values[place - 1], samples[place - 1]
-                place -= 1
-            values[place], samples[place] = value, sample
+    """For values that are nearly in order: their few descents are found 64 at a time."""
+    for start in range(1, len(values), 64):
+        descents, stop = 0, min(start + 64, len(values))
+        for i in range(start, stop):
+            descents |= (values[np.uint64(i)] < values[np.uint64(i - 1)]) << (i - start)
+        while descents:
+            i = start + trailing_zeros(descents)
+            descents &= descents - 1
+            while i < stop and values[i] < values[i - 1]:
+                value, sample, place = values[i], samples[i], i
+                while place > 0 and value < values[place - 1]:
+                    values[place], samples[place] = values[place - 1], samples[place - 1]
+                    place -= 1
+                values[place], samples[place] = value, sample
+                i += 1

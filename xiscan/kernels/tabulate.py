@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import bit_length, int64, trailing_zeros
+from xiscan.kernels.bits import bit_count, bit_length, int64, trailing_zeros
 from xiscan.kernels.groups import Groups, sample_count
 from xiscan.kernels.jit import helper, kernel
 from xiscan.kernels.sort import Sorted
@@ -146,11 +146,11 @@ def _add_small_groups(
     values: np.ndarray, classes: np.ndarray, ends: int, out: Groups, group: int
 ) -> int:
     """An entry for each sample. Walking the bits spares the CPU guessing where groups end."""
-    entry, owner = out.first_entry[group], group
+    entry = out.first_entry[group]
     for i in range(len(values)):
         out.entry_class[entry + i], out.entry_count[entry + i] = classes[i], 1
-        out.entry_group[entry + i] = owner
-        owner += ends >> i & 1
+    for i in range(len(values)):
+        out.entry_group[entry + i] = group + bit_count(ends & (1 << i) - 1)
     start = 0
     while ends:
         stop, here = trailing_zeros(ends) + 1, np.uint64(group)

@@ -22,7 +22,7 @@ def fitted_log_tail(shapes: np.ndarray) -> np.ndarray:
     """log P(statistic ≥ observed); 0 where the statistic cannot vary."""
     log_p = np.zeros(len(shapes))
     varies = shapes["variance"] > _NO_VARIANCE
-    shapes = shapes[varies]
+    shapes = shapes.compress(varies)
     step = shapes["coarseness"] / shapes["variance"]
     tail = _log_normal(shapes, shapes["excess"] - _NEAR_STEP * step)
     far = np.flatnonzero(tail < np.log(FAR_P))

@@ -9,6 +9,7 @@ from xiscan.engine.scoring.pvalues import Context, Test, shuffle_counts
 from xiscan.kernels.enumeration import enumerate_log_tail
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.kernels.table_chance import table_log_chance
 from xiscan.stats.fitted_tail import FAR_P, fitted_log_tail
 
 # Every table is listed if that takes few steps, or more for a gene that may be significant.
@@ -28,6 +29,7 @@ class AutoTest(Test):
         self._shapes = np.zeros(context.n_genes, SHAPE)
         self._log_p = np.full(context.n_genes, np.nan)
         self._method = np.full(context.n_genes, PMethod.exact, np.int8)
+        self._floor = np.full(context.n_genes, -np.inf)
         self._sizes = np.empty((context.n_genes, *context.stratum_sizes.shape), np.int64)
 
     def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
@@ -41,6 +43,11 @@ class AutoTest(Test):
         small = np.flatnonzero(is_small & (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0))
         if len(small) == 0:
             return
+        if sizes.shape[1] > 1 or self.context.settings.test == "multiscale":
+            # Nothing is enumerated there, and a curve can miss a few rare tables.
+            floor = np.empty(len(small))
+            table_log_chance(groups, sizes.shape[1], small, floor)
+            self._floor[genes][small] = floor
         log_p = fitted_log_tail(shapes[small])
         listed = steps[small] <= np.where(log_p < np.log(_PROMISING_P), _MOST_STEPS, _FEW_STEPS)
         self._enumerate(genes, groups, totals, small[listed])
@@ -68,16 +75,18 @@ class AutoTest(Test):
         self._method[genes][chosen] = PMethod.monte_carlo
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
-        shapes, log_p, method = self._shapes[tested], self._log_p[tested], self._method[tested]
+        shapes, log_p, method = self._shapes.take(tested), self._log_p[tested], self._method[tested]
         untied = totals["n_tied"] == 0
         kept = np.where(untied, 1.0, shapes["variance"] / shapes["untied_variance"])
         by_runs = np.flatnonzero(np.isnan(log_p) & (kept >= _FEW_TIES))
         rescaled = totals["null_mean"] + shapes["excess"] / np.sqrt(np.minimum(kept, 1.0))
         matches = np.where(untied, totals["matches"], rescaled)[by_runs]
-        log_p[by_runs], is_exact = self.context.runs.log_tail(self._sizes[tested[by_runs]], matches)
+        sizes = self._sizes.take(tested[by_runs], axis=0)
+        log_p[by_runs], is_exact = self.context.runs.log_tail(sizes, matches)
         method[by_runs[~is_exact]] = PMethod.saddlepoint
         method[by_runs[~untied[by_runs]]] = PMethod.scaled_runs
 
         rest = np.isnan(log_p)
-        log_p[rest], method[rest] = fitted_log_tail(shapes[rest]), PMethod.moments
+        log_p[rest], method[rest] = fitted_log_tail(shapes.compress(rest)), PMethod.moments
+        log_p[rest] = np.maximum(log_p[rest], self._floor[tested[rest]])
         return {"log_p": log_p, "p_method": method}

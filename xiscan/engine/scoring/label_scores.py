@@ -10,10 +10,11 @@ from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.multiscale import MultiscaleTest
 from xiscan.engine.scoring.pvalues import Context, PermutationTest, WaldTest
 from xiscan.kernels import comparators
+from xiscan.kernels.fused import sort_and_count
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.neighbours import knn_variance
-from xiscan.kernels.sort import Sorted
+from xiscan.kernels.sort import Sorted, Tile
 from xiscan.kernels.subsample import subsample_variance
 from xiscan.kernels.tabulate import tabulate
 from xiscan.stats import coefficient
@@ -43,6 +44,34 @@ class LabelScores:
         self._has_class = np.empty((n_genes, n_classes), bool)
         self._variance = np.full(n_genes, np.nan)
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
+
+    @property
+    def can_fuse(self) -> bool:
+        """Whether nothing is asked for but what `add_fused` gives."""
+        settings = self._context.settings
+        needs_entries = settings.test == "multiscale" or self._ci == "subsample" or self._compared
+        one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
+        return one_form and not needs_entries
+
+    def add_fused(self, genes: slice, tile: Tile, used: np.ndarray) -> None:
+        """Sort the tile and `add` it, to the same numbers but faster."""
+        scratch, sizes = self._context.scratch, self._context.stratum_sizes
+        totals, n_values = self._totals[genes], len(tile.values)
+        groups = scratch.groups("groups", len(totals), sizes.shape[1], n_values)
+        sort_and_count(
+            tile,
+            used,
+            self._codes,
+            sizes,
+            self._context.settings.knn or 0,
+            scratch.sorted("as given", tile.offsets, n_values),
+            groups,
+            totals,
+            self._excess[genes],
+            self._variance[genes] if self._ci else None,
+        )
+        self._has_class[genes] = groups.class_sizes
+        self._test.add(genes, groups, totals)
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
         groups = self._tabulate(as_given)
@@ -104,8 +133,8 @@ class LabelScores:
         return status
 
     def _statistics(self, tested: np.ndarray, n_classes: np.ndarray) -> dict[str, np.ndarray]:
-        settings, totals = self._context.settings, self._totals[tested]
-        n, excess = totals["n"], self._excess[tested]
+        settings, totals = self._context.settings, self._totals.take(tested)
+        n, excess = totals["n"], self._excess.take(tested, axis=0)
         xi, z = coefficient.xi(totals), coefficient.wald_z(totals)
         se = np.sqrt(self._variance[tested] / n)
         ci_low, ci_high = coefficient.interval(xi, se, settings.level)

@@ -26,7 +26,7 @@ class Sorter:
     def __init__(self, design: Design, tie_seed: int | None = None) -> None:
         """With a `tie_seed`, ties are also broken at random."""
         used = np.any([label.codes != UNUSED for label in design.labels], axis=0)
-        self._used = used.astype(np.uint8)
+        self.used = used.astype(np.uint8)
         self.n_strata, self.stratum_of = 1, np.zeros(len(used), np.uint32)
         if design.strata is not None and used.any():
             present, self.stratum_of[used] = np.unique(
@@ -45,7 +45,7 @@ class Sorter:
         as_given = self._sort("as given", tile, scratch)
         ties_broken = None
         if self._sample_keys is not None:
-            shape = (len(gene_keys), len(self._used))
+            shape = (len(gene_keys), len(self.used))
             ranks = scratch.array("ranks", shape[0] * shape[1], np.float64).reshape(shape)
             jitter_ranks(as_given, gene_keys, self._sample_keys, ranks)
             ties_broken = self._sort("ties broken", dense_tile(ranks), scratch)
@@ -54,7 +54,7 @@ class Sorter:
 
     def _sort(self, name: str, tile: Tile, scratch: Scratch) -> Sorted:
         genes = scratch.sorted(name, tile.offsets, len(tile.values))
-        sort_genes(tile, self._used, genes)
+        sort_genes(tile, self.used, genes)
         return genes
 
     def _split(self, name: str, genes: Sorted, scratch: Scratch) -> Sorted:

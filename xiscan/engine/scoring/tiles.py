@@ -1,4 +1,4 @@
-"""Cut a block into tiles: float64, gene by gene, and small enough to stay in the CPU's cache."""
+"""Cut a block into tiles: float64, gene by gene, each the work of one call to a kernel."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from xiscan.errors import XiscanError
 from xiscan.kernels.sort import Tile
 from xiscan.kernels.transpose import transpose
 
-TILE_VALUES = 120_000
+TILE_VALUES = 200_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
