@@ -10,7 +10,7 @@ from xiscan.kernels.vectors import dot
 
 # Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
 Sums = tuple[float, float, float, float, float, float]
-WORK_SHAPE = (6, 256)
+WORK_SHAPE = (7, 288)
 
 
 @helper
@@ -45,6 +45,9 @@ def _add_packed(
     for i in range(k - 1):
         counts += 1 << 8 * int64(classes[i])
     squares, cubes, mixed, mixed_squares, weight = work[0], work[1], work[2], work[3], work[4]
+    padded = work[6]
+    for j in range(8):
+        padded[j] = sizes[j] if j < len(sizes) else 0
     for start in range(0, n_windows, len(packed)):
         m = min(len(packed), n_windows - start)
         leaving, entering, own_users = classes[start:], classes[start + k - 1 :], users[start:]
@@ -53,15 +56,13 @@ def _add_packed(
             packed[i] = counts + comes
             counts += comes - goes
         for i in range(m):
-            squares[i] = cubes[i] = mixed[i] = mixed_squares[i] = 0.0
-        for j in range(len(sizes)):
-            size = float(sizes[j])
-            for i in range(m):
-                count = float(np.int32(packed[i] >> 8 * j & 255))
-                squares[i] += count * count
-                cubes[i] += count * count * count
-                mixed[i] += size * count
-                mixed_squares[i] += size * count * count
+            square = cube = mix = mixed_square = 0.0
+            for j in range(8):
+                count = float(packed[i] >> 8 * j & 255)
+                sized = padded[j] * count
+                square, cube = square + count * count, cube + count * count * count
+                mix, mixed_square = mix + sized, mixed_square + sized * count
+            squares[i], cubes[i], mixed[i], mixed_squares[i] = square, cube, mix, mixed_square
         for i in range(m):
             weight[i] = own_users[i]
             work[5, i] = own_users[i] * squares[i]

@@ -58,6 +58,11 @@ class RunsNull:
             log_p[rest] = saddlepoint_log_tail(sizes[rest, 0], (n - runs)[rest])
         return log_p, is_exact
 
+    def prepare(self) -> None:
+        """Make the table of complete genes now, unless another thread is making it."""
+        if self._has_table and self._table is None and not self._lock.locked():
+            self._shared_table()
+
     def _shared_table(self) -> np.ndarray:
         with self._lock:
             if self._table is None:

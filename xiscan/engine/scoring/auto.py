@@ -35,6 +35,8 @@ class AutoTest(Test):
     def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
         sizes, shapes = self._sizes[genes], self._shapes[genes]
         sizes[:] = groups.class_sizes.reshape(sizes.shape)
+        if genes.start == 0 and (totals["n_groups"] == self.context.stratum_sizes.sum()).any():
+            self.context.runs.prepare()  # so that threads do not all wait for it in `finish`
         if sizes.shape[1] == 1 and not totals["n_tied"].any():
             return
         matches_shape(groups, totals, shapes)
