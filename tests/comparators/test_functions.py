@@ -118,8 +118,8 @@ import json, sys, dcor, numpy as np
 pairs = [[np.array(each, float) for each in pair] for pair in json.load(sys.stdin)]
 print([float(dcor.distance_correlation(x, y)) for x, y in pairs])
 """
-    # In its own process, because importing dcor otherwise compiles for most of a minute.
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "NUMBA_OPT": "0"}
+    # In its own process, because dcor compiles on import, and is quicker unoptimised.
+    environment = os.environ | {"NUMBA_OPT": "0"}
     expected = subprocess.check_output(
         [sys.executable, "-c", script], input=json.dumps(pairs), env=environment, text=True
     )

@@ -1,6 +1,7 @@
 """A small study on disk, and two ways to run the command on it."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -61,6 +62,8 @@ def start(*arguments, program=XISCAN, env=None, **keywords):
     """In a process of its own."""
     keywords = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, **keywords}
     command = [*program, *map(str, arguments)]
+    # Tests that run in the background would pass on their deafness to Ctrl-C.
+    keywords.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     return subprocess.Popen(command, env={**os.environ, **(env or {})}, **keywords)
 
 
