@@ -163,6 +163,9 @@ def draw_contributions(axes: Axes, rows: Rows) -> None:
         return
     axes.barh(range(len(rows.names)), rows.contributions, height=0.55, color=rows.colours)
     axes.axvline(0, color=style.INK, linewidth=0.7)
+    low, high = np.nanmin([0, *rows.contributions]), np.nanmax([0, *rows.contributions])
+    margin = 0.05 * (high - low) or 0.01  # older matplotlibs would stretch the axis to 1
+    axes.set_xlim(low - margin, high + margin)
     axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(axis="x", style="plain")
     if np.abs(rows.contributions).max() < 1e-3:
