@@ -46,3 +46,16 @@ def test_python_examples_of_the_report_page(checkout, capsys):
     assert "38319_at by lineage" in capsys.readouterr().out
     assert (checkout / "gene.pdf").read_bytes().startswith(b"%PDF")
     assert len(Page(checkout / "lineage.html").panels) == 1
+
+
+@pytest.mark.parametrize("page", ["usage.md", "../README.md"])
+def test_python_examples_of_a_scan(checkout, page):
+    names = {}
+    exec("\n".join(code for language, code in blocks(page) if language == "python"), names)
+    assert names["table"]["gene"][0] == "40202_at"
+
+
+def test_the_readme_shows_real_output(checkout):
+    labels = ["--labels", "data/all_labels.tsv", "--label", "mol.biol"]
+    printed = run("scan", "data/all_expression.parquet", *labels, "-o", "all.tsv").output
+    assert dict(blocks("../README.md"))["text"] in printed
