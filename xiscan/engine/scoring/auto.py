@@ -46,7 +46,7 @@ class AutoTest(Test):
         if len(small) == 0:
             return
         if sizes.shape[1] > 1 or self.context.settings.test == "multiscale":
-            # Nothing is enumerated there, and a curve can miss a few rare tables.
+            # There even the smallest genes rest on a fitted curve, which can miss a rare table.
             floor = np.empty(len(small))
             table_log_chance(groups, sizes.shape[1], small, floor)
             self._floor[genes][small] = floor

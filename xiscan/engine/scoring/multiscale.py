@@ -53,11 +53,11 @@ class MultiscaleTest(AutoTest):
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         adjacent = super().finish(tested, totals)["log_p"]
-        wider = [fitted_log_tail(shapes.take(tested)) for shapes in self._wider]
+        wider = self._wider.take(tested, axis=1)
         scales = [Scale.adjacent, *self._scales]
         weights = np.array([SHARES[scale] / scales.count(scale) for scale in scales])
-        log_p = weighted_simes(np.column_stack([adjacent, *wider]), weights)
-        strengths = [-adjacent, *(evidence(shapes.take(tested)) for shapes in self._wider)]
+        log_p = weighted_simes(np.column_stack([adjacent, *map(fitted_log_tail, wider)]), weights)
+        strengths = [-adjacent, *map(evidence, wider)]
         return {
             "log_p": np.maximum(log_p, self._floor[tested]),
             "p_method": np.full(len(tested), PMethod.multiscale, np.int8),
