@@ -58,6 +58,16 @@ def split(genes: range, at_most: int, multiple_of: int = 1) -> list[range]:
     return [range(start, stop) for start, stop in pairwise([*bounds, genes.stop])]
 
 
+def taper(genes: range, at_most: int, threads: int) -> list[range]:
+    """Pieces that shrink towards the end, so that no thread is left to finish a long one alone."""
+    parts: list[range] = []
+    while threads > 1 and len(genes) > threads * max(at_most // 5, 1):
+        taken = min(2 * len(genes) // 3, threads * at_most)
+        parts += split(genes[:taken], at_most, multiple_of=threads)
+        genes = genes[taken:]
+    return parts + split(genes, at_most, multiple_of=threads)
+
+
 def genes_per_block(stored_per_gene: float, n_labels: int, settings: Settings) -> int:
     """How many genes take a fraction of a second, given how often each value is visited."""
     visits = 1.0

@@ -15,7 +15,7 @@ from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
 from xiscan.engine.memory import demand_of
 from xiscan.engine.merge import Result, finish
-from xiscan.engine.plan import genes_per_block, make_plan, split
+from xiscan.engine.plan import genes_per_block, make_plan, split, taper
 from xiscan.engine.ranking import Genes
 from xiscan.engine.record import describe_run, is_path
 from xiscan.engine.resources import usable_cpus
@@ -88,13 +88,14 @@ class Scan:
         self._remarks()
         threads, block_genes = self._fit()  # refuses a budget that is too small
         work = self._join_work_dir()
-        if work is None:
-            # Dask's workers are not known yet, and have far more threads than its client.
-            turns = min(threads, how.threads) if how.client is None else 64
-            part_genes = min(block_genes, self._usual_block_genes())
-            planned = split(range(n_genes), part_genes, multiple_of=turns)
-        else:
+        if self._on_disk:  # a block in memory is a view, and costs nothing
+            block_genes = min(block_genes, self._usual_block_genes())
+        if work is not None:
             planned = work.manifest.plan.parts(how.shard.number if how.shard else None)
+        elif how.client is not None:  # its workers are not known yet, and may be many
+            planned = split(range(n_genes), block_genes, multiple_of=64)
+        else:
+            planned = taper(range(n_genes), block_genes, min(threads, how.threads))
         done = self._finished_parts(work, planned) if work else {}
         if waiting := [genes for genes in planned if genes not in done]:
             with on_compile(lambda: how.progress.say(COMPILING)), self._warming_up():
