@@ -38,12 +38,22 @@ def test_every_kind_of_gene(n, n_classes, copies, k):
     assert_matches_oracle(genes, codes, score(genes, codes, knn=k, also=ALSO), k)
 
 
+@pytest.mark.parametrize("n_classes", [3, 8, 9, 17])
+@pytest.mark.parametrize("k", [None, 255, 256])
+def test_long_genes_with_a_few_ties_or_many(n_classes, k):
+    """Tied neighbourhoods come in several batches, overlapping or far apart."""
+    rng = np.random.default_rng(n_classes)
+    values, codes = rng.normal(size=1100), rng.integers(0, n_classes, 1100)
+    genes = np.array([*(values.round(digits) for digits in (2, 3, 5)), rng.permutation(1100)])
+    assert_matches_oracle(genes, codes, score(genes, codes, knn=k, also=ALSO), k)
+
+
 def test_a_block_of_several_tiles():
     rng = np.random.default_rng(1)
-    genes, codes = varied_genes(rng, 700, 30), rng.choice(4, 700, p=[0.7, 0.2, 0.09, 0.01])
+    genes, codes = varied_genes(rng, 700, 60), rng.choice(4, 700, p=[0.7, 0.2, 0.09, 0.01])
     assert genes.size > 2 * TILE_VALUES
     scores = score(np.asfortranarray(genes), codes, also=ALSO)
-    assert_matches_oracle(genes[::13], codes, {name: value[::13] for name, value in scores.items()})
+    assert_matches_oracle(genes[::27], codes, {name: value[::27] for name, value in scores.items()})
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)
@@ -70,7 +80,7 @@ def test_any_floats_sort_correctly_and_get_an_interval(values, seed):
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_every_dtype_and_memory_order(dtype, order):
     rng = np.random.default_rng(2)
-    genes, codes = rng.poisson(2, (5, 80)).astype(dtype, order=order), rng.integers(0, 3, 80)
+    genes, codes = rng.poisson(2, (13, 83)).astype(dtype, order=order), rng.integers(0, 3, 83)
     assert_matches_oracle(genes.astype(float), codes, score(genes, codes, also=ALSO))
 
 

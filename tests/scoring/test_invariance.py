@@ -1,10 +1,13 @@
 """The same input gives the same numbers, to the last bit."""
 
 import pickle
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.engine.helpers import finish, start
 from tests.scoring.helpers import as_sparse, assert_identical, label, score, varied_genes
 from xiscan import XiscanError
 from xiscan.blocks import SparseBlock
@@ -100,3 +103,16 @@ def test_the_input_is_not_modified():
     genes = GENES.copy()
     run(genes, ties="random")
     np.testing.assert_array_equal(genes, GENES)
+
+
+def test_a_cpu_without_wide_vectors(tmp_path):
+    script = """
+import pickle, sys
+from tests.scoring.test_invariance import GENES, run
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(run(GENES.copy(order="F"), test="wald"), file)
+"""
+    baseline = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    arguments = ("-c", script, tmp_path / "scores")
+    finish(start(*arguments, program=[sys.executable], env=baseline, cwd=Path(__file__).parents[2]))
+    assert_identical(pickle.loads((tmp_path / "scores").read_bytes()), run(test="wald"))

@@ -16,6 +16,7 @@ from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter, random_keys
 from xiscan.engine.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_into_tiles
 from xiscan.errors import OptionError
+from xiscan.kernels.transpose import SQUARE
 from xiscan.settings import Settings
 from xiscan.stats.runs import RunsNull
 
@@ -25,7 +26,7 @@ from xiscan.stats.runs import RunsNull
 Scores = dict[str, np.ndarray]
 
 _BYTES_PER_TILE_VALUE = 64  # sorted values and tie groups, for each form of the gene
-_BYTES_PER_SAMPLE = 100  # inside the kernels
+_BYTES_PER_SAMPLE = 120  # inside the kernels
 _CELLS_AT_ONCE = 500_000  # genes × strata × classes
 _BYTES_PER_CELL = 100
 _SMALL_STRATUM = 6
@@ -57,7 +58,9 @@ class Scorer:
         no_values = SparseBlock(
             np.zeros(2, np.int64), np.empty(0, np.int32), np.empty(0), n_samples
         )
-        self.score(no_values if sparse else np.zeros((n_samples, 2), dtype).T, ["a", "b"])
+        n_genes = SQUARE if n_samples * SQUARE <= PANEL_VALUES else 1  # enough to be transposed
+        block = no_values if sparse else np.zeros((n_samples, n_genes), dtype).T
+        self.score(block, ["gene"] * len(block))
 
     def working_bytes(self) -> int:
         """What one call of `score` may allocate, besides its block and its result."""

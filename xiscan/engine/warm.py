@@ -63,7 +63,7 @@ def _scorers() -> Iterator[Scorer]:
 def _blocks() -> Iterator[Block]:
     """Genes without ties, with one, with many, and with a missing value; in every layout."""
     distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
-    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct < 3, distinct])
+    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct < 3, distinct] * 2)
     for dtype in map(np.dtype, _DTYPES):
         dense = genes.astype(dtype)
         if dtype.kind == "f":

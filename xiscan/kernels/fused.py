@@ -9,13 +9,15 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.jit import kernel
+from xiscan.kernels.jit import kernel, linkable
 from xiscan.kernels.matches import count_matches
 from xiscan.kernels.neighbours import knn_variance
 from xiscan.kernels.sort import Sorted, Tile, sort_genes
 from xiscan.kernels.tabulate import tabulate
 
 _BATCH_VALUES = 6000
+_sort_genes, _tabulate = linkable(sort_genes), linkable(tabulate)
+_count_matches, _knn_variance = linkable(count_matches), linkable(knn_variance)
 
 
 @kernel
@@ -51,11 +53,11 @@ def sort_and_count(
             out.value, out.size[out.first_group[start] :],
             out.first_entry, out.entry_group, out.entry_class, out.entry_count,
         )  # fmt: skip
-        sort_genes(batch, used, genes)
-        tabulate(genes, codes, class_sizes, groups)
-        count_matches(groups, totals[start:stop], excess[start:stop])
+        _sort_genes(batch, used, codes, genes)
+        _tabulate(genes, None, class_sizes, groups)
+        _count_matches(groups, totals[start:stop], excess[start:stop])
         if variance is not None:
-            knn_variance(groups, chosen_k, variance[start:stop], no_shares)
+            _knn_variance(groups, chosen_k, variance[start:stop], no_shares)
         for gene in range(1, n + 1):
             out.first_group[start + gene] = out.first_group[start] + first_group[gene]
         start = stop

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.bits import int64
 from xiscan.kernels.jit import array_helper, helper
 
 
@@ -46,6 +47,8 @@ def sample_count(groups: Groups, segment: int) -> int:
 def largest(sizes: np.ndarray) -> int:
     """The position of the first largest size."""
     size, position = largest_size(sizes), 0
+    while position + 256 < len(sizes) and largest_size(sizes[position : position + 256]) != size:
+        position += 256
     while position < len(sizes) and sizes[position] != size:
         position += 1
     return position
@@ -53,10 +56,10 @@ def largest(sizes: np.ndarray) -> int:
 
 @helper
 def largest_size(sizes: np.ndarray) -> int:
-    size = 0
+    size = np.uint32(0)  # narrow, for twice the lanes
     for i in range(len(sizes)):
-        size = max(size, sizes[i])
-    return size
+        size = max(size, np.uint32(sizes[i]))
+    return int64(size)
 
 
 @helper

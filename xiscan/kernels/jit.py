@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numba
 
 from xiscan.kernels.cache import KernelCache
+from xiscan.kernels.linking import HELPER_COMPILER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,12 +25,17 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A function that only kernels call. It counts no references, which is quicker."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, pipeline_class=HELPER_COMPILER)
 
 
 def array_helper(function: Function) -> Function:
     """A helper that allocates or returns arrays."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=True)
+    return _compile(function, no_cpython_wrapper=True, _nrt=True, pipeline_class=HELPER_COMPILER)
+
+
+def linkable(a_kernel: Function) -> Function:
+    """A kernel as another one should call it, so that it is not also compiled on its own."""
+    return array_helper(a_kernel.py_func)  # type: ignore[attr-defined]
 
 
 def _compile(function: Any, **options: Any) -> Any:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from xiscan.kernels.bits import trailing_zeros
 from xiscan.kernels.groups import Groups, largest, largest_size
 from xiscan.kernels.jit import helper, kernel
 from xiscan.kernels.vectors import dot
 
 _CHUNK = 128  # groups checked for ties at once
+_ROW = _CHUNK + 16  # room for them and the group before, in whole vectors
 _FEW_CLASSES = 8
 
 # One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
@@ -39,13 +41,14 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
     n_segments, n_classes = groups.class_sizes.shape
     n_strata = n_segments // len(totals)
     matches, seen = np.empty(n_classes, np.float64), np.empty((n_classes, 3), np.int64)
-    table = np.empty((min(n_classes, _FEW_CLASSES) + 2, _CHUNK + 1), np.float64)
+    counts, work = np.empty(_FEW_CLASSES * _ROW, np.uint32), np.empty((2, _ROW), np.float64)
 
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         if first == stop:
             continue
-        _count_segment(groups, first, stop, groups.n_tied[segment] == 0, table, seen, matches)
+        untied = groups.n_tied[segment] == 0
+        _count_segment(groups, first, stop, untied, counts, work, seen, matches)
         gene = segment // n_strata
         total = totals[gene]
         headroom = _add_stratum(matches, groups.class_sizes[segment], total, excess[gene])
@@ -60,7 +63,8 @@ def _count_segment(
     first: int,
     stop: int,
     untied: bool,
-    table: np.ndarray,
+    counts: np.ndarray,
+    work: np.ndarray,
     seen: np.ndarray,
     matches: np.ndarray,
 ) -> None:
@@ -74,12 +78,12 @@ def _count_segment(
             end = min(end + _CHUNK, stop)
         # Of an untied stretch, only the link to the groups before it needs a general way.
         general_end = start + 1 if end > start else min(start + _CHUNK, stop)
-        per_size, sizes = table[-1], groups.size[start:general_end]
+        per_size, sizes = work[0], groups.size[start:general_end]
         per_size[0] = 1 / groups.size[start - 1] if start > first else 0.0
         for g in range(len(sizes)):
             per_size[g + 1] = 1 / sizes[g]
         if len(matches) <= _FEW_CLASSES:
-            _add_by_class(groups, max(start - 1, first), start, general_end, table, matches)
+            _add_by_class(groups, max(start - 1, first), start, general_end, counts, work, matches)
         else:
             _add_entries(groups, start, general_end, per_size, matches, seen)
         if end > start:
@@ -93,9 +97,13 @@ def _count_segment(
 def _add_untied(classes: np.ndarray, matches: np.ndarray) -> None:
     later = classes[1:]
     if len(matches) > _FEW_CLASSES:
-        for i in range(len(later)):
-            if later[i] == classes[i]:
-                matches[later[i]] += 1
+        for start in range(0, len(later), 64):  # a bit for each pair; few of them match
+            hits = 0
+            for i in range(start, min(start + 64, len(later))):
+                hits |= (later[np.uint64(i)] == classes[np.uint64(i)]) << (i - start)
+            while hits:
+                matches[later[np.uint64(start + trailing_zeros(hits))]] += 1
+                hits &= hits - 1
         return
     for start in range(0, len(later), 255):  # a byte for each class, in one word
         hits = 0
@@ -108,19 +116,25 @@ def _add_untied(classes: np.ndarray, matches: np.ndarray) -> None:
 
 @helper
 def _add_by_class(
-    groups: Groups, before: int, start: int, stop: int, table: np.ndarray, matches: np.ndarray
+    groups: Groups,
+    before: int,
+    start: int,
+    stop: int,
+    counts: np.ndarray,
+    work: np.ndarray,
+    matches: np.ndarray,
 ) -> None:
     """Through a table of classes × groups, whose first column is the group before `start`."""
-    per_size, terms, n_groups = table[-1], table[-2], stop - start
-    for j in range(len(matches)):
-        for g in range(n_groups + 1):
-            table[j, g] = 0.0
+    per_size, terms, n_groups = work[0], work[1], stop - start
+    for i in range(len(matches) * _ROW):
+        counts[i] = 0
     for entry in range(groups.first_entry[before], groups.first_entry[stop]):
-        column = np.uint64(groups.entry_group[entry] + 1 - start)
-        table[groups.entry_class[entry], column] += groups.entry_count[entry]
+        cell = np.uint64(groups.entry_class[entry] * _ROW + groups.entry_group[entry] + 1 - start)
+        counts[cell] += groups.entry_count[entry]
     for j in range(len(matches)):
+        row = counts[j * _ROW :]
         for g in range(n_groups):
-            terms[g] = (table[j, g + 1] - 1 + table[j, g] * per_size[g]) * table[j, g + 1]
+            terms[g] = (row[g + 1] - 1.0 + row[g] * per_size[g]) * row[g + 1]
         matches[j] += dot(terms[:n_groups], per_size[1:])
 
 

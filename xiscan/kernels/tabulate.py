@@ -5,19 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.bits import bit_count, bit_length, int64, trailing_zeros
-from xiscan.kernels.groups import Groups, sample_count
+from xiscan.kernels.groups import Groups, largest_size, sample_count
 from xiscan.kernels.jit import helper, kernel
 from xiscan.kernels.sort import Sorted
 
 _CHUNK = 64  # samples checked for ties at once, a bit each
 _ALL_END = -1
+_NO_CLASS = 2**31  # or more: a negative code, read as unsigned
 
 
 @kernel
-def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out: Groups) -> None:
-    """`codes` gives each sample's class, or is negative; `stratum_sizes` is strata × classes."""
+def tabulate(
+    segments: Sorted, codes: np.ndarray | None, stratum_sizes: np.ndarray, out: Groups
+) -> None:
+    """`codes` gives each sample's class, or is negative; without it, samples already go by their
+    classes. `stratum_sizes` is strata × classes."""
     n_strata, n_classes = stratum_sizes.shape
-    kept, classes = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.int32)
+    if codes is not None:
+        kept, found = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.uint32)
     zeros, tally = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
     out.first_group[0] = out.first_entry[0] = 0
 
@@ -28,15 +33,19 @@ def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out
             zeros[j] = stratum_sizes[segment % n_strata, j]
             n_zeros += zeros[j]
         for i in range(stop - segments.n_missing[segment], stop):
-            if codes[segments.samples[i]] >= 0:
-                zeros[codes[segments.samples[i]]] -= 1
+            j = segments.samples[i] if codes is None else codes[segments.samples[i]]
+            if j >= 0:
+                zeros[j] -= 1
                 n_zeros -= 1
         for j in range(n_classes):
             out.class_sizes[segment, j] = zeros[j]
 
         values = segments.values[start : start + segments.n_sorted[segment]]
-        if not _look_up(segments.samples[start : start + len(values)], codes, classes):
-            values = kept[: _drop_unlabelled(values, classes, kept)]
+        classes = segments.samples[start : start + len(values)]
+        if codes is not None:
+            if not _look_up(classes, codes, found):
+                values = kept[: _drop_unlabelled(values, found, kept)]
+            classes = found
         n_zeros -= len(values)
         n_negative = _count_negative(values) if n_zeros else len(values)
         first = out.first_group[segment]
@@ -56,17 +65,15 @@ def _look_up(samples: np.ndarray, codes: np.ndarray, classes: np.ndarray) -> boo
     """Fill in the samples' classes, and say whether all have one."""
     for i in range(len(samples)):
         classes[i] = codes[samples[i]]
-    signs = 0
-    for i in range(len(samples)):
-        signs |= classes[i]
-    return signs >= 0
+    return largest_size(classes[: len(samples)]) < _NO_CLASS
 
 
 @helper
 def _drop_unlabelled(values: np.ndarray, classes: np.ndarray, kept: np.ndarray) -> int:
     n = 0
     for i in range(len(values)):
-        kept[np.uint64(n)], classes[np.uint64(n)], n = values[i], classes[i], n + (classes[i] >= 0)
+        j = classes[i]
+        kept[np.uint64(n)], classes[np.uint64(n)], n = values[i], j, n + (j < _NO_CLASS)
     return n
 
 
@@ -164,10 +171,10 @@ def _add_small_groups(
 def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
     for j in range(len(tally)):
         tally[j] = 0
-    for batch in range(len(classes) // 4):  # loading four at a time is faster; see the sort
+    for batch in range(len(classes) // 4):  # faster: a load can wait for the stores before it
         i = 4 * batch
         for j in (classes[i], classes[i + 1], classes[i + 2], classes[i + 3]):
-            tally[np.uint32(j)] += 1
+            tally[j] += 1
     for i in range(len(classes) // 4 * 4, len(classes)):
         tally[classes[i]] += 1
 

@@ -2,32 +2,54 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
 
-from xiscan.kernels.bits import int64, prefetch
+from xiscan.kernels.bits import instruction, int64, prefetch
 from xiscan.kernels.jit import kernel
+from xiscan.kernels.registers import by_column, vector_at
 
-_ROWS_AT_ONCE = 8  # one cache line of the output
+SQUARE = 8  # of a square that is turned in registers: one cache line of the output
 _ROWS_AHEAD = 16
+
+
+@instruction
+def _turn_square(_: Any, memory: Any, source: Any, out: Any, target: Any) -> Any:
+    """`source` and `target` are each the flat index of a corner, and the step between rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows(kind: Any, array: Any, corner_and_step: Any) -> list[Any]:
+            corner, step = (builder.extract_value(corner_and_step, i) for i in range(2))
+            starts = (builder.add(corner, builder.mul(step, step.type(i))) for i in range(SQUARE))
+            return [vector_at(context, builder, kind, array, start, SQUARE) for start in starts]
+
+        vectors = [builder.load(row, align=4) for row in rows(memory, *arguments[:2])]
+        widen = builder.sitofp if isinstance(memory.dtype, types.Integer) else builder.fpext
+        vectors = [widen(vector, ir.VectorType(ir.DoubleType(), SQUARE)) for vector in vectors]
+        for row, vector in zip(rows(out, *arguments[2:]), by_column(builder, vectors), strict=True):
+            builder.store(vector, row, align=8)
+        return context.get_dummy_value()
+
+    return types.void(memory, source, out, target), emit
 
 
 @kernel
 def transpose(memory: np.ndarray, row_stride: int, out: np.ndarray) -> None:
-    """Set `out[gene, sample] = memory[sample * row_stride + gene]`."""
+    """Set `out[gene, sample] = memory[sample * row_stride + gene]`. Needs one whole square."""
     n_genes, n_samples = out.shape
-    whole = n_samples - n_samples % _ROWS_AT_ONCE
-    for first in range(0, whole, _ROWS_AT_ONCE):
+    for top in range(0, n_samples, SQUARE):
         # Rows lie too far apart for the CPU to foresee them.
-        for row in range(first + _ROWS_AHEAD, first + _ROWS_AHEAD + _ROWS_AT_ONCE):
-            for gene in range(0, n_genes + 7, 8):
+        for row in range(top + _ROWS_AHEAD, top + _ROWS_AHEAD + SQUARE):
+            for gene in range(0, n_genes + 7, 64 // memory.itemsize):
                 prefetch(memory, row * row_stride + gene)
-        for gene in range(n_genes):
-            for row in range(_ROWS_AT_ONCE):
-                source = np.uint64((first + row) * row_stride + gene)
-                out[gene, np.uint64(first + row)] = memory[source]
-    for row in range(whole, n_samples):
-        for gene in range(n_genes):
-            out[gene, row] = memory[row * row_stride + gene]
+        for left in range(0, n_genes, SQUARE):
+            # The last square overlaps the one before.
+            row, gene = min(top, n_samples - SQUARE), min(left, n_genes - SQUARE)
+            source = (row * row_stride + gene, row_stride)
+            _turn_square(memory, source, out, (gene * n_samples + row, n_samples))
 
 
 @kernel

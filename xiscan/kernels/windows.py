@@ -10,11 +10,14 @@ from xiscan.kernels.vectors import dot
 
 # Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
 Sums = tuple[float, float, float, float, float, float]
-WORK_SHAPE = (7, 288)
+Terms = tuple[float, float, float, float]  # of one neighbourhood: Σc², Σc³, Σn_j c and Σn_j c²
+NO_SUMS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+BATCH = 288  # neighbourhoods
+WORK_SHAPE = (6, BATCH)  # rows: the four Terms, the samples served, and a spare
 
 
 @helper
-def add_windows(
+def sum_windows(
     classes: np.ndarray,
     k: int,
     users: np.ndarray,
@@ -22,60 +25,69 @@ def add_windows(
     counts: np.ndarray,
     packed: np.ndarray,
     work: np.ndarray,
-    sums: Sums,
 ) -> Sums:
-    """Add the window that starts at i, `users[i]` times. `packed` is as long as `work`'s rows."""
+    """The window that starts at i counts `users[i]` times."""
     if len(sizes) <= 8 and k < 256:
-        return _add_packed(classes, k, users, sizes, packed, work, sums)
-    return _slide(classes, k, users, sizes, counts, sums)
+        return _sum_packed(classes, k, users, sizes, packed, work)
+    return _slide(classes, k, users, sizes, counts)
 
 
 @helper
-def _add_packed(
+def _sum_packed(
     classes: np.ndarray,
     k: int,
     users: np.ndarray,
     sizes: np.ndarray,
     packed: np.ndarray,
     work: np.ndarray,
-    sums: Sums,
 ) -> Sums:
     """A window's counts are the bytes of one word, so the rest can be done in vectors."""
-    counts, n_windows = int64(0), len(classes) - k + 1
+    counts, n_windows, sums = int64(0), len(classes) - k + 1, NO_SUMS
     for i in range(k - 1):
         counts += 1 << 8 * int64(classes[i])
-    squares, cubes, mixed, mixed_squares, weight = work[0], work[1], work[2], work[3], work[4]
-    padded = work[6]
-    for j in range(8):
-        padded[j] = sizes[j] if j < len(sizes) else 0
-    for start in range(0, n_windows, len(packed)):
-        m = min(len(packed), n_windows - start)
+    squares, cubes, mixed, mixed_squares, padded = work[0], work[1], work[2], work[3], work[5]
+    for start in range(0, n_windows, BATCH):
+        m = min(BATCH, n_windows - start)
+        for j in range(8):
+            padded[j] = sizes[j] if j < len(sizes) else 0
         leaving, entering, own_users = classes[start:], classes[start + k - 1 :], users[start:]
         for i in range(m):
-            comes, goes = 1 << 8 * int64(entering[i]), 1 << 8 * int64(leaving[i])
-            packed[i] = counts + comes
-            counts += comes - goes
+            packed[i] = (1 << 8 * int64(entering[i])) - (1 << 8 * int64(leaving[i]))
         for i in range(m):
-            square = cube = mix = mixed_square = 0.0
+            packed[i] = counts = counts + packed[i]
+        for i in range(m):
+            window = packed[i] + (1 << 8 * int64(leaving[i]))
+            terms = (0.0, 0.0, 0.0, 0.0)
             for j in range(8):
-                count = float(packed[i] >> 8 * j & 255)
-                sized = padded[j] * count
-                square, cube = square + count * count, cube + count * count * count
-                mix, mixed_square = mix + sized, mixed_square + sized * count
-            squares[i], cubes[i], mixed[i], mixed_squares[i] = square, cube, mix, mixed_square
+                terms = add_class(terms, float(window >> 8 * j & 255), padded[j])
+            squares[i], cubes[i], mixed[i], mixed_squares[i] = terms
         for i in range(m):
-            weight[i] = own_users[i]
-            work[5, i] = own_users[i] * squares[i]
-        plain, by_squares = weight[:m], work[5, :m]
-        sums = (
-            sums[0] + dot(plain, squares),
-            sums[1] + dot(by_squares, squares),
-            sums[2] + dot(plain, cubes),
-            sums[3] + dot(plain, mixed),
-            sums[4] + dot(by_squares, mixed),
-            sums[5] + dot(plain, mixed_squares),
-        )
+            work[4, i] = own_users[i]
+        sums = add_terms(work, m, sums)
     return sums
+
+
+@helper
+def add_class(terms: Terms, count: float, size: float) -> Terms:
+    square, sized = count * count, size * count
+    return terms[0] + square, terms[1] + square * count, terms[2] + sized, terms[3] + sized * count
+
+
+@helper
+def add_terms(work: np.ndarray, m: int, sums: Sums) -> Sums:
+    """Add the first m neighbourhoods in `work`."""
+    squares, cubes, mixed, mixed_squares = work[0], work[1], work[2], work[3]
+    served, by_squares = work[4, :m], work[5, :m]
+    for i in range(m):
+        by_squares[i] = served[i] * squares[i]
+    return (
+        sums[0] + dot(served, squares),
+        sums[1] + dot(by_squares, squares),
+        sums[2] + dot(served, cubes),
+        sums[3] + dot(served, mixed),
+        sums[4] + dot(by_squares, mixed),
+        sums[5] + dot(served, mixed_squares),
+    )
 
 
 @helper
@@ -85,7 +97,6 @@ def _slide(
     users: np.ndarray,
     sizes: np.ndarray,
     counts: np.ndarray,
-    sums: Sums,
 ) -> Sums:
     for j in range(len(counts)):
         counts[j] = 0
@@ -98,7 +109,7 @@ def _slide(
         cubes += count * count * count
         mixed += sizes[j] * count
         mixed_squares += sizes[j] * count * count
-    entering = classes[k - 1 :]
+    entering, sums = classes[k - 1 :], NO_SUMS
     for i in range(len(entering)):
         j = entering[i]
         count, size = float(counts[j]), float(sizes[j])
@@ -107,7 +118,15 @@ def _slide(
         cubes += 3 * count * (count + 1) + 1
         mixed += size
         mixed_squares += size * (2 * count + 1)
-        sums = accumulate(sums, float(users[i]), squares, cubes, mixed, mixed_squares)
+        served = float(users[i])
+        sums = (
+            sums[0] + served * squares,
+            sums[1] + served * squares * squares,
+            sums[2] + served * cubes,
+            sums[3] + served * mixed,
+            sums[4] + served * squares * mixed,
+            sums[5] + served * mixed_squares,
+        )
         j = classes[i]
         counts[j] -= 1
         count, size = float(counts[j]), float(sizes[j])
@@ -116,17 +135,3 @@ def _slide(
         mixed -= size
         mixed_squares -= size * (2 * count + 1)
     return sums
-
-
-@helper
-def accumulate(
-    sums: Sums, weight: float, squares: float, cubes: float, mixed: float, mixed_squares: float
-) -> Sums:
-    return (
-        sums[0] + weight * squares,
-        sums[1] + weight * squares * squares,
-        sums[2] + weight * cubes,
-        sums[3] + weight * mixed,
-        sums[4] + weight * squares * mixed,
-        sums[5] + weight * mixed_squares,
-    )

@@ -61,7 +61,7 @@ class LabelScores:
         sort_and_count(
             tile,
             used,
-            self._codes,
+            self._codes.view(np.uint32),
             sizes,
             self._context.settings.knn or 0,
             scratch.sorted("as given", tile.offsets, n_values),

@@ -54,7 +54,7 @@ class Sorter:
 
     def _sort(self, name: str, tile: Tile, scratch: Scratch) -> Sorted:
         genes = scratch.sorted(name, tile.offsets, len(tile.values))
-        sort_genes(tile, self.used, genes)
+        sort_genes(tile, self.used, None, genes)
         return genes
 
     def _split(self, name: str, genes: Sorted, scratch: Scratch) -> Sorted:

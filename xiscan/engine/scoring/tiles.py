@@ -11,9 +11,9 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.errors import XiscanError
 from xiscan.kernels.sort import Tile
-from xiscan.kernels.transpose import transpose
+from xiscan.kernels.transpose import SQUARE, transpose
 
-TILE_VALUES = 200_000
+TILE_VALUES = 400_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
@@ -40,7 +40,9 @@ def _dense_tiles(
     per_tile = max(TILE_VALUES // (n_samples + overhead), 1)
     per_panel = per_tile
     if _is_sample_major(block):
-        per_panel *= max(min(_PANEL_GENES, PANEL_VALUES // max(n_samples, 1)) // per_tile, 1)
+        per_panel *= max(
+            min(-(-_PANEL_GENES // per_tile), PANEL_VALUES // n_samples // per_tile), 1
+        )
     for start in range(0, n_genes, per_panel):
         panel = _load_panel(block[start : start + per_panel], scratch)
         for first in range(0, len(panel), per_tile):
@@ -53,7 +55,7 @@ def _is_sample_major(block: np.ndarray) -> bool:
     return (
         block.dtype in (np.float32, np.float64, np.int32, np.int64)
         and block.flags.aligned
-        and block.size > 0
+        and min(block.shape) >= SQUARE
         and gene_stride == block.itemsize < sample_stride
     )
 

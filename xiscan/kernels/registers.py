@@ -1,0 +1,65 @@
+"""Write LLVM code that moves values between vectors. These run while a kernel is compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+Vectors = list[Any]
+
+
+def vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
+    """A pointer to the vector that starts at this flat index of an array of the Numba `kind`."""
+    vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
+    return builder.bitcast(_address(context, builder, kind, array, index), vector.as_pointer())
+
+
+def value_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.load(_address(context, builder, kind, array, index))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
+def halves(items: list[Any]) -> tuple[list[Any], list[Any]]:
+    return items[: len(items) // 2], items[len(items) // 2 :]
+
+
+def shuffle(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    """Pick from the lanes of `a`, followed by those of `b`."""
+    mask = ir.Constant(ir.VectorType(cgutils.int32_t, len(lanes)), list(lanes))
+    return builder.shuffle_vector(a, b, mask)
+
+
+def deal(builder: Any, pair: Sequence[Any], lanes: list[int]) -> Vectors:
+    """Two vectors with their lanes in a new order."""
+    return [shuffle(builder, pair[0], pair[1], half) for half in halves(lanes)]
+
+
+def broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, value, cgutils.int32_t(0))
+    return shuffle(builder, first, empty, [0] * lanes)
+
+
+def reverse(builder: Any, vectors: Vectors) -> Vectors:
+    return [shuffle(builder, v, v, range(v.type.count)[::-1]) for v in reversed(vectors)]
+
+
+def interleave(builder: Any, vectors: Vectors) -> Vectors:
+    """A perfect shuffle: values from the two halves in turn."""
+    count = vectors[0].type.count
+    lanes = [side * count + lane for lane in range(count) for side in range(2)]
+    pairs = zip(*halves(vectors), strict=True)
+    return [vector for pair in pairs for vector in deal(builder, pair, lanes)]
+
+
+def by_column(builder: Any, vectors: Vectors) -> Vectors:
+    """The values of every first lane, then of every second, and so on."""
+    for _ in range(len(vectors).bit_length() - 1):
+        vectors = interleave(builder, vectors)
+    return vectors
