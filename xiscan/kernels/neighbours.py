@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from xiscan.kernels.bits import int64
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 from xiscan.kernels.jit import helper, kernel
 from xiscan.kernels.line import count_users, find_windows, lay_out, list_classes, new_line
@@ -28,7 +29,7 @@ def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np
     `chosen_k` of 0 means ⌊√n⌋. Unless it is empty, `shares[group, class]` gets the estimates.
     """
     n_segments, n_classes = groups.class_sizes.shape
-    room, group_room = 0, most_groups(groups)
+    room, group_room = int64(0), most_groups(groups)
     for segment in range(n_segments):
         n = sample_count(groups, segment)
         room = max(room, min(n, group_room * (_neighbour_count(n, chosen_k) + 1)))

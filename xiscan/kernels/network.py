@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from xiscan.kernels.bits import instruction
+from xiscan.kernels.bits import instruction, int64
 from xiscan.kernels.jit import helper
 from xiscan.kernels.registers import Vectors, by_column, deal, halves, reverse, shuffle, vector_at
 
@@ -123,7 +123,7 @@ def sort_items(items: np.ndarray, n: int) -> None:
     # Depth first, so that most of the work on a long gene is done in the cache.
     for block in range(n_blocks):
         _sort_block(items, (block,))
-        width = 1
+        width = int64(1)
         while width <= block and (block & width or block == n_blocks - 1):
             if block & width:
                 _merge_runs(items, block & -width, width, block + 1)
