@@ -15,8 +15,8 @@ from xiscan.design import UNUSED, Design, Label
 from xiscan.engine.score import Scorer
 from xiscan.engine.scoring.probabilities import knn_probabilities
 from xiscan.errors import XiscanError, XiscanWarning
-from xiscan.io.classes import as_label, check_categorical
 from xiscan.io.factor import MISSING, factor_of
+from xiscan.io.labels.classes import as_label, check_categorical
 from xiscan.settings import Settings
 from xiscan.stats.coefficient import interval
 

@@ -15,7 +15,7 @@ from tests.engine.helpers import finish, parts_in, patched, run, start, wait_unt
 from xiscan.engine import fingerprint, plan
 from xiscan.engine.scratch import scratch_folder
 from xiscan.engine.workdir import MANIFEST
-from xiscan.io.parquet import ParquetTable
+from xiscan.io.parquet.table import ParquetTable
 
 # Parts of five genes, of which the fourth never ends.
 STALL = """

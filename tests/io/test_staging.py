@@ -16,7 +16,7 @@ import pytest
 from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, values_of
 from xiscan.io.formats import open_matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet_parts import BandedPart, WholePart
+from xiscan.io.parquet.parts import BandedPart, WholePart
 from xiscan.io.text.table import TextTable
 from xiscan.io.workspace import Workspace
 
@@ -152,7 +152,7 @@ def test_reading_files_never_imports_pandas(tmp_path, frame, matrix_file, labels
     frame.to_parquet(tmp_path / "a")
     frame.T.to_parquet(tmp_path / "b")
     done = python(
-        "import sys; from xiscan.io.dataset import *; from xiscan.io.convert import *\n"
+        "import sys; from xiscan.io.dataset import *; from xiscan.io.parquet.convert import *\n"
         "labels, out, *paths = sys.argv[1:]\n"
         "for path in (*paths, out):\n"
         "    matrix = open_dataset(path, labels, 'group').matrix\n"

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from xiscan.blocks import SparseBlock
-from xiscan.io.sparse_transpose import transposed, transposed_in_threads
+from xiscan.io.matrices.sparse_transpose import transposed, transposed_in_threads
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.int64])

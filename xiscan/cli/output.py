@@ -13,8 +13,8 @@ import numpy as np
 from xiscan.engine.merge import Result
 from xiscan.errors import XiscanError
 from xiscan.io.atomic import StrPath
-from xiscan.io.results import Record, check_results_path, write_results
-from xiscan.io.results_table import Table
+from xiscan.io.results.files import Record, check_results_path, write_results
+from xiscan.io.results.table import Table
 
 TOP_GENES = 10
 SHOWN_CLASSES = 12

@@ -82,7 +82,7 @@ def command(
     from xiscan.engine import slurm
     from xiscan.engine.record import lasting_path
     from xiscan.engine.scan import open_scan
-    from xiscan.io.results import check_results_path
+    from xiscan.io.results.files import check_results_path
 
     settings, input_options = options.pick(Settings, given), options.pick(InputOptions, given)
     how = options.execution({**given, "shard": f"1/{given['shards']}", "scratch": None})

@@ -10,10 +10,10 @@ from xiscan.engine.record import is_path
 from xiscan.engine.warn import warn
 from xiscan.errors import OptionError
 from xiscan.io.atomic import atomic_output, check_output
-from xiscan.io.convert import write_parquet
 from xiscan.io.formats import open_matrix
-from xiscan.io.matrix import Matrix
+from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
+from xiscan.io.parquet.convert import write_parquet
 
 
 def convert_matrix(source: Any, output: Path, options: InputOptions, how: Execution) -> Matrix:

@@ -13,7 +13,7 @@ from xiscan.engine.plan import split
 
 if TYPE_CHECKING:
     from xiscan.engine.score import Scorer, Scores
-    from xiscan.io.matrix import Matrix
+    from xiscan.io.matrices.base import Matrix
 
 
 @dataclass(frozen=True)

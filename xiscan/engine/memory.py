@@ -21,7 +21,7 @@ from xiscan.errors import XiscanError
 
 if TYPE_CHECKING:
     from xiscan.engine.score import Scorer
-    from xiscan.io.matrix import Matrix
+    from xiscan.io.matrices.base import Matrix
 
 DEFAULT_BUDGET = 2 * GIB
 # The rest is for the page cache, and for whatever else runs in the job.

@@ -16,8 +16,8 @@ from xiscan.engine.record import with_counts
 from xiscan.engine.warn import warn
 from xiscan.engine.workdir import Part, WorkDir
 from xiscan.errors import XiscanError
-from xiscan.io.results import Record
-from xiscan.io.results_table import Table, to_frame
+from xiscan.io.results.files import Record
+from xiscan.io.results.table import Table, to_frame
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xiscan.columns import CONTRIBUTION_PREFIX, NO_CODE, PMethod, Scale, Status, columns_for
-from xiscan.io.results_table import Table, Text, take_rows
+from xiscan.io.results.table import Table, Text, take_rows
 from xiscan.settings import Settings
 from xiscan.stats.adjust import adjust_log_p
 

@@ -21,7 +21,7 @@ from xiscan.design import Label
 from xiscan.engine import fingerprint
 from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
-from xiscan.io.results import RECORD_VERSION, Record
+from xiscan.io.results.files import RECORD_VERSION, Record
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from xiscan.engine.warn import warn
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
 from xiscan.io.dataset import Dataset, open_dataset
 from xiscan.io.options import InputOptions
-from xiscan.io.results import Record
+from xiscan.io.results.files import Record
 from xiscan.kernels.cache import on_compile
 from xiscan.settings import Settings
 

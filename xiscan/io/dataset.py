@@ -14,13 +14,13 @@ from xiscan.design import Design
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import MISSING, Factor, numbered, trim_all
 from xiscan.io.formats import check_genes, open_unchecked
-from xiscan.io.labels import LabelTable, check_column, labels_in_memory
-from xiscan.io.matching import Join, check_unique, join_ids, joined, mismatch_remedy
-from xiscan.io.matrix import Matrix
+from xiscan.io.labels.given import LabelTable, check_column, labels_in_memory
+from xiscan.io.labels.matching import Join, check_unique, join_ids, joined, mismatch_remedy
+from xiscan.io.labels.selection import Selection
+from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions, as_names
-from xiscan.io.orientation import Hints
 from xiscan.io.phrases import counted, some, unknown_name
-from xiscan.io.selection import Selection
+from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import Workspace
 
 NO_ROW = "not in the labels"
@@ -95,7 +95,7 @@ def _open_labels(
     if labels is None:
         return None, []
     if isinstance(labels, str | os.PathLike):
-        from xiscan.io.label_files import open_label_file
+        from xiscan.io.labels.files import open_label_file
 
         return open_label_file(labels, names, helpers, options, workspace)
     is_table = hasattr(labels, "columns")

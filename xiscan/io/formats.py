@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, cast
 
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
-from xiscan.io.layout import find_layout
-from xiscan.io.matrix import Matrix
+from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.orientation import Hints
 from xiscan.io.sources import Source, find_source
-from xiscan.io.table import Table
-from xiscan.io.table_matrix import matrix_of_table
+from xiscan.io.tables.base import Table
+from xiscan.io.tables.layout import find_layout
+from xiscan.io.tables.matrix import matrix_of_table
+from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
 if TYPE_CHECKING:
-    from xiscan.io.parquet import ParquetTable
+    from xiscan.io.parquet.table import ParquetTable
 
 
 def open_matrix(
@@ -83,16 +83,16 @@ def _open_file(
     temporary: TemporaryFolder,
 ) -> Table | Matrix:
     if source.kind == "hdf5":
-        from xiscan.io.hdf5 import open_hdf5
+        from xiscan.io.singlecell.hdf5 import open_hdf5
 
         return open_hdf5(source, options, workspace)
     if _is_matrix_market(source):
-        from xiscan.io.mtx import open_mtx
+        from xiscan.io.singlecell.mtx import open_mtx
 
         return open_mtx(source, options, workspace)
     table = open_table(source, options, workspace, temporary, hints.columns, as_labels=False)
     if table.converted:
-        from xiscan.io.converted import ConvertedMatrix
+        from xiscan.io.parquet.converted import ConvertedMatrix
 
         return ConvertedMatrix(cast("ParquetTable", table), options)
     return table
@@ -116,15 +116,15 @@ def open_table(
 ) -> Table:
     """`wanted` names columns that the table should have, which helps to find its header."""
     if source.kind in ("parquet", "folder"):
-        from xiscan.io.parquet import ParquetTable
+        from xiscan.io.parquet.table import ParquetTable
 
         return ParquetTable(source, workspace)
     if source.kind == "arrow":
-        from xiscan.io.arrow_tables import FeatherTable
+        from xiscan.io.tables.arrow import FeatherTable
 
         return FeatherTable(source, workspace)
     if source.kind == "xlsx":
-        from xiscan.io.excel import open_workbook
+        from xiscan.io.text.excel import open_workbook
 
         return open_workbook(source, options, temporary, wanted, as_labels)
     from xiscan.io.text.table import TextTable

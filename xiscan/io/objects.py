@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
+from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
 from xiscan.io.workspace import Workspace
 
 NAME = "the matrix"
@@ -19,15 +19,15 @@ NAME = "the matrix"
 def open_object(source: Any, options: InputOptions, workspace: Workspace) -> Table | ArrayMatrix:
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(source, pandas.DataFrame):
-        from xiscan.io.frames import FrameTable
+        from xiscan.io.tables.frames import FrameTable
 
         return FrameTable(source, NAME)
     if all(hasattr(source, part) for part in ("obs", "var", "layers")):
-        from xiscan.io.anndata import open_anndata_object
+        from xiscan.io.singlecell.anndata import open_anndata_object
 
         return open_anndata_object(source, options, workspace)
     if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
-        from xiscan.io.arrow_tables import MemoryTable
+        from xiscan.io.tables.arrow import MemoryTable
 
         return MemoryTable(source, NAME)
     if not hasattr(source, "shape"):

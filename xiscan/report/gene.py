@@ -16,7 +16,7 @@ from xiscan.report.wording import UNTESTABLE, decimals_for, fixed, gene_title, p
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
-    from xiscan.io.matrix import Matrix
+    from xiscan.io.matrices.base import Matrix
 
 
 @dataclass(frozen=True)

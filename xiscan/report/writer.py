@@ -61,7 +61,7 @@ def write_report(
 
     import pandas as pd
 
-    from xiscan.io.results import read_results
+    from xiscan.io.results.files import read_results
     from xiscan.report.page import render_page
     from xiscan.report.run import Run, split_by_label
     from xiscan.report.section import build_section

@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import factor_of_texts
-from xiscan.io.labels import LabelTable
+from xiscan.io.labels.given import LabelTable
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import some
 from xiscan.io.sources import Source

@@ -79,7 +79,7 @@ class NumberStyle:
         import pyarrow as pa
         from pyarrow import csv
 
-        from xiscan.io.arrow_values import column_values, limit_threads
+        from xiscan.io.tables.arrow_values import column_values, limit_threads
 
         limit_threads(threads)
         try:

@@ -9,11 +9,11 @@ import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
+from xiscan.io.matrices.pieces import Retype
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted
-from xiscan.io.pieces import Retype
 from xiscan.io.sources import Source
-from xiscan.io.table import EXACT_IN_FLOAT, Table, Tile, too_large_for_floats
+from xiscan.io.tables.base import EXACT_IN_FLOAT, Table, Tile, too_large_for_floats
 from xiscan.io.text.dialect import SPACE
 from xiscan.io.text.header import filled_width
 from xiscan.io.text.lines import Line, TextFile

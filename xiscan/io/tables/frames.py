@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from xiscan.io.factor import Factor, as_texts, factor_of
-from xiscan.io.pieces import Retype
-from xiscan.io.table import Table, common_type, fit_in_floats
+from xiscan.io.matrices.pieces import Retype
+from xiscan.io.tables.base import Table, common_type, fit_in_floats
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from xiscan.io.factor import Factor, as_texts, factor_of_texts
-from xiscan.io.pieces import Retype
-from xiscan.io.table import fit_in_floats
+from xiscan.io.matrices.pieces import Retype
+from xiscan.io.tables.base import fit_in_floats
 
 _NUMPY_TYPES: dict[int, np.dtype] = {
     pa.from_numpy_dtype(np.dtype(name)).id: np.dtype(name)

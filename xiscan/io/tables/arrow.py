@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from xiscan.io.arrow_values import NUMERIC_TYPES, column_factor, limit_threads, table_values
 from xiscan.io.factor import Factor, as_texts, factor_of_texts
 from xiscan.io.limits import MAX_COLUMNS, check_limit
 from xiscan.io.phrases import reading
 from xiscan.io.sources import Source
-from xiscan.io.table import Table, Tile, common_type
+from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_factor, limit_threads, table_values
+from xiscan.io.tables.base import Table, Tile, common_type
 from xiscan.io.workspace import Workspace
 
 

@@ -12,11 +12,11 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
-from xiscan.io.matrix import Progress
-from xiscan.io.pieces import Piece, some_genes, without_repeats
-from xiscan.io.sparse_transpose import transposed
-from xiscan.io.staging import StagedMatrix
-from xiscan.io.table import common_type
+from xiscan.io.matrices.base import Progress
+from xiscan.io.matrices.pieces import Piece, some_genes, without_repeats
+from xiscan.io.matrices.sparse_transpose import transposed
+from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.tables.base import common_type
 from xiscan.io.workspace import Workspace
 
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from xiscan.blocks import Block
-from xiscan.io.matrix import Matrix, Progress
+from xiscan.io.matrices.base import Matrix, Progress
+from xiscan.io.matrices.pieces import HeldDense, HeldSparse, Piece, Retype
 from xiscan.io.phrases import reading
-from xiscan.io.pieces import HeldDense, HeldSparse, Piece, Retype
 from xiscan.io.workspace import Workspace
 
 if TYPE_CHECKING:
-    from xiscan.io.staged_file import StagedFile
+    from xiscan.io.matrices.staged_file import StagedFile
 
 
 class StagedMatrix(Matrix):
@@ -89,7 +89,7 @@ class StagedMatrix(Matrix):
         return self._stage(genes, pieces())
 
     def _stage(self, genes: range, pieces: Iterable[Piece]) -> StagedFile:
-        from xiscan.io.staged_file import StagedFile
+        from xiscan.io.matrices.staged_file import StagedFile
 
         path = self._staged_path(genes)
         if earlier := StagedFile.reuse(path):

@@ -23,11 +23,11 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.io.arrow_values import number_array, string_array
-from xiscan.io.converted import FORMAT_VERSION, SAMPLES_KEY
-from xiscan.io.matrix import Matrix, Progress
-from xiscan.io.parquet import FORMAT_KEY
-from xiscan.io.pieces import Retype
+from xiscan.io.matrices.base import Matrix, Progress
+from xiscan.io.matrices.pieces import Retype
+from xiscan.io.parquet.converted import FORMAT_VERSION, SAMPLES_KEY
+from xiscan.io.parquet.table import FORMAT_KEY
+from xiscan.io.tables.arrow_values import number_array, string_array
 from xiscan.io.workspace import Workspace
 
 _VALUES_PER_GROUP = 2**20

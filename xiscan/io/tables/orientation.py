@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from xiscan.errors import OptionError, XiscanError
-from xiscan.io.labels import LabelTable
-from xiscan.io.matching import count_matches, no_ids_in_common
+from xiscan.io.labels.given import LabelTable
+from xiscan.io.labels.matching import count_matches, no_ids_in_common
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted, some, unknown_name
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, kind_of_ids, plain
 
 _LEADING_COLUMNS = 8

@@ -8,8 +8,8 @@ import numpy as np
 
 from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import XiscanError
-from xiscan.io import classes, tcga
 from xiscan.io.factor import MISSING, Factor
+from xiscan.io.labels import classes, tcga
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted, some
 

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.arrow_values import NUMERIC_TYPES, column_values
 from xiscan.io.factor import Factor
 from xiscan.io.limits import check_shape
-from xiscan.io.matrix import Matrix
+from xiscan.io.matrices.base import Matrix
+from xiscan.io.matrices.pieces import without_repeats
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet import FORMAT_KEY, ParquetTable
+from xiscan.io.parquet.table import FORMAT_KEY, ParquetTable
 from xiscan.io.phrases import reading
-from xiscan.io.pieces import without_repeats
+from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_values
 
 FORMAT_VERSION = 1
 SAMPLES_KEY = b"xiscan.samples"

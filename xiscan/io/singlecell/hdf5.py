@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from xiscan.errors import XiscanError, import_extra
-from xiscan.io.anndata import Columns, annotate, check_orientation, choose_matrix
-from xiscan.io.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
 from xiscan.io.factor import MISSING, Factor, as_text, as_texts, factor_of
 from xiscan.io.limits import MAX_SAMPLES, check_limit, check_shape
-from xiscan.io.mtx import annotate_10x
+from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import reading, some, unknown_name
+from xiscan.io.singlecell.anndata import Columns, annotate, check_orientation, choose_matrix
+from xiscan.io.singlecell.mtx import annotate_10x
 from xiscan.io.sources import Source
 from xiscan.io.workspace import Workspace
 

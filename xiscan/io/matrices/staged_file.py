@@ -19,8 +19,8 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
+from xiscan.io.matrices.pieces import Piece, join_sparse
 from xiscan.io.phrases import reading
-from xiscan.io.pieces import Piece, join_sparse
 from xiscan.io.workspace import MIB, writing_to
 
 _MAGIC = b"xistage1"

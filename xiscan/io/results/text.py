@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xiscan.io.results_table import Table, Text, Values, arrow_strings, to_arrow
+from xiscan.io.results.table import Table, Text, Values, arrow_strings, to_arrow
 
 # Enough for any use, yet short of the last bits, in which processors and maths libraries differ.
 SIGNIFICANT_DIGITS = 12

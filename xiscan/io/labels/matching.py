@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io import tcga
 from xiscan.io.factor import MISSING, Factor
-from xiscan.io.labels import IdColumns, LabelTable
+from xiscan.io.labels import tcga
+from xiscan.io.labels.given import IdColumns, LabelTable
 from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.vocabulary import SAMPLE_ID_COLUMNS, plain
 

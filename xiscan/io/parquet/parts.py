@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from xiscan.io.parquet_footer import BAND, FooterIndex, footer_size
+from xiscan.io.parquet.footer import BAND, FooterIndex, footer_size
 from xiscan.io.workspace import Workspace
 
 try:  # the public module also loads every remote file system, which takes 40 ms

@@ -13,13 +13,13 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.anndata import annotate
-from xiscan.io.arrays import ArrayMatrix
 from xiscan.io.factor import factor_of_texts
 from xiscan.io.limits import MAX_LINE_CHARACTERS, check_limit
+from xiscan.io.matrices.arrays import ArrayMatrix
+from xiscan.io.matrices.pieces import Piece, without_repeats
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted, quoted, some
-from xiscan.io.pieces import Piece, without_repeats
+from xiscan.io.singlecell.anndata import annotate
 from xiscan.io.sources import Source, find_source
 from xiscan.io.text.dialect import SPACE, Dialect, find_delimiter
 from xiscan.io.text.lines import TextFile
@@ -188,7 +188,7 @@ class MarketMatrix(ArrayMatrix):
         import pyarrow as pa
         from pyarrow import csv
 
-        from xiscan.io.arrow_values import column_values, limit_threads
+        from xiscan.io.tables.arrow_values import column_values, limit_threads
 
         limit_threads(self.workspace.threads)
         dtypes = {"row": np.dtype(np.int32), "column": np.dtype(np.int32), "value": self.dtype}

@@ -9,12 +9,12 @@ import numpy as np
 
 from xiscan.blocks import Block
 from xiscan.io.factor import Factor, factor_of_texts, numbered
-from xiscan.io.layout import Layout
-from xiscan.io.matrix import Progress
+from xiscan.io.matrices.base import Progress
+from xiscan.io.matrices.pieces import Piece, Retype
+from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.pieces import Piece, Retype
-from xiscan.io.staging import StagedMatrix
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
+from xiscan.io.tables.layout import Layout
 from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
 from xiscan.io.workspace import Workspace
 

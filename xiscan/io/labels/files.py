@@ -9,10 +9,10 @@ from pathlib import Path
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.formats import open_table
-from xiscan.io.labels import IdColumns, LabelTable, labels_of_table
+from xiscan.io.labels.given import IdColumns, LabelTable, labels_of_table
 from xiscan.io.options import InputOptions
 from xiscan.io.sources import Source, find_source
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
 from xiscan.io.text.cls import read_cls
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
@@ -47,7 +47,7 @@ def open_label_file(
 
 
 def _of_h5ad(source: Source, workspace: Workspace) -> LabelTable:
-    from xiscan.io.hdf5 import open_hdf5
+    from xiscan.io.singlecell.hdf5 import open_hdf5
 
     matrix = open_hdf5(source, InputOptions(), workspace)
     ids = {"": list(matrix.sample_ids or ())}

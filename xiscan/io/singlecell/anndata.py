@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from xiscan.errors import XiscanError
-from xiscan.io.arrays import ArrayMatrix
 from xiscan.io.factor import Factor, factor_of
+from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.objects import array_matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import some, unknown_name
@@ -68,7 +68,7 @@ def check_orientation(name: str, options: InputOptions, genes_in: str) -> None:
 
 
 def open_anndata_object(data: Any, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    from xiscan.io.frames import index_texts
+    from xiscan.io.tables.frames import index_texts
 
     name = "the AnnData"
     check_orientation(name, options, "columns")
@@ -76,7 +76,7 @@ def open_anndata_object(data: Any, options: InputOptions, workspace: Workspace) 
     place = choose_matrix(name, options.layer, data.layers.keys(), has_x, data.raw is not None)
     owner = data.raw if place == "raw/X" else data
     if data.isbacked and not data.is_view and not place.startswith("layers/"):
-        from xiscan.io.hdf5 import stored_matrix
+        from xiscan.io.singlecell.hdf5 import stored_matrix
 
         matrix = stored_matrix(name, Path(data.filename).resolve(), place, workspace)
         matrix.files = [Path(data.filename)]

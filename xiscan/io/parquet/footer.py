@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from xiscan.io import thrift
-from xiscan.io.thrift import BINARY, I32, I64, LIST
+from xiscan.io.parquet import thrift
+from xiscan.io.parquet.thrift import BINARY, I32, I64, LIST
 
 BAND = 64  # columns that are indexed, and cut out, together
 

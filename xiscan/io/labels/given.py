@@ -11,7 +11,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, as_text, factor_of, trim_all
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import unknown_name
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
 from xiscan.io.vocabulary import ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
 
 IdColumns = dict[str, list[str]]
@@ -124,14 +124,14 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
     """From a DataFrame or Series (by index), a dict (by key), or a sequence (by position)."""
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(given, pandas.DataFrame):
-        from xiscan.io.frames import FrameTable
+        from xiscan.io.tables.frames import FrameTable
 
         frame = FrameTable(given, "the table of labels", always_index=True)
         labels = labels_of_table(frame, wanted, options)
         labels.by_position_if_needed = True
         labels.default_index = frame.numbered_rows
     elif hasattr(given, "schema") and hasattr(given, "column_names"):
-        from xiscan.io.arrow_tables import MemoryTable
+        from xiscan.io.tables.arrow import MemoryTable
 
         labels = labels_of_table(MemoryTable(given, "the table of labels"), wanted, options)
     else:
@@ -145,7 +145,7 @@ def _one_column(given: Any, name: str | None) -> LabelTable:
     ids = None
     is_series = pandas is not None and isinstance(given, pandas.Series)
     if is_series:
-        from xiscan.io.frames import index_texts
+        from xiscan.io.tables.frames import index_texts
 
         ids = index_texts(given.index)
         name = name or as_text(given.name)

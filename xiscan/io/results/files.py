@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from xiscan.columns import COLUMNS, CONTRIBUTION_PREFIX
 from xiscan.errors import OptionError, XiscanError, XiscanWarning
-from xiscan.io import results_text
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
-from xiscan.io.results_table import Table, to_arrow
+from xiscan.io.results import text as results_text
+from xiscan.io.results.table import Table, to_arrow
 
 if TYPE_CHECKING:
     import pandas as pd

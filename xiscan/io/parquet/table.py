@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 
 from xiscan.errors import XiscanError
-from xiscan.io.arrow_tables import ArrowTable, reading_arrow
-from xiscan.io.arrow_values import NUMERIC_TYPES, limit_threads, string_array, table_values
-from xiscan.io.parquet_parts import BandedPart, WholePart, open_part
+from xiscan.io.parquet.parts import BandedPart, WholePart, open_part
 from xiscan.io.phrases import some
 from xiscan.io.sources import Source
-from xiscan.io.table import Tile, common_type
+from xiscan.io.tables.arrow import ArrowTable, reading_arrow
+from xiscan.io.tables.arrow_values import NUMERIC_TYPES, limit_threads, string_array, table_values
+from xiscan.io.tables.base import Tile, common_type
 from xiscan.io.workspace import Workspace
 
 FORMAT_KEY = b"xiscan.format_version"

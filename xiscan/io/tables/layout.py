@@ -9,9 +9,9 @@ from itertools import compress
 
 from xiscan.errors import XiscanError
 from xiscan.io.options import InputOptions
-from xiscan.io.orientation import Hints, find_orientation, id_candidates
 from xiscan.io.phrases import counted, quoted, some, unknown_name
-from xiscan.io.table import Table
+from xiscan.io.tables.base import Table
+from xiscan.io.tables.orientation import Hints, find_orientation, id_candidates
 from xiscan.io.text.numbers import is_number, is_word
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,

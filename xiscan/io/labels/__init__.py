@@ -1,0 +1,1 @@
+"""From labels as given to the classes and samples of a scan."""

@@ -1,0 +1,1 @@
+"""Parquet as a table, and the layout that `xiscan convert` writes."""

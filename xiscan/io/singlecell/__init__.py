@@ -1,0 +1,1 @@
+"""h5ad, Cell Ranger's files and AnnData objects."""

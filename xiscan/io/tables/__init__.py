@@ -1,0 +1,1 @@
+"""Anything with named columns, and how to read it as a matrix."""
