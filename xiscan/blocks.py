@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+EXACT_IN_FLOAT = 2**53  # integers up to this size keep every digit as float64
+
 
 @dataclass(frozen=True)
 class SparseBlock:
@@ -23,9 +25,12 @@ class SparseBlock:
         return len(self.offsets) - 1
 
     def __getitem__(self, genes: slice) -> SparseBlock:
+        """A view of these genes, with offsets that start at 0."""
         start, stop, _ = genes.indices(len(self))
+        offsets = self.offsets[start : stop + 1].astype(np.int64)
+        stored = slice(offsets[0], offsets[-1])
         return SparseBlock(
-            self.offsets[start : stop + 1], self.samples, self.values, self.n_samples
+            offsets - offsets[0], self.samples[stored], self.values[stored], self.n_samples
         )
 
     def toarray(self) -> np.ndarray:

@@ -109,7 +109,7 @@ def test_what_stands_above_the_rows(table, start):
         ("s1,0.5,1.5\ns2,2.5,3.5\ns3,1,2\n", "expected a header"),
         ("s1,s2,s3,\nA,1,2,3\nB,4,5,6\n", "header names only 3"),
         ("gene,s1,s2\nA,1,2,3\nB,4,5,6\n", "header names only 3"),
-        (gzip.compress(b"gene,s1,s2,s3\n" + b"A,1,2,3\n" * 999)[:-12], "truncated"),
+        (gzip.compress(b"gene,s1,s2,s3\n" + b"A,1,2,3\n" * 999, mtime=0)[:-12], "truncated"),
         (b"X\n\0\0\0\3", "R data file"),
         ("gene,s1,s2,s3\nA,1,2,3\n".encode("utf-16")[:-1], "not valid utf-16"),
     ],

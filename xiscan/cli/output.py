@@ -13,6 +13,7 @@ import numpy as np
 from xiscan.engine.merge import Result
 from xiscan.errors import XiscanError
 from xiscan.io.atomic import StrPath
+from xiscan.io.phrases import counted
 from xiscan.io.results.files import Record, check_results_path, write_results
 from xiscan.io.results.table import Table
 
@@ -42,7 +43,7 @@ def deliver(result: Result, output: Path | None, quiet: bool) -> None:
     if not quiet:
         lines = list(_summary(result))
         if output is not None and not _is_standard_output(output):
-            lines.append(f"Wrote {_count(len(result.table['gene']), 'row')} to {output}.")
+            lines.append(f"Wrote {counted(len(result.table['gene']), 'row')} to {output}.")
         click.echo("\n".join(lines), err=True)
 
 
@@ -58,11 +59,11 @@ def _is_standard_output(output: Path | None) -> bool:
 def _summary(result: Result) -> Iterator[str]:
     record = result.record
     n_genes, n_samples = record["matrix"]["n_genes"], record["matrix"]["n_samples"]
-    yield f"Scanned {_count(n_genes, 'gene')} in {_count(n_samples, 'sample')}."
+    yield f"Scanned {counted(n_genes, 'gene')} in {counted(n_samples, 'sample')}."
     yield from (f"Note: {printable(note)}" for note in record["notes"])
     for reason, samples in record["dropped"].items():
         examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
-        yield f"Dropped {_count(len(samples), 'sample')}: {printable(reason)} ({examples})."
+        yield f"Dropped {counted(len(samples), 'sample')}: {printable(reason)} ({examples})."
     if strata := record["strata"]:
         yield f"Compared within each {printable(strata['name'])} ({len(strata['class_sizes']):,})."
     for number, label in enumerate(record["labels"]):
@@ -84,8 +85,8 @@ def _describe_label(label: dict[str, Any], record: Record) -> Iterator[str]:
     yield f"{title}: {label['n']:,} samples in {len(sizes):,} classes ({classes})"
     settings = record["settings"]
     hits = (
-        f"{label['hits']:,} of {_count(label['tested'], 'tested gene')} with q <= {label['hit_q']} "
-        f"(--test {settings['test']}, --adjust {settings['adjust']})"
+        f"{label['hits']:,} of {counted(label['tested'], 'tested gene')} "
+        f"with q <= {label['hit_q']} (--test {settings['test']}, --adjust {settings['adjust']})"
     )
     untested = ", ".join(f"{count:,} {status}" for status, count in label["untested"].items())
     yield f"{hits}; not testable: {untested}" if untested else hits
@@ -122,7 +123,3 @@ def _probability(neg_log10: float) -> str:
         return f"{10.0**-neg_log10:.2g}"
     exponent = int(np.ceil(neg_log10))
     return f"{min(10 ** (exponent - neg_log10), 9.9):.1f}e-{exponent}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

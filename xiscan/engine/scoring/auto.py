@@ -45,8 +45,7 @@ class AutoTest(Test):
         small = np.flatnonzero(is_small & (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0))
         if len(small) == 0:
             return
-        if sizes.shape[1] > 1 or self.context.settings.test == "multiscale":
-            # There even the smallest genes rest on a fitted curve, which can miss a rare table.
+        if self._fits_small_genes():  # a fitted curve can miss a rare table
             floor = np.empty(len(small))
             table_log_chance(groups, sizes.shape[1], small, floor)
             self._floor[genes][small] = floor
@@ -55,6 +54,9 @@ class AutoTest(Test):
         self._enumerate(genes, groups, totals, small[listed])
         in_range = (np.log(FAR_P) <= log_p) & (log_p < np.log(_LARGEST_SHUFFLED_P))
         self._shuffle(genes, groups, totals, small[~listed & in_range])
+
+    def _fits_small_genes(self) -> bool:
+        return len(self.context.stratum_sizes) > 1  # tables are not listed across strata
 
     def _enumerate(
         self, genes: slice, groups: Groups, totals: np.ndarray, chosen: np.ndarray

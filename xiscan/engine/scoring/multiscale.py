@@ -48,6 +48,9 @@ class MultiscaleTest(AutoTest):
         for emphasis, rarity_power in SMOOTH.values():
             rank_score_shape(groups, emphasis, rarity_power, next(shapes))
 
+    def _fits_small_genes(self) -> bool:
+        return True  # on the wider scales
+
     def _shuffle(self, genes: slice, groups: Groups, totals: np.ndarray, cheap: np.ndarray) -> None:
         """Not worth its time for one p-value among several."""
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from xiscan.blocks import Block, SparseBlock
+from xiscan.blocks import EXACT_IN_FLOAT, Block, SparseBlock
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.errors import XiscanError
 from xiscan.kernels.sort import Tile
@@ -17,7 +17,6 @@ TILE_VALUES = 400_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
-_EXACT_IN_FLOAT = 2**53
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
 
@@ -108,7 +107,7 @@ def _may_lose_digits(given: np.ndarray, converted: np.ndarray) -> bool:
         return given.dtype.itemsize > 8
     if given.dtype.itemsize < 8 or given.size == 0:
         return False
-    return bool(max(converted.max(), -converted.min()) >= _EXACT_IN_FLOAT)
+    return bool(max(converted.max(), -converted.min()) >= EXACT_IN_FLOAT)
 
 
 def _keep_apart(gene: np.ndarray) -> np.ndarray:

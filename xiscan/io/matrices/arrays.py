@@ -13,7 +13,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
 from xiscan.io.matrices.base import Progress
-from xiscan.io.matrices.pieces import Piece, some_genes, without_repeats
+from xiscan.io.matrices.pieces import Piece, without_repeats
 from xiscan.io.matrices.sparse_transpose import transposed
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.tables.base import common_type
@@ -137,7 +137,7 @@ class CompressedMatrix(ArrayMatrix):
             reach = min(int(self._offsets[first]) + budget, total)
             last = max(first + 1, int(np.searchsorted(self._offsets, reach, "right")) - 1)
             turned = transposed(self._slice(first, last), self.workspace.threads)
-            block = some_genes(turned, start, stop)
+            block = turned[start:stop]
             del turned
             samples, values = block.samples, block.values
             if stop - start < self.n_genes:  # a view would keep all the other genes alive

@@ -60,7 +60,7 @@ class HeldSparse:
 
     def read(self, start: int, stop: int) -> Block:
         first, last = start - self.genes.start, stop - self.genes.start
-        parts = [some_genes(block, first, last) for block in self._blocks]
+        parts = [block[first:last] for block in self._blocks]
         return join_sparse(parts, stop - start, self._n_samples, self._dtype)
 
     def stored_in(self, start: int, stop: int) -> int:
@@ -69,15 +69,6 @@ class HeldSparse:
 
     def pieces(self) -> Iterator[Piece]:
         return (Piece(self.genes.start, 0, block, 1) for block in self._blocks)
-
-
-def some_genes(block: SparseBlock, start: int, stop: int) -> SparseBlock:
-    """A view of these genes."""
-    offsets = block.offsets[start : stop + 1].astype(np.int64)
-    stored = slice(offsets[0], offsets[-1])
-    return SparseBlock(
-        offsets - offsets[0], block.samples[stored], block.values[stored], block.n_samples
-    )
 
 
 def join_sparse(

@@ -15,8 +15,8 @@ import pyarrow as pa
 from xiscan.columns import COLUMNS, CONTRIBUTION_PREFIX
 from xiscan.errors import OptionError, XiscanError, XiscanWarning
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
-from xiscan.io.results import text as results_text
 from xiscan.io.results.table import Table, to_arrow
+from xiscan.io.results.text import encode, formulas_in, remove_apostrophe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ def check_results_path(path: Path, inputs: Iterable[StrPath] = ()) -> None:
 def write_results(table: Table, record: Record, output: Path | BinaryIO) -> None:
     """Write the table to a stream as TSV, or to a file with the record beside it."""
     ending = _ending(output) if isinstance(output, Path) else None
-    if ending != ".parquet" and (formulas := results_text.formulas_in(table)):
+    if ending != ".parquet" and (formulas := formulas_in(table)):
         message = (
             f"A spreadsheet would run {len(formulas):,} of the names as formulas, such as "
             f"{formulas[0]!r}, so the table gives them a leading apostrophe. "
@@ -118,7 +118,7 @@ def _write_file(table: Table, ending: str, path: Path) -> None:
 
 
 def _write_text(table: Table, delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
-    for rows in results_text.encode(table, delimiter):
+    for rows in encode(table, delimiter):
         while rows:  # an unbuffered stream may take only a part
             rows = rows[file.write(rows) :]
     file.flush()
@@ -130,7 +130,7 @@ def _from_text(frame: pd.DataFrame) -> pd.DataFrame:
         cells = frame[name]
         kind = float if name.startswith(CONTRIBUTION_PREFIX) else kinds.get(name, str)
         if kind is str:
-            cells = cells.map(results_text.remove_apostrophe)
+            cells = cells.map(remove_apostrophe)
             frame[name] = cells if name == "gene" else cells.where(cells != "", None)
         else:
             numbers = cells.where(cells != "", "nan").astype(float)

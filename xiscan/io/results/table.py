@@ -66,22 +66,14 @@ def to_arrow(values: Values) -> pa.Array:
     """One column. It is built from buffers, because `pyarrow.array` imports pandas."""
     import pyarrow as pa
 
+    from xiscan.io.tables.arrow_values import string_array
+
     if isinstance(values, Text):
         codes = np.ma.masked_array(values.codes, values.codes == NO_CODE)
-        return arrow_strings(values.words).take(to_arrow(codes))
+        return string_array(values.words).take(to_arrow(codes))
     data = np.ascontiguousarray(np.ma.getdata(values))
     empty = np.isnan(data) if data.dtype.kind == "f" else np.ma.getmaskarray(values)
     valid = pa.py_buffer(np.packbits(~empty, bitorder="little")) if empty.any() else None
     return pa.Array.from_buffers(
         pa.from_numpy_dtype(data.dtype), len(data), [valid, pa.py_buffer(data)]
     )
-
-
-def arrow_strings(words: Sequence[str]) -> pa.Array:
-    import pyarrow as pa
-
-    encoded = [word.encode(errors="backslashreplace") for word in words]
-    offsets = np.zeros(len(encoded) + 1, np.int32)
-    np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)

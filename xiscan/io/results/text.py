@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xiscan.io.results.table import Table, Text, Values, arrow_strings, to_arrow
+from xiscan.io.results.table import Table, Text, Values, to_arrow
+from xiscan.io.tables.arrow_values import string_array
 
 # Enough for any use, yet short of the last bits, in which processors and maths libraries differ.
 SIGNIFICANT_DIGITS = 12
@@ -45,7 +46,7 @@ def encode(table: Table, delimiter: str) -> Iterator[memoryview]:
     """The file's UTF-8 bytes, some rows at a time."""
     yield memoryview((delimiter.join(_cell(name, delimiter) for name in table) + "\n").encode())
     columns = [_prepared(values, delimiter) for values in table.values()]
-    separator, newline, nothing = arrow_strings([delimiter, "\n", ""])
+    separator, newline, nothing = string_array([delimiter, "\n", ""])
     for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
         cells = [column.slice(start, _ROWS_AT_ONCE).cast(pa.string()) for column in columns]
         rows = pc.binary_join_element_wise(*cells, separator, null_handling="replace")

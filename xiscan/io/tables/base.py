@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.phrases import quoted
 from xiscan.io.workspace import Workspace
-
-EXACT_IN_FLOAT = 2**53
 
 
 class Tile(NamedTuple):

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from io import StringIO
 from itertools import islice
 
 import numpy as np
 
+from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.matrices.pieces import Retype
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted
 from xiscan.io.sources import Source
-from xiscan.io.tables.base import EXACT_IN_FLOAT, Table, Tile, too_large_for_floats
+from xiscan.io.tables.base import Table, Tile, too_large_for_floats
 from xiscan.io.text.dialect import SPACE
 from xiscan.io.text.header import filled_width
 from xiscan.io.text.lines import Line, TextFile
@@ -234,8 +236,6 @@ class TextTable(Table):
     def _by_row(
         text: str, lines: list[int], columns: Sequence[int]
     ) -> Iterator[tuple[int, list[str]]]:
-        from io import StringIO
-
         cells = StringIO(text)
         return ((line, list(islice(cells, len(columns)))) for line in lines)
 
