@@ -53,8 +53,9 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
     from xiscan.engine.scan import COMPILING
     from xiscan.inspection.analysis import inspect
     from xiscan.inspection.result import check_plot_path
+    from xiscan.io.phrases import counted
     from xiscan.kernels.cache import on_compile
-    from xiscan.report.wording import count, visible
+    from xiscan.report.wording import visible
 
     if view and not plot:
         raise click.UsageError("--view chooses what --plot draws. Add --plot FILE.")
@@ -65,7 +66,7 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
     for note in result.notes:
         click.echo(f"Note: {visible(note)}", err=True)
     for reason, samples in result.dropped.items():
-        click.echo(f"Dropped {count(len(samples), 'sample')}: {visible(reason)}.", err=True)
+        click.echo(f"Dropped {counted(len(samples), 'sample')}: {visible(reason)}.", err=True)
     if plot:
         result.plot(plot, view=view or "given")
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else str(result))

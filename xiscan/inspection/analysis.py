@@ -21,9 +21,9 @@ from xiscan.inspection.transforms import undo_logarithm
 from xiscan.inspection.views import measures, three_views
 from xiscan.io.dataset import open_dataset
 from xiscan.io.options import InputOptions, as_names
+from xiscan.io.phrases import counted
 from xiscan.io.workspace import Workspace
 from xiscan.report.gene import GeneScorer, ScoredGene, name_of, read_row
-from xiscan.report.wording import count
 from xiscan.settings import Settings
 
 _SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
@@ -67,7 +67,7 @@ def inspect(
     if unlog:
         given = replace(given, value_name=LOGARITHMS[unlog][2])
     if missing := int(classes.class_sizes.sum() - given.used.sum()):
-        notes.append(f"Left out {count(missing, 'labelled sample')} with no value for this gene.")
+        notes.append(f"Left out {counted(missing, 'labelled sample')} with no value for this gene.")
 
     views, about_views = three_views(given)
     measured = {name: measures(view) for name, view in views.items()}

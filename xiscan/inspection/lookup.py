@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from xiscan.errors import XiscanError, did_you_mean
-from xiscan.report.wording import count
+from xiscan.io.phrases import counted
 
 
 def find_gene(
@@ -34,7 +34,7 @@ def find_gene(
         raise XiscanError(f"{place} has {len(found)} genes named {wanted!r}. Choose with {choice}.")
     if (occurrence or 1) > len(found):
         raise XiscanError(
-            f"{place} has {count(len(found), 'gene')} named {wanted!r}, "
+            f"{place} has {counted(len(found), 'gene')} named {wanted!r}, "
             f"so --occurrence cannot be {occurrence}."
         )
     return found[(occurrence or 1) - 1]

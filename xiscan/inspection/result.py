@@ -15,8 +15,9 @@ import pandas as pd
 from xiscan.errors import OptionError, XiscanError, import_extra
 from xiscan.inspection.scales import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
+from xiscan.io.phrases import counted
 from xiscan.report.gene import ScoredGene
-from xiscan.report.wording import count, decimals_for, fixed, percent, significant, visible
+from xiscan.report.wording import decimals_for, fixed, percent, significant, visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,7 +123,7 @@ class Inspection:
 
     def _view_caption(self) -> str:
         given = self.views.iloc[0]
-        codings = count(int(given["codings"]), "coding")
+        codings = counted(int(given["codings"]), "coding")
         sentences = [
             f"Chatterjee's ξ is the range over all {codings} of the classes."
             if given["all_codings"]

@@ -12,8 +12,8 @@ from xiscan import comparators
 from xiscan.errors import XiscanError
 from xiscan.inspection.codings import chatterjee_over_codings
 from xiscan.inspection.transforms import split_ties_warning, within_classes
+from xiscan.io.phrases import counted
 from xiscan.report.gene import GeneScorer, ScoredGene
-from xiscan.report.wording import count
 
 _TEST_RESULTS = ("p_value", "neg_log10_p", "p_method", "scale", "z", "p_wald")
 
@@ -34,7 +34,7 @@ def three_views(given: ScoredGene) -> tuple[dict[str, ScoredGene], list[str]]:
     cautions = list(filter(None, [split_ties_warning(values, codes)]))
     if constant:
         cautions.append(
-            f"{count(constant, 'class')} with only one distinct value "
+            f"{counted(constant, 'class')} with only one distinct value "
             f"{'sits' if constant == 1 else 'sit'} at 0 in the two transformed views."
         )
     # The cheapest test, since its result is thrown away: these views were made from the labels.

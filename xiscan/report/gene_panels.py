@@ -13,10 +13,11 @@ from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
 from xiscan.estimators import class_probabilities
+from xiscan.io.phrases import counted
 from xiscan.report import style
 from xiscan.report.gene import ScoredGene
 from xiscan.report.sorted_axis import SortedAxis
-from xiscan.report.wording import count, significant
+from xiscan.report.wording import significant
 
 MOST_DOTS = 1500  # samples; histograms beyond
 _REACH = 0.4  # of a row, from its middle
@@ -103,7 +104,7 @@ def draw_values(axes: Axes, rows: Rows, value_name: str) -> list[str]:
     if crowded:
         notes.append("Histogram heights are square roots of counts, scaled within each class.")
     if beyond:
-        notes.append(f"Triangles stand for {count(beyond, 'value')} beyond the axis.")
+        notes.append(f"Triangles stand for {counted(beyond, 'value')} beyond the axis.")
     return notes
 
 
@@ -131,7 +132,7 @@ def draw_curves(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
         axes.axhline(floor - scale * share, color=style.INK, linewidth=line_width, dashes=(3, 2))
     _mark_values(axes, axis, gene.value_name)
     return [
-        f"P(class | value) is estimated from the {count(neighbours, 'nearest sample')}; each row "
+        f"P(class | value) is estimated from the {counted(neighbours, 'nearest sample')}; each row "
         f"spans 0 to {full:g}, and its dashed line is the class's overall share."
     ]
 

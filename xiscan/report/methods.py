@@ -5,8 +5,9 @@ from __future__ import annotations
 import pandas as pd
 
 from xiscan.io.options import InputOptions
+from xiscan.io.phrases import counted
 from xiscan.report.run import Run
-from xiscan.report.wording import count, listed, percent
+from xiscan.report.wording import listed, percent
 from xiscan.settings import Settings
 
 _NULL_METHODS = {
@@ -51,8 +52,8 @@ def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
 
 def _design(run: Run) -> str:
     labels = [
-        f"{label['name']} ({count(label['n'], 'sample')} in "
-        f"{count(sum(size > 0 for size in label['class_sizes'].values()), 'class')})"
+        f"{label['name']} ({counted(label['n'], 'sample')} in "
+        f"{counted(sum(size > 0 for size in label['class_sizes'].values()), 'class')})"
         for label in run.labels
     ]
     genes = "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
@@ -110,7 +111,7 @@ def _test(run: Run) -> str:
         return "One-sided p-values came from the centred Wald test, with a normal tail."
     if settings.test == "permutation":
         return (
-            f"One-sided p-values came from {count(settings.permutations, 'random permutation')} "
+            f"One-sided p-values came from {counted(settings.permutations, 'random permutation')} "
             f"of the labels{within} (seed {settings.seed}), counting the observed labels as one "
             "more."
         )
@@ -129,7 +130,7 @@ def _test(run: Run) -> str:
         return f"{null}."
     unit = "test" if len(run.labels) > 1 else "gene"
     ways = [
-        _NULL_METHODS.get(method, method) + (f" ({count(genes, unit)})" * (len(counts) > 1))
+        _NULL_METHODS.get(method, method) + (f" ({counted(genes, unit)})" * (len(counts) > 1))
         for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     ]
     return f"{null}, using {listed(ways)}."
@@ -139,7 +140,7 @@ def _adjustment(run: Run) -> str:
     procedure = _ADJUSTMENTS[run.settings.adjust]
     if len(run.labels) > 1:
         return f"P-values were adjusted by {procedure} over the testable genes of each label."
-    tested = count(run.labels[0]["tested"], "testable gene")
+    tested = counted(run.labels[0]["tested"], "testable gene")
     return f"P-values were adjusted by {procedure} over the {tested}."
 
 

@@ -13,11 +13,12 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
+from xiscan.io.phrases import counted
 from xiscan.report.methods import methods_paragraph
 from xiscan.report.run import Run
 from xiscan.report.section import Section
 from xiscan.report.table import table_columns
-from xiscan.report.wording import count, listed, percent
+from xiscan.report.wording import listed, percent
 
 _MOST_IDS = 500  # for each reason; the run record has them all
 
@@ -64,10 +65,10 @@ def _facts(run: Run) -> list[tuple[str, str]]:
     if run.strata:
         interval = "none, because of the strata"
     ways = ", ".join(f"{method} {genes:,}" for method, genes in run.p_methods.most_common())
-    levels = run.strata and count(len(record["strata"]["class_sizes"]), "level")
+    levels = run.strata and counted(len(record["strata"]["class_sizes"]), "level")
     facts = {
         "Matrix": matrix["path"] or "in memory, or from a pipe",
-        "Size": f"{count(run.n_genes, 'gene')} × {count(matrix['n_samples'], 'sample')}",
+        "Size": f"{counted(run.n_genes, 'gene')} × {counted(matrix['n_samples'], 'sample')}",
         "Labels": record["labels_file"],
         "Strata": run.strata and f"{run.strata} ({levels})",
         "Test": f"{settings.test}, with {settings.ties} ties",
@@ -97,7 +98,7 @@ def _flags(options: Any) -> list[str]:
 
 def _samples(run: Run) -> str:
     used = listed([f"{label['n']:,} for {label['name']}" for label in run.labels])
-    return f"Of the matrix's {count(run.record['matrix']['n_samples'], 'sample')}, kept {used}."
+    return f"Of the matrix's {counted(run.record['matrix']['n_samples'], 'sample')}, kept {used}."
 
 
 def _dropped(run: Run) -> list[dict[str, str]]:

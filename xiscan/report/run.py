@@ -13,7 +13,8 @@ import pandas as pd
 from xiscan.engine.record import HIT_Q
 from xiscan.errors import XiscanError
 from xiscan.io.options import InputOptions
-from xiscan.report.wording import count, listed
+from xiscan.io.phrases import counted
+from xiscan.report.wording import listed
 from xiscan.settings import Settings
 
 _NEEDED = (
@@ -122,7 +123,7 @@ class LabelRows:
         cause = f"by {listed(self.run.cuts)}" if self.run.cuts else "after the scan"
         return (
             f"The table was cut {cause}: it has {len(self.rows):,} of the "
-            f"{count(self.run.n_genes, 'gene')} for {self.name}. The number of hits and the "
+            f"{counted(self.run.n_genes, 'gene')} for {self.name}. The number of hits and the "
             "q-values are still those of the whole scan."
         )
 

@@ -10,12 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from xiscan.engine.record import HIT_Q
+from xiscan.io.phrases import counted
 from xiscan.report import scan_plots, style
 from xiscan.report.colours import class_colours
 from xiscan.report.gene import ScoredGene
 from xiscan.report.gene_plot import gene_figure
 from xiscan.report.run import LabelRows
-from xiscan.report.wording import count, gene_title, listed, natural_order, probability
+from xiscan.report.wording import gene_title, listed, natural_order, probability
 from xiscan.settings import Settings
 from xiscan.stats.adjust import adjust_log_p
 
@@ -85,10 +86,10 @@ def _titles(rows: pd.DataFrame) -> pd.Series:
 
 def _summary(label: LabelRows) -> str:
     if label.n_tested is None:
-        rows = count(len(label.tested), "tested gene")
+        rows = counted(len(label.tested), "tested gene")
         return f"{label.hits:,} of the {rows} in this table have q ≤ {HIT_Q}."
     text = (
-        f"{label.hits:,} of {count(label.n_tested, 'tested gene')} "
+        f"{label.hits:,} of {counted(label.n_tested, 'tested gene')} "
         f"{'has' if label.hits == 1 else 'have'} q ≤ {HIT_Q}."
     )
     if untested := label.recorded["untested"]:
@@ -166,7 +167,7 @@ def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
     order = {"p": " by p-value", "xi": " by ξ′"}[settings.sort_by] if settings else ""
     passing = int((top["q_value"] <= HIT_Q).sum())
     share = "all" if passing == len(top) > 1 else f"{passing or 'none'}"
-    caption = f"The first {count(len(top), 'gene')}{order}; {share} with q ≤ {HIT_Q}."
+    caption = f"The first {counted(len(top), 'gene')}{order}; {share} with q ≤ {HIT_Q}."
     if top["ci_low"].notna().any():
         caption += " Genes picked for scoring high tend to score lower in new data."
     return caption
