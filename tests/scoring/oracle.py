@@ -121,6 +121,19 @@ def all_labellings(y):
     return np.array(sorted(set(itertools.permutations(y.tolist()))))
 
 
+def chance_of_alike_tables(x, y):
+    """Of the same table but for the names of the classes, or its mirror image if ties allow."""
+    _, group, sizes = np.unique(x, return_inverse=True, return_counts=True)
+
+    def columns(group, labels):
+        return sorted(sorted(group[np.array(labels) == j]) for j in set(labels))
+
+    alike = [columns(group, y)]
+    if sizes.tolist() == sizes.tolist()[::-1]:
+        alike.append(columns(group.max() - group, y))
+    return np.mean([columns(group, z) in alike for z in all_labellings(y)])
+
+
 def null_matches(x, y):
     """M under every distinct labelling."""
     return [sum(class_matches(x, labels).values()) for labels in all_labellings(y)]

@@ -1,6 +1,7 @@
 """Null distributions under ties, against every labelling of small genes."""
 
 import math
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,13 +11,13 @@ from tests.scoring import oracle
 from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
+from xiscan.engine.scoring.alike_tables import alike_log_chance
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter
 from xiscan.engine.scoring.tiles import dense_tile
 from xiscan.kernels.matches import TOTALS, count_matches
 from xiscan.kernels.null_shape import SHAPE, matches_shape
 from xiscan.kernels.rank_scores import rank_score_shape
-from xiscan.kernels.table_chance import table_log_chance
 from xiscan.kernels.tabulate import coarsen, tabulate
 from xiscan.stats.fitted_tail import fitted_log_tail
 
@@ -28,6 +29,8 @@ SMALL_GENES = [
     ([1, 1, 2, 3, 4], [0, 0, 1, 1, 1]),
     ([1, 2, 2, 3], [0, 0, 1, 1]),
     ([1, 2, 2], [0, 1, 1]),
+    ([0, 0, 0, 5, 6, 7], [0, 0, 0, 1, 1, 1]),
+    ([0, 0, 0, 1, 1, 1], [0, 1, 1, 2, 0, 2]),
 ]
 
 
@@ -69,11 +72,9 @@ class TestSmallGenes:
         ]
         assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, power), null)
 
-    def test_chance_of_the_table(self, x, y):
-        table, found = sorted(zip(x, y, strict=True)), np.empty(1)
-        same = [sorted(zip(x, z, strict=True)) == table for z in oracle.all_labellings(y)]
-        table_log_chance(groups_of(x, y), 1, np.array([0]), found)
-        assert np.exp(found[0]) == pytest.approx(np.mean(same))
+    def test_chance_of_the_tables_alike(self, x, y):
+        found = alike_log_chance(groups_of(x, y), 1, np.array([0]))
+        assert np.exp(found[0]) == pytest.approx(oracle.chance_of_alike_tables(x, y))
 
     def test_exact_and_permutation_p_values(self, x, y):
         observed = sum(oracle.class_matches(x, y).values())
@@ -92,6 +93,29 @@ def test_one_non_zero_in_a_rare_class_is_no_rarer_than_the_class(test):
     strata, y = np.arange(99) // 33, np.arange(99) % 33 < 2
     scores = score((np.arange(99) == 0)[None], y, strata=strata, test=test)
     assert np.exp(scores["log_p"][0]) >= 2 / 33 - 1e-12
+
+
+@pytest.mark.parametrize("test", ["auto", "multiscale"])
+@pytest.mark.parametrize(
+    ("values", "n_classes", "n_strata"),
+    [
+        ([0, 0, 0, 5, 6, 7], 2, 1),
+        ([0, 0, 0, 0, 5, 6, 7, 8], 2, 1),
+        ([0, 0, 0, 1, 1, 1, 1, 1, 1], 3, 1),
+        ([0, 0, 0, 1, 1, 1], 2, 2),
+        ([0, 1, 1, 1, 1, 1, 1, 1], 2, 2),
+        ([1, 1, 1, 2], 2, 4),
+    ],
+)
+def test_a_few_replicates_in_equal_classes_keep_their_level(test, values, n_classes, n_strata):
+    y = np.arange(len(values)) % n_classes
+    one_stratum = [np.array(values)[np.argsort(z)] for z in oracle.all_labellings(y)]
+    genes = np.array([np.concatenate(parts) for parts in product(one_stratum, repeat=n_strata)])
+    strata = np.repeat(np.arange(n_strata), len(y))
+    scores = score(genes, np.tile(np.sort(y), n_strata), strata=strata, test=test, ci=None)
+    p = np.sort(np.exp(scores["log_p"]))
+    true_p = np.searchsorted(p, p * (1 + 1e-9), "right") / len(p)
+    assert (true_p <= np.maximum(1.2 * p, p > 0.2)).all()
 
 
 @pytest.mark.parametrize("decimals", [1, 2, 4])

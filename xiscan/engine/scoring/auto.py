@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.columns import PMethod
+from xiscan.engine.scoring.alike_tables import alike_log_chance
 from xiscan.engine.scoring.pvalues import Context, Test, shuffle_counts
 from xiscan.kernels.enumeration import enumerate_log_tail
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.null_shape import SHAPE, matches_shape
-from xiscan.kernels.table_chance import table_log_chance
 from xiscan.stats.fitted_tail import FAR_P, fitted_log_tail
 
 # Every table is listed if that takes few steps, or more for a gene that may be significant.
@@ -20,6 +20,7 @@ _FEW_TIES = 0.95  # the share of the untied variance that such a gene keeps
 _ROUGH_STEP = 0.7  # in standard deviations
 _MOST_DRAWN = 64
 _LARGEST_SHUFFLED_P = 0.04
+_LARGEST_WITH_STRATA = 0.2  # there they also stand in for listing the tables
 _EXCEEDANCES = 100
 
 
@@ -29,7 +30,7 @@ class AutoTest(Test):
         self._shapes = np.zeros(context.n_genes, SHAPE)
         self._log_p = np.full(context.n_genes, np.nan)
         self._method = np.full(context.n_genes, PMethod.exact, np.int8)
-        self._floor = np.full(context.n_genes, -np.inf)
+        self._alike = np.full(context.n_genes, -np.inf)
         self._sizes = np.empty((context.n_genes, *context.stratum_sizes.shape), np.int64)
 
     def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
@@ -45,15 +46,16 @@ class AutoTest(Test):
         small = np.flatnonzero(is_small & (totals["n_tied"] > 0) & (totals["n_varying_strata"] > 0))
         if len(small) == 0:
             return
-        if self._fits_small_genes():  # a fitted curve can miss a rare table
-            floor = np.empty(len(small))
-            table_log_chance(groups, sizes.shape[1], small, floor)
-            self._floor[genes][small] = floor
+        if self._fits_small_genes():
+            self._alike[genes][small] = alike_log_chance(groups, sizes.shape[1], small)
         log_p = fitted_log_tail(shapes[small])
         listed = steps[small] <= np.where(log_p < np.log(_PROMISING_P), _MOST_STEPS, _FEW_STEPS)
         self._enumerate(genes, groups, totals, small[listed])
-        in_range = (np.log(FAR_P) <= log_p) & (log_p < np.log(_LARGEST_SHUFFLED_P))
-        self._shuffle(genes, groups, totals, small[~listed & in_range])
+        if sizes.shape[1] == 1:
+            worth_it = _is_rough(shapes[small]) & (log_p < np.log(_LARGEST_SHUFFLED_P))
+        else:
+            worth_it = log_p < np.log(_LARGEST_WITH_STRATA)
+        self._shuffle(genes, groups, totals, small[~listed & worth_it & (np.log(FAR_P) <= log_p)])
 
     def _fits_small_genes(self) -> bool:
         return len(self.context.stratum_sizes) > 1  # tables are not listed across strata
@@ -68,8 +70,7 @@ class AutoTest(Test):
 
     def _shuffle(self, genes: slice, groups: Groups, totals: np.ndarray, cheap: np.ndarray) -> None:
         shapes = self._shapes[genes][cheap]
-        is_rough = shapes["coarseness"] > _ROUGH_STEP * shapes["variance"] ** 1.5
-        chosen = cheap[is_rough & (shapes["variance"] < _FEW_TIES * shapes["untied_variance"])]
+        chosen = cheap[shapes["variance"] < _FEW_TIES * shapes["untied_variance"]]
         # Seeded by the data, so that the default test needs no seed.
         seeds = totals["matches"][chosen].astype(np.float32).view(np.uint32).astype(np.uint64)
         most_draws = round(_EXCEEDANCES / FAR_P)
@@ -77,6 +78,10 @@ class AutoTest(Test):
         one_error_more = _EXCEEDANCES + _EXCEEDANCES**0.5
         self._log_p[genes][chosen] = np.minimum(np.log(one_error_more / draws), 0.0)
         self._method[genes][chosen] = PMethod.monte_carlo
+
+    def _with_alike(self, fitted: np.ndarray, genes: np.ndarray) -> np.ndarray:
+        """A smooth curve misses much of the chance of the tables that tie with a gene's."""
+        return np.minimum(np.logaddexp(fitted, self._alike[genes]), 0.0)
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         shapes, log_p, method = self._shapes.take(tested), self._log_p[tested], self._method[tested]
@@ -92,5 +97,9 @@ class AutoTest(Test):
 
         rest = np.isnan(log_p)
         log_p[rest], method[rest] = fitted_log_tail(shapes.compress(rest)), PMethod.moments
-        log_p[rest] = np.maximum(log_p[rest], self._floor[tested[rest]])
+        log_p[rest] = self._with_alike(log_p[rest], tested[rest])
         return {"log_p": log_p, "p_method": method}
+
+
+def _is_rough(shapes: np.ndarray) -> np.ndarray:
+    return shapes["coarseness"] > _ROUGH_STEP * np.maximum(shapes["variance"], 0) ** 1.5

@@ -62,7 +62,7 @@ class MultiscaleTest(AutoTest):
         log_p = weighted_simes(np.column_stack([adjacent, *map(fitted_log_tail, wider)]), weights)
         strengths = [-adjacent, *map(evidence, wider)]
         return {
-            "log_p": np.maximum(log_p, self._floor[tested]),
+            "log_p": self._with_alike(log_p, tested),
             "p_method": np.full(len(tested), PMethod.multiscale, np.int8),
             "scale": np.array(scales, np.int8)[np.argmax(strengths, axis=0)],
         }
