@@ -12,6 +12,7 @@ import numpy as np
 
 from xiscan.columns import NO_CODE, PMethod, Scale, Status
 from xiscan.design import UNUSED, Design, Label
+from xiscan.engine.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.engine.score import Scorer
 from xiscan.engine.scoring.probabilities import knn_probabilities
 from xiscan.errors import XiscanError, XiscanWarning
@@ -54,6 +55,8 @@ class XiPrimeResult:
     def confidence_interval(self, confidence_level: float | None = None) -> ConfidenceInterval:
         """The interval at this level, or else at the `level` given to `xi_prime`."""
         level = self._level if confidence_level is None else Settings(level=confidence_level).level
+        if self.n < FEWEST_FOR_INTERVAL and not math.isnan(self.se):
+            warnings.warn(narrow_interval(self.n), XiscanWarning, stacklevel=2)
         low, high = interval(np.array(self.statistic), np.array(self.se), level)
         return ConfidenceInterval(float(low), float(high))
 

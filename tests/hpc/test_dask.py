@@ -21,6 +21,7 @@ def client(tmp_path_factory):
             processes=True,
             host=LOOPBACK,
             dashboard_address=None,
+            worker_dashboard_address=NO_DASHBOARD["dashboard_address"],
             scheduler_kwargs=NO_DASHBOARD,
             local_directory=str(tmp_path_factory.mktemp("dask")),
         ) as local,

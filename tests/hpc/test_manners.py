@@ -125,6 +125,19 @@ def test_without_a_terminal_progress_is_an_occasional_plain_line(monkeypatch):
     )
 
 
+def test_the_time_left_does_not_count_compiling(monkeypatch):
+    now, log = [0.0], io.StringIO()
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    shown = progress.Progress(log)
+    with shown.stage("Scanning"):
+        for now[0], share in ((40, 0.25), (70, 0.75)):
+            shown.update(share)
+    assert log.getvalue().splitlines() == [
+        "Scanning: 25%, 0:40 so far",
+        "Scanning: 75%, 1:10 so far, about 0:15 left",
+    ]
+
+
 def test_the_library_shows_progress_when_asked(study, small_parts, monkeypatch, capsys):
     monkeypatch.setattr(progress, "LOG_SECONDS", 0)
     xiscan.scan(study.frame, study.classes["group"], progress=True)

@@ -76,6 +76,7 @@ def test_resources_become_directives(study, tmp_path):
         (["--memory", "10M"], 1, "is too small"),
         (["--partition", "main\necho"], 2, "line break"),
         (["--sbatch", "-p main"], 2, "a long option"),
+        (["--time", "1h"], 2, "as in 30, 1:00:00"),
         (["--labels", "-"], 2, "Save it as a file"),
     ],
 )

@@ -46,7 +46,10 @@ _LABEL_OPTIONS = (
         help="A table of samples, or a CLS file. Without it, labels come from the matrix file.",
     ),
     click.option(
-        "--label", metavar="COLUMN", multiple=True, help="The column of classes. Repeatable."
+        "--label",
+        metavar="COLUMN",
+        multiple=True,
+        help="The column of classes. Repeat it to scan several, or to --combine them.",
     ),
     click.option("--combine", is_flag=True, help="Scan the cross of the labels as one label."),
     click.option("--strata", metavar="COLUMN", help="Compare samples only within these groups."),

@@ -136,5 +136,5 @@ scratch_option = click.option(
     "--scratch",
     type=FOLDER,
     metavar="DIR",
-    help="Where to stage a matrix that does not fit.  [default: the work directory, or TMPDIR]",
+    help="Where to stage a matrix that does not fit.  [default: any work directory, else TMPDIR]",
 )

@@ -30,12 +30,14 @@ def check_destination(output: Path | None, inputs: Iterable[StrPath]) -> None:
         check_results_path(Path(str(output)), inputs)
 
 
-def deliver(result: Result, output: Path | None, quiet: bool) -> None:
+def deliver(result: Result, output: Path | None, quiet: bool) -> Record:
+    """Returns the run record as it was written."""
+    record = result.record
     if output is not None and not _is_standard_output(output):
-        write_results(result.table, result.record, output)
+        record = write_results(result.table, result.record, output)
     else:
         try:
-            write_results(result.table, result.record, sys.stdout.buffer)
+            record = write_results(result.table, result.record, sys.stdout.buffer)
         except BrokenPipeError:
             pass  # the reader, such as `head`, has all it wants
         except OSError as error:
@@ -45,6 +47,7 @@ def deliver(result: Result, output: Path | None, quiet: bool) -> None:
         if output is not None and not _is_standard_output(output):
             lines.append(f"Wrote {counted(len(result.table['gene']), 'row')} to {output}.")
         click.echo("\n".join(lines), err=True)
+    return record
 
 
 def printable(text: object) -> str:
@@ -65,7 +68,8 @@ def _summary(result: Result) -> Iterator[str]:
         examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
         yield f"Dropped {counted(len(samples), 'sample')}: {printable(reason)} ({examples})."
     if strata := record["strata"]:
-        yield f"Compared within each {printable(strata['name'])} ({len(strata['class_sizes']):,})."
+        levels = counted(len(strata["class_sizes"]), "level")
+        yield f"Compared within each {printable(strata['name'])} ({levels})."
     for number, label in enumerate(record["labels"]):
         yield ""
         yield from _describe_label(label, record)

@@ -83,12 +83,12 @@ def command(
             how.progress.say(f"Shard {how.shard} is finished in {how.work_dir}.")
             return
         result = scan.run()
-        deliver(result, output, given["quiet"])
+        record = deliver(result, output, given["quiet"])
         if report:
             from xiscan.report import write_report
 
             frame = result.frame(uncut=True)
-            write_report(frame, report, record=result.record, dataset=scan.dataset)
+            write_report(frame, report, record=record, dataset=scan.dataset)
             how.progress.say(f"Wrote the report to {report}.")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ Example:
   xiscan slurm big.parquet --labels labels.tsv --label group -o ranked.tsv \\
       --work-dir work --shards 50 --threads 4 --time 1:00:00 --submit
 """
+_TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
 
 
 @click.command("slurm", cls=options.GroupedCommand, epilog=EXAMPLES)
@@ -86,6 +88,8 @@ def command(
 
     settings, input_options = options.pick(Settings, given), options.pick(InputOptions, given)
     how = options.execution({**given, "shard": f"1/{given['shards']}", "scratch": None})
+    if given["time"] and not _TIME_LIMIT.fullmatch(given["time"]):
+        raise OptionError(f"--time must be as in 30, 1:00:00 or 2-12:00; got {given['time']!r}.")
     named = [f"--{name}={given[name]}" for name in ("time", "partition", "account") if given[name]]
     array = slurm.JobArray(
         work_dir=given["work_dir"].absolute(),

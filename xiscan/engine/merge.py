@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xiscan.engine.cautions import about_table
 from xiscan.engine.job import join_scores
 from xiscan.engine.ranking import Genes, cut, rank_genes
 from xiscan.engine.record import with_counts
@@ -44,6 +45,7 @@ def finish(parts: Sequence[Part], genes: Genes, record: Record, settings: Settin
     record = with_counts(record, scores, np.asarray(table["neg_log10_q"]))
     for kind in ("notes", "warnings"):
         record[kind] = list(dict.fromkeys(text for part in parts for text in part.remarks[kind]))
+    record["warnings"] += about_table(table, settings)
     return Result(table, cut(table, len(genes.ids), settings), record)
 
 

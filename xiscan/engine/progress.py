@@ -24,12 +24,14 @@ class Progress:
         self._lock = threading.Lock()
         self._title = ""
         self._started = self._shown = 0.0
+        self._first: tuple[float, float] | None = None  # the time and share of the first update
 
     @contextmanager
     def stage(self, title: str) -> Iterator[None]:
         """A stretch of work, during which `update` is called."""
         self._title = title
         self._started = self._shown = time.monotonic()
+        self._first = None
         try:
             yield
         finally:
@@ -40,14 +42,15 @@ class Progress:
     def update(self, share: float) -> None:
         """`share` of the stage is done, from 0 to 1."""
         now = time.monotonic()
+        # The pace is taken from the first update on, which leaves out start-up and compiling.
+        since, first_share = self._first = self._first or (now, share)
         pause = REDRAW_SECONDS if self._terminal else LOG_SECONDS
         if self._stream is None or not self._title or now - self._shown < pause:
             return
         self._shown = now
-        elapsed = now - self._started
-        text = f"{share:.0%}, {_clock(elapsed)} so far"
-        if share >= 0.05:  # before that, start-up would dominate the estimate
-            text += f", about {_clock(elapsed / share - elapsed)} left"
+        text = f"{share:.0%}, {_clock(now - self._started)} so far"
+        if share - first_share >= 0.05:
+            text += f", about {_clock((now - since) / (share - first_share) * (1 - share))} left"
         if self._terminal:
             bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
             width = shutil.get_terminal_size().columns - 1

@@ -19,6 +19,7 @@ from xiscan._version import __version__
 from xiscan.columns import PMethod, Status
 from xiscan.design import Label
 from xiscan.engine import fingerprint
+from xiscan.engine.cautions import HIT_Q
 from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
 from xiscan.io.results.files import RECORD_VERSION, Record
@@ -27,8 +28,6 @@ from xiscan.settings import Settings
 if TYPE_CHECKING:
     from xiscan.engine.score import Scores
     from xiscan.io.dataset import Dataset
-
-HIT_Q = 0.05
 
 
 class _SampleIds(list[str]):

@@ -11,6 +11,7 @@ from typing import Any
 
 from xiscan._version import __version__
 from xiscan.engine import cluster, fingerprint
+from xiscan.engine.cautions import about_scan
 from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
 from xiscan.engine.memory import demand_of
@@ -69,6 +70,7 @@ class Scan:
         self._on_disk = on_disk
         self._watch = fingerprint.Watch(self._matrix.files)
         self._scorer = Scorer(dataset.design, settings)
+        self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings)]
         self._warned: set[str] = set()
 
     def check(self) -> None:
@@ -79,8 +81,9 @@ class Scan:
             self._join_work_dir()
 
     def run(self) -> Result:
-        parts = self.score()
-        return finish(parts, self._genes, self.record, self._settings)
+        result = finish(self.score(), self._genes, self.record, self._settings)
+        self._warn(result.record["warnings"])
+        return result
 
     def score(self) -> list[Part]:
         """The parts of this shard, or all of them, in order."""
@@ -202,7 +205,7 @@ class Scan:
 
     def _remarks(self) -> dict[str, list[str]]:
         """The notes and warnings so far. Reading and scoring may add to them."""
-        messages = [*self.dataset.warnings, *self._matrix.warnings, *self._scorer.warnings]
+        messages = [*self.dataset.warnings, *self._matrix.warnings, *self._cautions]
         self._warn(messages)
         return {"notes": [*self.dataset.notes, *self._matrix.notes], "warnings": messages}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.design import UNUSED, Design, Label
+from xiscan.engine.cautions import about_strata
 from xiscan.engine.scoring.label_scores import COMPARATORS, LabelScores
 from xiscan.engine.scoring.pvalues import Context
 from xiscan.engine.scoring.scratch import Scratch
@@ -29,7 +30,6 @@ _BYTES_PER_TILE_VALUE = 64  # sorted values and tie groups, for each form of the
 _BYTES_PER_SAMPLE = 120  # inside the kernels
 _CELLS_AT_ONCE = 500_000  # genes × strata × classes
 _BYTES_PER_CELL = 100
-_SMALL_STRATUM = 6
 
 
 class Scorer:
@@ -125,19 +125,4 @@ class Scorer:
                 f"--also {','.join(unstratified)} cannot be used with --strata: it would compare "
                 "samples across strata. Run it as a scan of its own, without --strata."
             )
-        warnings = []
-        if self.settings.ci is not None:
-            warnings.append(
-                "With --strata the interval and se are left empty, because the paper's variance "
-                "does not cover the pooled coefficient. --ci none silences this."
-            )
-        for label, sizes in zip(self.design.labels, self._sizes, strict=True):
-            n, mixed = sizes.sum(axis=1), np.count_nonzero(sizes, axis=1) > 1
-            weak = int(n[~mixed | (n < _SMALL_STRATUM)].sum())
-            if 2 * weak > n.sum():
-                warnings.append(
-                    f"For {label.name}, {weak:,} of {n.sum():,} samples are in strata with one "
-                    f"class or under {_SMALL_STRATUM} samples. Such strata tell little or nothing "
-                    "(a matched pair nothing), and small ones pull xi below zero."
-                )
-        return warnings
+        return list(about_strata(self.design, self._sizes, self.settings))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from xiscan.design import UNUSED
+from xiscan.engine.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.engine.memory import Budget
 from xiscan.errors import OptionError, XiscanWarning, did_you_mean
 from xiscan.inspection.lookup import find_gene
@@ -72,6 +73,8 @@ def inspect(
     views, about_views = three_views(given)
     measured = {name: measures(view) for name, view in views.items()}
     notes += dict.fromkeys(gap for _, gaps in measured.values() for gap in gaps)
+    if given.scores["se"] is not None and given.scores["n"] < FEWEST_FOR_INTERVAL:
+        cautions.append(narrow_interval(given.scores["n"]))
     cautions = list(dict.fromkeys([*cautions, *scorer.warnings, *about_views]))
     for caution in cautions:
         warnings.warn(caution, XiscanWarning, stacklevel=2)

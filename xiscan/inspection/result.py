@@ -125,7 +125,7 @@ class Inspection:
         given = self.views.iloc[0]
         codings = counted(int(given["codings"]), "coding")
         sentences = [
-            f"Chatterjee's ξ is the range over all {codings} of the classes."
+            f"Chatterjee's ξ is the range over the {codings} of the classes."
             if given["all_codings"]
             else f"Chatterjee's ξ is the range over {codings} drawn at random; others may lie "
             "outside it."

@@ -66,6 +66,11 @@ def open_dataset(
         names = names or _only_label(table, helpers)
         for name in names:
             check_column(table.name, name, table.names)
+    if names == [options.strata]:
+        raise OptionError(
+            f"{options.strata!r} is both the label and --strata, so no stratum has two classes. "
+            "Give another column, such as the batch, as --strata."
+        )
     wanted = list(dict.fromkeys([*names, *helpers]))
     in_matrix = tuple(name for name in wanted if table is None or name not in table.names)
     if not names and not isinstance(matrix, str | os.PathLike) and not hasattr(matrix, "obs"):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xiscan.engine.record import HIT_Q
+from xiscan.engine.cautions import HIT_Q
 from xiscan.errors import XiscanError
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted

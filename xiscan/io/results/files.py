@@ -44,8 +44,11 @@ def check_results_path(path: Path, inputs: Iterable[StrPath] = ()) -> None:
     check_output(record_path(path), inputs)
 
 
-def write_results(table: Table, record: Record, output: Path | BinaryIO) -> None:
-    """Write the table to a stream as TSV, or to a file with the record beside it."""
+def write_results(table: Table, record: Record, output: Path | BinaryIO) -> Record:
+    """Write the table to a stream as TSV, or to a file with the record beside it.
+
+    Returns the record, with any warning about the writing.
+    """
     ending = _ending(output) if isinstance(output, Path) else None
     if ending != ".parquet" and (formulas := formulas_in(table)):
         message = (
@@ -57,7 +60,7 @@ def write_results(table: Table, record: Record, output: Path | BinaryIO) -> None
         record = {**record, "warnings": [*record["warnings"], message]}
     if not isinstance(output, Path):
         _write_text(table, "\t", output)
-        return
+        return record
     # Both files are complete before either is renamed.
     with ExitStack() as files:
         if not is_stream(output):
@@ -65,6 +68,7 @@ def write_results(table: Table, record: Record, output: Path | BinaryIO) -> None
                 json.dumps(record, indent=2) + "\n", encoding="ascii"
             )
         _write_file(table, ending or ".tsv", files.enter_context(atomic_output(output)))
+    return record
 
 
 def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:

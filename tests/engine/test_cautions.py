@@ -1,0 +1,58 @@
+"""A scan says what its design or its settings cannot give."""
+
+import numpy as np
+import pytest
+
+import xiscan
+from tests.engine.helpers import run, write_study
+
+
+def warnings_of(n_samples, **options):
+    genes, classes = (
+        np.random.default_rng(0).normal(size=(n_samples, 200)),
+        np.arange(n_samples) % 2,
+    )
+    genes[:, 0] += 50 * classes
+    return " ".join(xiscan.scan(genes, classes, **options).attrs["run"]["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
+@pytest.mark.parametrize(
+    ("n_samples", "options", "phrase", "is_said"),
+    [
+        (6, {}, "valid p-value can be below 0.1.", True),
+        (12, {}, "valid p-value can be below 0.0022.", True),
+        (14, {}, "valid p-value", False),
+        (49, {}, "too narrow", True),
+        (49, {"ci": None}, "too narrow", False),
+        (50, {}, "too narrow", False),
+        (60, {"permutations": 50}, "no effect", True),
+        (60, {"permutations": 99, "test": "permutation"}, "no effect", False),
+        (60, {"permutations": 99, "test": "permutation"}, "Raise --permutations", True),
+        (60, {"permutations": 4999, "test": "permutation"}, "Raise --permutations", False),
+    ],
+)
+def test_what_is_said(n_samples, options, phrase, is_said):
+    assert (phrase in warnings_of(n_samples, **options)) == is_said
+
+
+def test_the_floor_of_permutations_is_said_once_by_scan_and_by_merge(study, tmp_path):
+    few = ["--test", "permutation", "--permutations", 9, "--work-dir", tmp_path / "work"]
+    for command in ([*study.scan, *few], ["merge", tmp_path / "work"]):
+        assert run(*command).stderr.count("Raise --permutations") == 1
+
+
+def test_one_gene_s_interval_from_a_few_samples():
+    result = xiscan.xi_prime([0, 0, 0, 5, 6, 7], list("aaabbb"))
+    with pytest.warns(xiscan.XiscanWarning, match="too narrow"):
+        result.confidence_interval()
+
+
+def test_the_label_cannot_be_the_strata(study):
+    assert "both the label and --strata" in run(*study.scan, "--strata", "group", status=2).stderr
+
+
+def test_the_report_of_a_scan_has_the_warning_about_its_table(tmp_path):
+    study = write_study(tmp_path / "study", genes=["=A1", "b", "c", "d"])
+    run(*study.scan, "-o", tmp_path / "out.tsv", "--report", tmp_path / "out.html")
+    assert "leading apostrophe" in (tmp_path / "out.html").read_text(encoding="utf-8")
