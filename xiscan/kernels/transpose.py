@@ -65,6 +65,7 @@ def deal_to_genes(
     values: np.ndarray,
     first_sample: int,
     next_free: np.ndarray,
+    step: int,
     out_samples: np.ndarray,
     out_values: np.ndarray,
 ) -> None:
@@ -73,7 +74,7 @@ def deal_to_genes(
         for i in range(offsets[row], offsets[row + 1]):
             gene = genes[np.uint64(i)]
             place = next_free[gene]
-            next_free[gene] = place + np.uint64(1)
+            next_free[gene] = place + np.uint64(step)
             out_samples[place], out_values[place] = first_sample + row, values[np.uint64(i)]
             prefetch(out_samples, int64(place) + 8)
             prefetch(out_values, int64(place) + 8)

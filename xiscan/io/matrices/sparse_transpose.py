@@ -32,22 +32,28 @@ def transposed_in_threads(block: SparseBlock, threads: int) -> SparseBlock:
     offsets, genes, bits = block.offsets, _as_bits(block.samples), _as_bits(block.values)
     rows = np.searchsorted(offsets, np.linspace(0, offsets[-1], threads + 1))
     counts = np.zeros((threads, block.n_samples), np.uint64)
-    samples, values = np.empty(len(bits), np.int32), np.empty(len(bits), bits.dtype)
+    # Where they are equally wide, a value lies beside its sample: one cache miss in place of two.
+    step = 2 if bits.itemsize == 4 else 1
+    samples = np.empty(step * len(bits), np.int32)
+    values = samples[1:].view(bits.dtype) if step == 2 else np.empty(len(bits), bits.dtype)
 
     def count(part: int) -> None:
         count_by_gene(genes[offsets[rows[part]] : offsets[rows[part + 1]]], counts[part])
 
     def deal(part: int) -> None:
         own = offsets[rows[part] : rows[part + 1] + 1]
-        deal_to_genes(own, genes, bits, rows[part], next_free[part], samples, values)
+        deal_to_genes(own, genes, bits, rows[part], next_free[part], step, samples, values)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(count, range(threads)))
         starts = np.append(np.uint64(0), counts.sum(axis=0).cumsum())
-        next_free = starts[:-1] + counts.cumsum(axis=0) - counts
+        next_free = step * (starts[:-1] + counts.cumsum(axis=0) - counts)
         list(pool.map(deal, range(threads)))
     return SparseBlock(
-        starts.astype(np.int64), samples, values.view(block.values.dtype), len(block)
+        starts.astype(np.int64),
+        samples[::step],
+        values.view(block.values.dtype)[::step],
+        len(block),
     )
 
 
