@@ -96,34 +96,35 @@ def against_other_peers(repeats):
 
 
 def _serve_scans(connection):
-    scan = _scan(*inputs.continuous(), threads=1, ci=None)
-    while connection.recv():
-        connection.send(len(scan()))
+    matrix, labels = inputs.continuous()
+    while (options := connection.recv()) is not None:
+        connection.send(len(_scan(matrix, labels, threads=1, **options)()))
 
 
 def two_threads(repeats):
-    """Two threads against one, beside what two independent processes reach."""
+    """Throughput of two threads against one, beside what two independent processes reach."""
     context = multiprocessing.get_context("spawn")
     pipes = [context.Pipe() for _ in range(THREADS)]
     for _, theirs in pipes:
         context.Process(target=_serve_scans, args=(theirs,), daemon=True).start()
 
-    def in_processes(count):
+    def in_processes(count, options):
         for ours, _ in pipes[:count]:
-            ours.send(True)
+            ours.send(options)
         for ours, _ in pipes[:count]:
             ours.recv()
 
     matrix, labels = inputs.continuous()
-    calls = {n: _scan(matrix, labels, threads=n, ci=None) for n in (1, THREADS)}
-    calls |= {-n: partial(in_processes, n) for n in (1, THREADS)}
-    seconds = medians(calls, 3 * repeats)
+    yield "Options", "Processes", "Threads", "Target"
+    for title, options in (("default", {}), ("`ci=None`", {"ci": None})):
+        calls = {n: _scan(matrix, labels, threads=n, **options) for n in (1, THREADS)}
+        calls |= {-n: partial(in_processes, n, options) for n in (1, THREADS)}
+        seconds = medians(calls, 4 * repeats)
+        processes = THREADS * seconds[-1] / seconds[-THREADS]
+        threads, target = at_least(seconds[1] / seconds[THREADS], min(1.8, round(processes, 2)))
+        yield title, f"{processes:.2f}×", threads, "" if options else target
     for ours, _ in pipes:
-        ours.send(False)
-    processes = THREADS * seconds[-1] / seconds[-THREADS]
-    yield "Parallel by", "Throughput", "Target"
-    yield "threads", *at_least(seconds[1] / seconds[THREADS], min(1.8, round(processes, 2)))
-    yield "processes", f"{processes:.2f}×", ""
+        ours.send(None)
 
 
 def cost_of_p_values(repeats):
