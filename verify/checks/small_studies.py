@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _DESIGNS = [
 _LARGEST_P = 0.05
 
 
-def _score(genes: np.ndarray, codes: np.ndarray, n_strata: int, **settings: object) -> dict:
+def _score(genes: np.ndarray, codes: np.ndarray, n_strata: int, **settings: Any) -> dict:
     def label(codes: np.ndarray) -> Label:
         return Label("y", tuple(map(str, range(codes.max() + 1))), codes.astype(np.int32))
 
@@ -61,7 +62,8 @@ def small_studies(run: Run) -> Iterator[Row]:
     """True p-values over reported ones, from every labelling of a small study"""
     for sizes, n_strata in _DESIGNS[: 2 if run.quick else None]:
         deals = np.array(list(_deals(tuple(range(sum(sizes))), sizes)))
-        orders = np.hstack(deals[np.indices([len(deals)] * n_strata).reshape(n_strata, -1)])
+        choices = np.indices([len(deals)] * n_strata).reshape(n_strata, -1)
+        orders = np.hstack([deals[choice] for choice in choices])
         codes, patterns = np.repeat(range(len(sizes)), sizes), list(_patterns(run.rng, sum(sizes)))
         case = "/".join(map(str, sizes)) + (f" in each of {n_strata} strata" * (n_strata > 1))
         for test in ("auto", "multiscale"):
