@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from verify.registry import Run, check
+from verify.replicates import label_of
 from verify.rows import Row, at_least, at_most
-from xiscan.design import Design, Label
+from xiscan.design import Design
 from xiscan.engine.cautions import FEWEST_FOR_INTERVAL
 from xiscan.engine.score import Scorer
 from xiscan.settings import Settings
@@ -25,11 +26,8 @@ _LARGEST_P = 0.05
 
 
 def _score(genes: np.ndarray, codes: np.ndarray, n_strata: int, **settings: Any) -> dict:
-    def label(codes: np.ndarray) -> Label:
-        return Label("y", tuple(map(str, range(codes.max() + 1))), codes.astype(np.int32))
-
-    strata = label(np.repeat(np.arange(n_strata), len(codes)))
-    design = Design((label(np.tile(codes, n_strata)),), strata=strata)
+    strata = label_of(np.repeat(np.arange(n_strata), len(codes)))
+    design = Design((label_of(np.tile(codes, n_strata)),), strata=strata)
     return Scorer(design, Settings(**settings)).score(genes, [""] * len(genes))[0]
 
 
