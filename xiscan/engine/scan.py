@@ -91,7 +91,8 @@ class Scan:
         self._remarks()
         threads, block_genes = self._fit()  # refuses a budget that is too small
         work = self._join_work_dir()
-        if self._on_disk:  # a block in memory is a view, and costs nothing
+        # Only a view of a matrix in memory is free: a block that is read or sent is a copy.
+        if self._on_disk or how.client is not None:
             block_genes = min(block_genes, self._usual_block_genes())
         if work is not None:
             planned = work.manifest.plan.parts(how.shard.number if how.shard else None)
