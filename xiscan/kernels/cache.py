@@ -60,7 +60,7 @@ def cache_folders() -> Iterator[Path]:
 
 @cache
 def _build_key() -> str:
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK")
     return f"{hashlib.sha256(source).hexdigest()} {numba.__version__} {sys.version} {checks_bounds}"
 
