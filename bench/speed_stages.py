@@ -10,10 +10,10 @@ from xiscan.design import Design, Label
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter
 from xiscan.engine.scoring.tiles import cut_into_tiles
-from xiscan.kernels.matches import TOTALS, count_matches
-from xiscan.kernels.neighbours import knn_variance
-from xiscan.kernels.null_shape import SHAPE, matches_shape
-from xiscan.kernels.tabulate import tabulate
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
+from xiscan.kernels.sorting.tabulate import tabulate
 
 
 def _stage_times(matrix, labels, repeats):

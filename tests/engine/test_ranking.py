@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from xiscan.columns import NO_CODE, Status
 from xiscan.engine.ranking import Genes, cut, rank_genes
-from xiscan.io.results.table import to_frame
+from xiscan.io.results.rows import to_frame
 from xiscan.settings import Settings
 
 N_GENES = 300

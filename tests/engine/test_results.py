@@ -13,7 +13,7 @@ import xiscan
 from tests.engine.helpers import run, write_study
 from xiscan.io.results import text as results_text
 from xiscan.io.results.files import read_results
-from xiscan.io.results.table import Text
+from xiscan.io.results.rows import Text
 
 FORMULAS = ["=1+1", "+cmd", "-x", "@SUM(A1)", "'=quoted"]
 AWKWARD = ["NA", "007", "-1", "+", "a,b", 'say "hi"', "tab\there", "two\nlines", "'plain", "βγ"]

@@ -85,9 +85,9 @@ def test_after_compile_no_kernel_is_left_to_compile():
 import importlib, pkgutil
 import xiscan.kernels
 from xiscan.cli import cli
-from xiscan.kernels.cache import KernelCache
+from xiscan.kernels.compiler.cache import KernelCache
 cli(["compile"], standalone_mode=False)
-for module in pkgutil.iter_modules(xiscan.kernels.__path__, "xiscan.kernels."):
+for module in pkgutil.walk_packages(xiscan.kernels.__path__, "xiscan.kernels."):
     for name, value in vars(importlib.import_module(module.name)).items():
         if isinstance(getattr(value, "_cache", None), KernelCache):
             print(name, len(value.signatures))

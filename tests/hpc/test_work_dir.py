@@ -13,9 +13,9 @@ from scipy import sparse
 import xiscan
 from tests.engine.helpers import finish, parts_in, patched, run, start, wait_until
 from xiscan.engine import fingerprint, plan
-from xiscan.engine.scratch import scratch_folder
+from xiscan.engine.staging_folder import scratch_folder
 from xiscan.engine.workdir import MANIFEST
-from xiscan.io.parquet.table import ParquetTable
+from xiscan.io.parquet.reader import ParquetTable
 
 # Parts of five genes, of which the fourth never ends.
 STALL = """

@@ -17,7 +17,7 @@ from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, 
 from xiscan.io.formats import open_matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.parquet.parts import BandedPart, WholePart
-from xiscan.io.text.table import TextTable
+from xiscan.io.text.delimited import TextTable
 from xiscan.io.workspace import Workspace
 
 

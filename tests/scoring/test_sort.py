@@ -6,8 +6,8 @@ import pytest
 from tests.scoring.helpers import varied_genes
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.tiles import cut_into_tiles, dense_tile
-from xiscan.kernels.network import BLOCK
-from xiscan.kernels.sort import sort_genes
+from xiscan.kernels.compiler.network import BLOCK
+from xiscan.kernels.sorting.sort import sort_genes
 
 
 def assert_sorts(genes):

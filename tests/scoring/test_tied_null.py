@@ -15,10 +15,10 @@ from xiscan.engine.scoring.alike_tables import alike_log_chance
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter
 from xiscan.engine.scoring.tiles import dense_tile
-from xiscan.kernels.matches import TOTALS, count_matches
-from xiscan.kernels.null_shape import SHAPE, matches_shape
-from xiscan.kernels.rank_scores import rank_score_shape
-from xiscan.kernels.tabulate import coarsen, tabulate
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.rank_scores import rank_score_shape
+from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
+from xiscan.kernels.sorting.tabulate import coarsen, tabulate
 from xiscan.stats.fitted_tail import fitted_log_tail
 
 SMALL_GENES = [

@@ -23,8 +23,8 @@ def command(quiet: bool) -> None:
 
     Kernels are kept for each type of CPU. XISCAN_CACHE_DIR chooses the folder.
     """
+    from xiscan.engine.precompile import fill_cache, writable_cache_folder
     from xiscan.engine.progress import Progress
-    from xiscan.engine.warm import fill_cache, writable_cache_folder
 
     folder = writable_cache_folder()
     if folder is None:

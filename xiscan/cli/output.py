@@ -15,7 +15,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.atomic import StrPath
 from xiscan.io.phrases import counted
 from xiscan.io.results.files import Record, check_results_path, write_results
-from xiscan.io.results.table import Table
+from xiscan.io.results.rows import Rows
 
 TOP_GENES = 10
 SHOWN_CLASSES = 12
@@ -96,7 +96,7 @@ def _describe_label(label: dict[str, Any], record: Record) -> Iterator[str]:
     yield f"{hits}; not testable: {untested}" if untested else hits
 
 
-def _top_genes(table: Table, rows: range) -> Iterator[str]:
+def _top_genes(table: Rows, rows: range) -> Iterator[str]:
     def cells(row: int) -> dict[str, str]:
         value: dict[str, Any] = {name: column[row] for name, column in table.items()}
         interval = f"[{value['ci_low']:.3f}, {value['ci_high']:.3f}]"

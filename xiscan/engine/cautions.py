@@ -14,7 +14,7 @@ from xiscan.io.phrases import counted
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
-    from xiscan.io.results.table import Table
+    from xiscan.io.results.rows import Rows
 
 HIT_Q = 0.05
 FEWEST_FOR_INTERVAL = 50  # `make verify` measures the coverage on either side
@@ -62,7 +62,7 @@ def about_scan(design: Design, settings: Settings) -> Iterator[str]:
         yield f"--permutations has no effect on --test {settings.test}. Add --test permutation."
 
 
-def about_table(table: Table, settings: Settings) -> Iterator[str]:
+def about_table(table: Rows, settings: Settings) -> Iterator[str]:
     if settings.test == "permutation":
         least = 1 / (settings.permutations + 1)
         at_floor = np.isclose(np.asarray(table["p_value"]), least, atol=0)

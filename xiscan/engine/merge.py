@@ -18,7 +18,7 @@ from xiscan.engine.warn import warn
 from xiscan.engine.workdir import Part, WorkDir
 from xiscan.errors import XiscanError
 from xiscan.io.results.files import Record
-from xiscan.io.results.table import Table, to_frame
+from xiscan.io.results.rows import Rows, to_frame
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Result:
-    uncut: Table
-    table: Table  # after --top and --max-q
+    uncut: Rows
+    table: Rows  # after --top and --max-q
     record: Record
 
     def frame(self, *, uncut: bool = False) -> pd.DataFrame:

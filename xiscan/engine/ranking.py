@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xiscan.columns import CONTRIBUTION_PREFIX, NO_CODE, PMethod, Scale, Status, columns_for
-from xiscan.io.results.table import Table, Text, take_rows
+from xiscan.io.results.rows import Rows, Text, take_rows
 from xiscan.settings import Settings
 from xiscan.stats.adjust import adjust_log_p
 
@@ -42,7 +42,7 @@ class Genes:
 
 def rank_genes(
     genes: Genes, labels: dict[str, list[str]], scores: Sequence[Scores], settings: Settings
-) -> Table:
+) -> Rows:
     """One row for each label and gene. `labels` gives each label's classes, in `scores`' order."""
     names = [column.name for column in columns_for(settings)]
     if genes.names is None:
@@ -57,7 +57,7 @@ def rank_genes(
     return {name: _stack(tables, name) for name in [*names, *dict.fromkeys(contributions)]}
 
 
-def cut(table: Table, n_genes: int, settings: Settings) -> Table:
+def cut(table: Rows, n_genes: int, settings: Settings) -> Rows:
     """The rows that `max_q`, and then `top`, leave of each label."""
     if settings.top is None and settings.max_q is None:
         return table
@@ -70,12 +70,12 @@ def cut(table: Table, n_genes: int, settings: Settings) -> Table:
 
 def _rank_label(
     genes: Genes, label: str, classes: Sequence[str], scores: Scores, settings: Settings
-) -> Table:
+) -> Rows:
     order = _order(genes, scores, settings.sort_by)
     ranked = {name: values[order] for name, values in scores.items()}
     log_p = ranked.pop("log_p")
     log_q = adjust_log_p(log_p, settings.adjust)
-    table: Table = {
+    table: Rows = {
         "rank": np.ma.masked_array(np.arange(1, len(order) + 1), ranked["status"] != Status.ok),
         "gene": Text(genes.ids, order),
         "label": Text([label], np.zeros(len(order), np.intp)),
@@ -108,7 +108,7 @@ def _order(genes: Genes, scores: Scores, sort_by: str) -> np.ndarray:
     return np.concatenate([candidates[order], genes.by_id[~tested]])
 
 
-def _stack(tables: list[Table], name: str) -> np.ndarray | Text:
+def _stack(tables: list[Rows], name: str) -> np.ndarray | Text:
     """One column of all labels. A contribution is empty for labels without that class."""
     if len(tables) == 1:
         return tables[0][name]

@@ -27,7 +27,7 @@ from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
 from xiscan.io.dataset import Dataset, open_dataset
 from xiscan.io.options import InputOptions
 from xiscan.io.results.files import Record
-from xiscan.kernels.cache import on_compile
+from xiscan.kernels.compiler.cache import on_compile
 from xiscan.settings import Settings
 
 COMPILING = "Compiling the kernels for this kind of scan; later runs load them from the cache."

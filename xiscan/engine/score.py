@@ -17,7 +17,7 @@ from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter, random_keys
 from xiscan.engine.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_into_tiles
 from xiscan.errors import OptionError
-from xiscan.kernels.transpose import SQUARE
+from xiscan.kernels.compiler.vectors import SQUARE
 from xiscan.settings import Settings
 from xiscan.stats.runs import RunsNull
 

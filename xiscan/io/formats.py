@@ -19,7 +19,7 @@ from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
 if TYPE_CHECKING:
-    from xiscan.io.parquet.table import ParquetTable
+    from xiscan.io.parquet.reader import ParquetTable
 
 
 def open_matrix(
@@ -116,7 +116,7 @@ def open_table(
 ) -> Table:
     """`wanted` names columns that the table should have, which helps to find its header."""
     if source.kind in ("parquet", "folder"):
-        from xiscan.io.parquet.table import ParquetTable
+        from xiscan.io.parquet.reader import ParquetTable
 
         return ParquetTable(source, workspace)
     if source.kind == "arrow":
@@ -127,6 +127,6 @@ def open_table(
         from xiscan.io.text.excel import open_workbook
 
         return open_workbook(source, options, temporary, wanted, as_labels)
-    from xiscan.io.text.table import TextTable
+    from xiscan.io.text.delimited import TextTable
 
     return TextTable(source, options, wanted, as_labels)

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from xiscan.kernels.compiler.jit import kernel, linkable
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.jit import kernel, linkable
-from xiscan.kernels.matches import count_matches
-from xiscan.kernels.neighbours import knn_variance
-from xiscan.kernels.sort import Sorted, Tile, sort_genes
-from xiscan.kernels.tabulate import tabulate
+from xiscan.kernels.measures.matches import count_matches
+from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
+from xiscan.kernels.sorting.tabulate import tabulate
 
 _BATCH_VALUES = 6000
 _sort_genes, _tabulate = linkable(sort_genes), linkable(tabulate)

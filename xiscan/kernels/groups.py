@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import int64
-from xiscan.kernels.jit import array_helper, helper
+from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.jit import array_helper, helper
 
 
 class Groups(NamedTuple):

@@ -7,8 +7,8 @@ import threading
 import numpy as np
 from scipy.special import log_ndtr
 
-from xiscan.kernels.runs import runs_log_cdf
-from xiscan.kernels.saddlepoint import saddlepoint_scores
+from xiscan.kernels.nulls.runs import runs_log_cdf
+from xiscan.kernels.nulls.saddlepoint import saddlepoint_scores
 
 # Steps of the exact recursion that may be spent: once on all complete genes (enough for any
 # classes up to n = 30,000), or on one gene with class sizes of its own.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.table_chance import table_log_chance
+from xiscan.kernels.nulls.table_chance import table_log_chance
 
 
 def alike_log_chance(groups: Groups, n_strata: int, genes: np.ndarray) -> np.ndarray:

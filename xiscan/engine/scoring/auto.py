@@ -7,9 +7,9 @@ import numpy as np
 from xiscan.columns import PMethod
 from xiscan.engine.scoring.alike_tables import alike_log_chance
 from xiscan.engine.scoring.pvalues import Context, Test, shuffle_counts
-from xiscan.kernels.enumeration import enumerate_log_tail
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.null_shape import SHAPE, matches_shape
+from xiscan.kernels.nulls.enumeration import enumerate_log_tail
+from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
 from xiscan.stats.fitted_tail import FAR_P, fitted_log_tail
 
 # Every table is listed if that takes few steps, or more for a gene that may be significant.

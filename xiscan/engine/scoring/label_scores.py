@@ -9,14 +9,14 @@ from xiscan.columns import NO_CODE, Status
 from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.multiscale import MultiscaleTest
 from xiscan.engine.scoring.pvalues import Context, PermutationTest, WaldTest
-from xiscan.kernels import comparators
 from xiscan.kernels.fused import sort_and_count
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.matches import TOTALS, count_matches
-from xiscan.kernels.neighbours import knn_variance
-from xiscan.kernels.sort import Sorted, Tile
-from xiscan.kernels.subsample import subsample_variance
-from xiscan.kernels.tabulate import tabulate
+from xiscan.kernels.measures import classical
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.measures.subsample import subsample_variance
+from xiscan.kernels.sorting.sort import Sorted, Tile
+from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.stats import coefficient
 from xiscan.stats.comparators import f_test, kruskal_test
 
@@ -86,7 +86,7 @@ class LabelScores:
         if self._ci == "subsample":
             subsample_variance(groups, ~self._context.seeds[genes], self._variance[genes])
         if "chatterjee" in self._compared:
-            comparators.chatterjee(groups, self._compared["chatterjee"][genes])
+            classical.chatterjee(groups, self._compared["chatterjee"][genes])
 
     def _tabulate(self, segments: Sorted) -> Groups:
         sizes = self._context.stratum_sizes
@@ -103,9 +103,9 @@ class LabelScores:
             knn_variance(groups, k, self._variance[genes], _NO_SHARES)
         for name, on_ranks in (("eta2", False), ("kruskal", True)):
             if name in self._compared:
-                comparators.between_class_share(groups, on_ranks, self._compared[name][genes])
+                classical.between_class_share(groups, on_ranks, self._compared[name][genes])
         if "dcor" in self._compared:
-            comparators.distance_correlation(groups, self._compared["dcor"][genes])
+            classical.distance_correlation(groups, self._compared["dcor"][genes])
 
     def finish(self) -> dict[str, np.ndarray]:
         n, status = self._as_given["n"], self._status()

@@ -8,10 +8,10 @@ from xiscan.columns import PMethod, Scale
 from xiscan.engine.scoring.auto import AutoTest
 from xiscan.engine.scoring.pvalues import Context
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.matches import TOTALS, count_matches
-from xiscan.kernels.null_shape import SHAPE, matches_shape
-from xiscan.kernels.rank_scores import rank_score_shape
-from xiscan.kernels.tabulate import coarsen
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.rank_scores import rank_score_shape
+from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
+from xiscan.kernels.sorting.tabulate import coarsen
 from xiscan.stats.combine import weighted_simes
 from xiscan.stats.fitted_tail import evidence, fitted_log_tail
 

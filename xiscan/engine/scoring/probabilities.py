@@ -8,8 +8,8 @@ from xiscan.design import UNUSED, Design, Label
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.sorter import Sorter
 from xiscan.engine.scoring.tiles import cut_into_tiles
-from xiscan.kernels.neighbours import knn_variance
-from xiscan.kernels.tabulate import tabulate
+from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.sorting.tabulate import tabulate
 
 
 def knn_probabilities(values: np.ndarray, label: Label, knn: int | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import log_ndtr
 from xiscan.columns import PMethod
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.shuffles import count_exceedances
+from xiscan.kernels.nulls.shuffles import count_exceedances
 from xiscan.settings import Settings
 from xiscan.stats.coefficient import wald_z
 from xiscan.stats.runs import RunsNull

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.sort import Sorted
+from xiscan.kernels.sorting.sort import Sorted
 
 
 class Scratch:

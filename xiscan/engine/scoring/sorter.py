@@ -10,8 +10,8 @@ import numpy as np
 from xiscan.design import UNUSED, Design
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.engine.scoring.tiles import dense_tile
-from xiscan.kernels.reorder import jitter_ranks, split_strata
-from xiscan.kernels.sort import Sorted, Tile, sort_genes
+from xiscan.kernels.sorting.reorder import jitter_ranks, split_strata
+from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
 
 
 def random_keys(ids: Iterable[object], seed: int, kind: bytes) -> np.ndarray:

@@ -10,8 +10,9 @@ from numpy.lib.stride_tricks import as_strided
 from xiscan.blocks import EXACT_IN_FLOAT, Block, SparseBlock
 from xiscan.engine.scoring.scratch import Scratch
 from xiscan.errors import XiscanError
-from xiscan.kernels.sort import Tile
-from xiscan.kernels.transpose import SQUARE, transpose
+from xiscan.kernels.compiler.vectors import SQUARE
+from xiscan.kernels.sorting.sort import Tile
+from xiscan.kernels.sorting.transpose import transpose
 
 TILE_VALUES = 400_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.

@@ -12,7 +12,7 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
-from xiscan.io.matrices.base import Progress
+from xiscan.io.matrices.base import OnProgress
 from xiscan.io.matrices.pieces import Piece, without_repeats
 from xiscan.io.matrices.sparse_transpose import transposed
 from xiscan.io.matrices.staging import StagedMatrix
@@ -59,7 +59,7 @@ class DenseMatrix(ArrayMatrix):
         self._values = values
         self.in_memory = self._direct = isinstance(values, np.ndarray)
 
-    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
         if not self._direct:
             super().prepare(start, stop, progress)
 
@@ -118,7 +118,7 @@ class CompressedMatrix(ArrayMatrix):
             return int(self._offsets[stop] - self._offsets[start])
         return super().stored_in(start, stop)
 
-    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
         if not self._by_gene:
             super().prepare(start, stop, progress)
 

@@ -13,7 +13,7 @@ from xiscan.io.factor import Factor
 from xiscan.io.workspace import TemporaryFolder
 
 # Called now and then during a long `prepare` with the share done, from 0 to 1.
-Progress = Callable[[float], None]
+OnProgress = Callable[[float], None]
 
 
 class Matrix(ABC):
@@ -56,7 +56,7 @@ class Matrix(ABC):
         """One of `annotation_names`, with a value for each sample."""
         raise KeyError(name)
 
-    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:  # noqa: B027
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:  # noqa: B027
         """Do any one-off parsing or staging that reading these genes needs."""
 
     @abstractmethod

@@ -27,7 +27,7 @@ def transposed(block: SparseBlock, threads: int = 1) -> SparseBlock:
 
 def transposed_in_threads(block: SparseBlock, threads: int) -> SparseBlock:
     """Each thread takes some rows, and fills its own stretch of every gene."""
-    from xiscan.kernels.transpose import count_by_gene, deal_to_genes
+    from xiscan.kernels.sorting.transpose import count_by_gene, deal_to_genes
 
     offsets, genes, bits = block.offsets, _as_bits(block.samples), _as_bits(block.values)
     rows = np.searchsorted(offsets, np.linspace(0, offsets[-1], threads + 1))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from xiscan.blocks import Block
-from xiscan.io.matrices.base import Matrix, Progress
+from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import HeldDense, HeldSparse, Piece, Retype
 from xiscan.io.phrases import reading
 from xiscan.io.workspace import Workspace
@@ -33,7 +33,7 @@ class StagedMatrix(Matrix):
     def selection(self) -> object:
         """Whatever besides the files decides the values, in a form with a stable repr."""
 
-    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
         with self._lock:
             while start < stop and not self._store_of(start, stop):
                 try:
@@ -72,7 +72,9 @@ class StagedMatrix(Matrix):
         covering = (s for s in self._stores if s.genes.start <= start and stop <= s.genes.stop)
         return next(covering, None)
 
-    def _load(self, genes: range, progress: Progress | None) -> HeldDense | HeldSparse | StagedFile:
+    def _load(
+        self, genes: range, progress: OnProgress | None
+    ) -> HeldDense | HeldSparse | StagedFile:
         def pieces() -> Iterator[Piece]:
             for piece in self.pieces(genes.start, genes.stop):
                 yield piece

@@ -23,10 +23,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.io.matrices.base import Matrix, Progress
+from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import Retype
 from xiscan.io.parquet.converted import FORMAT_VERSION, SAMPLES_KEY
-from xiscan.io.parquet.table import FORMAT_KEY
+from xiscan.io.parquet.reader import FORMAT_KEY
 from xiscan.io.tables.arrow_values import number_array, string_array
 from xiscan.io.workspace import Workspace
 
@@ -38,7 +38,7 @@ def write_parquet(
     path: str | os.PathLike,
     *,
     workspace: Workspace | None = None,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
 ) -> None:
     """Stream the matrix to `path`. Half of the progress is reading, and half writing."""
     report = progress or (lambda share: None)
@@ -52,7 +52,7 @@ def write_parquet(
             matrix.dtype = retype.dtype
 
 
-def _write(matrix: Matrix, path: str | os.PathLike, per_read: int, report: Progress) -> None:
+def _write(matrix: Matrix, path: str | os.PathLike, per_read: int, report: OnProgress) -> None:
     def list_of(kind: pa.DataType) -> pa.DataType:
         return pa.list_(pa.field("element", kind, nullable=False))
 

@@ -15,7 +15,7 @@ from xiscan.io.limits import check_shape
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.pieces import without_repeats
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet.table import FORMAT_KEY, ParquetTable
+from xiscan.io.parquet.reader import FORMAT_KEY, ParquetTable
 from xiscan.io.phrases import reading
 from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_values
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 from xiscan.columns import COLUMNS, CONTRIBUTION_PREFIX
 from xiscan.errors import OptionError, XiscanError, XiscanWarning
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
-from xiscan.io.results.table import Table, to_arrow
+from xiscan.io.results.rows import Rows, to_arrow
 from xiscan.io.results.text import encode, formulas_in, remove_apostrophe
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def check_results_path(path: Path, inputs: Iterable[StrPath] = ()) -> None:
     check_output(record_path(path), inputs)
 
 
-def write_results(table: Table, record: Record, output: Path | BinaryIO) -> Record:
+def write_results(table: Rows, record: Record, output: Path | BinaryIO) -> Record:
     """Write the table to a stream as TSV, or to a file with the record beside it.
 
     Returns the record, with any warning about the writing.
@@ -106,7 +106,7 @@ def _delimiter(ending: str) -> str:
     return "," if ending.startswith(".csv") else "\t"
 
 
-def _write_file(table: Table, ending: str, path: Path) -> None:
+def _write_file(table: Rows, ending: str, path: Path) -> None:
     with path.open("ab" if is_stream(path) else "wb") as file:
         if ending == ".parquet":
             import pyarrow.parquet as pq
@@ -121,7 +121,7 @@ def _write_file(table: Table, ending: str, path: Path) -> None:
             _write_text(table, _delimiter(ending), file)
 
 
-def _write_text(table: Table, delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
+def _write_text(table: Rows, delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
     for rows in encode(table, delimiter):
         while rows:  # an unbuffered stream may take only a part
             rows = rows[file.write(rows) :]

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xiscan.io.results.table import Table, Text, Values, to_arrow
+from xiscan.io.results.rows import Rows, Text, Values, to_arrow
 from xiscan.io.tables.arrow_values import string_array
 
 # Enough for any use, yet short of the last bits, in which processors and maths libraries differ.
@@ -32,7 +32,7 @@ def remove_apostrophe(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and is_formula(cell[1:]) else cell
 
 
-def formulas_in(table: Table) -> list[str]:
+def formulas_in(table: Rows) -> list[str]:
     """The distinct cells that `encode` gives a leading apostrophe."""
     found: list[str] = []
     for values in table.values():
@@ -42,7 +42,7 @@ def formulas_in(table: Table) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def encode(table: Table, delimiter: str) -> Iterator[memoryview]:
+def encode(table: Rows, delimiter: str) -> Iterator[memoryview]:
     """The file's UTF-8 bytes, some rows at a time."""
     yield memoryview((delimiter.join(_cell(name, delimiter) for name in table) + "\n").encode())
     columns = [_prepared(values, delimiter) for values in table.values()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from xiscan.blocks import Block
 from xiscan.io.factor import Factor, factor_of_texts, numbered
-from xiscan.io.matrices.base import Progress
+from xiscan.io.matrices.base import OnProgress
 from xiscan.io.matrices.pieces import Piece, Retype
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
@@ -99,7 +99,7 @@ class GenesInColumns(TableMatrix):
     def annotation(self, name: str) -> Factor:
         return self.table.factor(self.layout.annotations[self.annotation_names.index(name)])
 
-    def prepare(self, start: int, stop: int, progress: Progress | None = None) -> None:
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
         if not self.table.reads_columns:
             super().prepare(start, stop, progress)
 

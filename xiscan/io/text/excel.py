@@ -19,7 +19,7 @@ from xiscan.io.factor import as_text
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted, reading, some, unknown_name
 from xiscan.io.sources import Source
-from xiscan.io.text.table import TextTable
+from xiscan.io.text.delimited import TextTable
 from xiscan.io.workspace import TemporaryFolder, writing_to
 
 _MAX_ROWS = 2**20  # Excel's own limit

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import bit_count, bit_length, int64, trailing_zeros
+from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_zeros
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, largest_size, sample_count
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.sort import Sorted
+from xiscan.kernels.sorting.sort import Sorted
 
 _CHUNK = 64  # samples checked for ties at once, a bit each
 _ALL_END = -1

@@ -35,17 +35,17 @@ class Text:
 
 # Floats are empty where NaN. Whole numbers that can be empty are masked arrays.
 Values = np.ndarray | Text
-Table = dict[str, Values]
+Rows = dict[str, Values]
 
 
-def take_rows(table: Table, rows: np.ndarray | slice) -> Table:
+def take_rows(table: Rows, rows: np.ndarray | slice) -> Rows:
     return {
         name: values.take(rows) if isinstance(values, Text) else values[rows]
         for name, values in table.items()
     }
 
 
-def to_frame(table: Table) -> pd.DataFrame:
+def to_frame(table: Rows) -> pd.DataFrame:
     import pandas as pd
 
     has_text_type = pd.Index([""]).dtype != object

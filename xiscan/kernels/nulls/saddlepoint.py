@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from xiscan.kernels.jit import helper, kernel
+from xiscan.kernels.compiler.jit import helper, kernel
 
 _NEAR_MEAN = 0.2  # in standard deviations; the formula is 0/0 at the mean
 _NEGLIGIBLE = 1e-17

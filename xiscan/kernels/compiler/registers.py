@@ -14,14 +14,14 @@ Vectors = list[Any]
 def vector_at(context: Any, builder: Any, kind: Any, array: Any, index: Any, lanes: int) -> Any:
     """A pointer to the vector that starts at this flat index of an array of the Numba `kind`."""
     vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
-    return builder.bitcast(_address(context, builder, kind, array, index), vector.as_pointer())
+    return builder.bitcast(address_of(context, builder, kind, array, index), vector.as_pointer())
 
 
 def value_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.load(_address(context, builder, kind, array, index))
+    return builder.load(address_of(context, builder, kind, array, index))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 

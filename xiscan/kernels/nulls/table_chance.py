@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from xiscan.kernels.bits import GOLDEN_STEP, scramble
+from xiscan.kernels.compiler.bits import GOLDEN_STEP, scramble
+from xiscan.kernels.compiler.jit import kernel
 from xiscan.kernels.groups import Groups, group_sizes, sample_count
-from xiscan.kernels.jit import kernel
 
 
 @kernel

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import scramble, uniform
-from xiscan.kernels.jit import kernel
-from xiscan.kernels.sort import Sorted
+from xiscan.kernels.compiler.bits import scramble, uniform
+from xiscan.kernels.compiler.jit import kernel
+from xiscan.kernels.sorting.sort import Sorted
 
 
 @kernel

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from xiscan.kernels import mantel
+from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.null_shape import longest_tail
-from xiscan.kernels.vectors import LANES, add_scaled_row, dot
+from xiscan.kernels.nulls import mantel
+from xiscan.kernels.nulls.null_shape import longest_tail
 
 
 @kernel

@@ -11,6 +11,7 @@ from __future__ import annotations
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -26,6 +27,8 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_KERNELS = Path(__file__).parents[1]
+_KERNEL_IMPORT = re.compile(r"(?:from|import) xiscan\.kernels\.?([\w.]*)")
 _compile_listeners: list[Callable[[], None]] = []
 
 
@@ -46,7 +49,7 @@ def cache_folders() -> Iterator[Path]:
     if chosen:
         yield Path(chosen)
     else:
-        yield Path(__file__).parent / "__pycache__"
+        yield _KERNELS / "__pycache__"
         with suppress(RuntimeError):  # a container's user may have no home
             yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "xiscan"
     with suppress(OSError, AttributeError):
@@ -58,9 +61,28 @@ def cache_folders() -> Iterator[Path]:
             yield private
 
 
+def sources_of(module: str) -> list[Path]:
+    """The module's file, and every file under kernels/ that it imports, directly or not."""
+    found: set[Path] = set()
+    waiting = [module.removeprefix("xiscan.kernels.")]
+    while waiting:
+        place = _KERNELS.joinpath(*waiting.pop().split("."))
+        # `from package import module` names a folder, so all of that folder counts.
+        for path in [*place.parent.glob(f"{place.name}.py"), *place.rglob("*.py")]:
+            if path not in found:
+                found.add(path)
+                waiting += _imports_in(path)
+    return sorted(found)
+
+
 @cache
-def _build_key() -> str:
-    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+def _imports_in(path: Path) -> list[str]:
+    return _KERNEL_IMPORT.findall(path.read_text(encoding="utf-8"))
+
+
+@cache
+def _build_key(module: str) -> str:
+    source = b"".join(path.read_bytes() for path in sources_of(module))
     checks_bounds = os.environ.get("NUMBA_BOUNDSCHECK")
     return f"{hashlib.sha256(source).hexdigest()} {numba.__version__} {sys.version} {checks_bounds}"
 
@@ -68,11 +90,11 @@ def _build_key() -> str:
 class KernelCache(NullCache):
     """The store behind one kernel, in the form that Numba's dispatcher expects."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name, self._module = function.__name__, function.__module__
 
     def _file_name(self, signature: Any, context: Any) -> str:
-        key = f"{_build_key()} {signature} {context.codegen().magic_tuple()}"
+        key = f"{_build_key(self._module)} {signature} {context.codegen().magic_tuple()}"
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
 
     def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:

@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
-from xiscan.kernels.bits import int64
+from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, most_groups, sample_count
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.line import count_users, find_windows, lay_out, list_classes, new_line
-from xiscan.kernels.tied_windows import add_tied_windows, new_tables
-from xiscan.kernels.windows import BATCH, NO_SUMS, WORK_SHAPE, Sums, sum_windows
+from xiscan.kernels.measures.line import count_users, find_windows, lay_out, list_classes, new_line
+from xiscan.kernels.measures.tied_windows import add_tied_windows, new_tables
+from xiscan.kernels.measures.windows import BATCH, NO_SUMS, WORK_SHAPE, Sums, sum_windows
 
 _SAMPLES_PER_GROUP = 2  # with more on average, too few windows are plain to be worth the slide
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import int64
+from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.jit import array_helper, helper
+from xiscan.kernels.compiler.vectors import LANES, SEARCH_STEP, add_ranks
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.jit import array_helper, helper
-from xiscan.kernels.vectors import LANES, SEARCH_STEP, add_ranks
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import trailing_zeros
+from xiscan.kernels.compiler.bits import trailing_zeros
+from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.vectors import dot
 from xiscan.kernels.groups import Groups, largest, largest_size
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.vectors import dot
 
 _CHUNK = 128  # groups checked for ties at once
 _ROW = _CHUNK + 16  # room for them and the group before, in whole vectors

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numba
 
-from xiscan.kernels.cache import KernelCache
-from xiscan.kernels.linking import HELPER_COMPILER
+from xiscan.kernels.compiler.cache import KernelCache
+from xiscan.kernels.compiler.linking import HELPER_COMPILER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run serially without the GIL."""
     dispatcher = _compile(function, nogil=True)
-    dispatcher._cache = KernelCache(function.__name__)
+    dispatcher._cache = KernelCache(function)
     return dispatcher
 
 

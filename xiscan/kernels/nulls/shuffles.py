@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import GOLDEN_STEP, int64, scramble, uniform
+from xiscan.kernels.compiler.bits import GOLDEN_STEP, int64, scramble, uniform
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
-from xiscan.kernels.jit import helper, kernel
 
 # For each sample. Equal values of M can be summed in different orders.
 TOLERANCE = 1e-14

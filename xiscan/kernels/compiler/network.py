@@ -16,9 +16,17 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from xiscan.kernels.bits import instruction, int64
-from xiscan.kernels.jit import helper
-from xiscan.kernels.registers import Vectors, by_column, deal, halves, reverse, shuffle, vector_at
+from xiscan.kernels.compiler.bits import instruction, int64
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.registers import (
+    Vectors,
+    by_column,
+    deal,
+    halves,
+    reverse,
+    shuffle,
+    vector_at,
+)
 
 ITEM_BITS = 32
 _LANES = 16

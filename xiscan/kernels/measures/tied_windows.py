@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.jit import array_helper, helper
+from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, weigh_ranges
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.jit import array_helper, helper
-from xiscan.kernels.line import Line, neighbourhood
-from xiscan.kernels.vectors import LANES, add_scaled_row, weigh_ranges
-from xiscan.kernels.windows import BATCH, Sums, add_class, add_terms
+from xiscan.kernels.measures.line import Line, neighbourhood
+from xiscan.kernels.measures.windows import BATCH, Sums, add_class, add_terms
 
 
 class Tables(NamedTuple):

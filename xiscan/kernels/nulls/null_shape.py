@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from xiscan.kernels import mantel
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, group_sizes, largest, largest_size, sample_count
-from xiscan.kernels.jit import helper, kernel
+from xiscan.kernels.nulls import mantel
 
 # One record a gene, for a statistic that is a sum over independent strata.
 SHAPE = np.dtype(

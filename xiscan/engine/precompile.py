@@ -16,7 +16,7 @@ from xiscan.engine.progress import Progress
 from xiscan.engine.score import Scorer
 from xiscan.errors import OptionError
 from xiscan.io.matrices.sparse_transpose import transposed_in_threads
-from xiscan.kernels.cache import cache_folders
+from xiscan.kernels.compiler.cache import cache_folders
 from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
 from xiscan.stats.runs import saddlepoint_log_tail
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import bits_float, float_bits, int64
-from xiscan.kernels.jit import array_helper, helper, kernel
+from xiscan.kernels.compiler.bits import bits_float, float_bits, int64
+from xiscan.kernels.compiler.jit import array_helper, helper, kernel
 
 _ZERO_EXPONENT = -(2**40)
 _FRACTION = 2**52 - 1

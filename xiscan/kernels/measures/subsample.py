@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import GOLDEN_STEP, scramble, trailing_zeros, uniform
+from xiscan.kernels.compiler.bits import GOLDEN_STEP, scramble, trailing_zeros, uniform
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, sample_count
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.shuffles import list_members
+from xiscan.kernels.nulls.shuffles import list_members
 
 _SIZE_EXPONENT = 0.65
 _DRAWS = 999

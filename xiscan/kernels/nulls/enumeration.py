@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.shuffles import TOLERANCE, matches_of_labels
+from xiscan.kernels.nulls.shuffles import TOLERANCE, matches_of_labels
 
 _RESCALE = 1e200
 

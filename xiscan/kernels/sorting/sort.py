@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.bits import bit_length, float_bits, int64, trailing_zeros
-from xiscan.kernels.jit import helper, kernel
-from xiscan.kernels.network import BLOCK, ITEM_BITS, sort_items
+from xiscan.kernels.compiler.bits import bit_length, float_bits, int64, trailing_zeros
+from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
 
 _INSERTION_LIMIT = 24
 _ONE = np.uint64(1)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.bits import int64
-from xiscan.kernels.jit import helper
-from xiscan.kernels.vectors import dot
+from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.vectors import dot
 
 # Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
 Sums = tuple[float, float, float, float, float, float]

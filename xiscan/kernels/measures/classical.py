@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, most_groups
-from xiscan.kernels.jit import helper, kernel
 
 
 @kernel

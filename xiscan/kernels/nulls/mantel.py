@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.vectors import dot
 from xiscan.kernels.groups import largest_size
-from xiscan.kernels.jit import helper
-from xiscan.kernels.vectors import dot
 
 WORK_SHAPE = (3, 129)  # of the array that `neighbour_sums` works in
 

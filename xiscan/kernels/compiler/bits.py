@@ -10,7 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from xiscan.kernels.jit import helper
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.registers import address_of
 
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
 instruction: Any = intrinsic
@@ -55,8 +56,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading `array[index]` into the cache. The index may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        item = address_of(context, builder, signature.args[0], *arguments)
+        address = builder.bitcast(item, cgutils.voidptr_t)
         flags = [cgutils.int32_t(flag) for flag in (0, 2, 1)]  # read, keep a while, data
         kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
         builder.call(

@@ -1,0 +1,1 @@
+"""Null distributions: what a statistic does when the labels are shuffled."""
