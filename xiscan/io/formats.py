@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, NamedTuple
 
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
+from xiscan.io.request import ReadRequest
 from xiscan.io.sources import Source, find_source
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.layout import find_layout
@@ -18,8 +20,24 @@ from xiscan.io.tables.matrix import matrix_of_table
 from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
-if TYPE_CHECKING:
-    from xiscan.io.parquet.reader import ParquetTable
+
+class Reader(NamedTuple):
+    kinds: tuple[str, ...]  # of Source
+    module: str  # within xiscan.io
+    open: str  # its function from a ReadRequest to a Matrix or a Table
+    recognise: str | None = None  # its function that says whether a Source is for this reader
+    reads_tables: bool = False  # so it can read labels too
+
+
+# A file goes to the first reader that takes it.
+READERS = (
+    Reader(("hdf5",), "singlecell.hdf5", "open_hdf5_file"),
+    Reader(("folder", "text"), "singlecell.mtx", "open_mtx", "is_matrix_market"),
+    Reader(("parquet", "folder"), "table_files", "open_parquet", reads_tables=True),
+    Reader(("arrow",), "table_files", "open_feather", reads_tables=True),
+    Reader(("xlsx",), "table_files", "open_excel", reads_tables=True),
+    Reader(("text",), "table_files", "open_delimited", reads_tables=True),
+)
 
 
 def open_matrix(
@@ -44,22 +62,26 @@ def open_unchecked(given: Any, options: InputOptions, workspace: Workspace, hint
         opened: Table | Matrix
         if isinstance(given, str | os.PathLike):
             source = find_source(given, temporary)
-            opened = _open_file(source, options, workspace, hints, temporary)
+            request = ReadRequest(
+                source, options, workspace, temporary, hints.columns, hints.labels
+            )
+            opened = _open_file(request, READERS)
             files = list(source.files)
         else:
             from xiscan.io.objects import open_object
 
             opened = open_object(given, options, workspace)
-        if options.layer is not None and opened.layer is None:
-            raise XiscanError(f"{opened.name} holds only one matrix. Leave out --layer.")
-        files = opened.files or files
+        files, layer = opened.files or files, None
         if isinstance(opened, Table):
             if not opened.columns:
                 raise XiscanError(f"{opened.name} has no columns. Check the step that made it.")
             layout = find_layout(opened, options, hints)
+            layer = opened.layer
             opened = matrix_of_table(opened, layout, options, workspace)
         elif options.ignore_column:
             raise XiscanError(f"{opened.name} is not a table. Leave out --ignore-column.")
+        if options.layer is not None and opened.layer is None and layer is None:
+            raise XiscanError(f"{opened.name} holds only one matrix. Leave out --layer.")
     except BaseException:
         temporary.close()
         raise
@@ -75,37 +97,6 @@ def check_genes(matrix: Matrix) -> None:
         matrix.warnings += gene_warnings(matrix.gene_ids, matrix.gene_names, matrix.name)
 
 
-def _open_file(
-    source: Source,
-    options: InputOptions,
-    workspace: Workspace,
-    hints: Hints,
-    temporary: TemporaryFolder,
-) -> Table | Matrix:
-    if source.kind == "hdf5":
-        from xiscan.io.singlecell.hdf5 import open_hdf5
-
-        return open_hdf5(source, options, workspace)
-    if _is_matrix_market(source):
-        from xiscan.io.singlecell.mtx import open_mtx
-
-        return open_mtx(source, options, workspace)
-    table = open_table(source, options, workspace, temporary, hints.columns, as_labels=False)
-    if table.converted:
-        from xiscan.io.parquet.converted import ConvertedMatrix
-
-        return ConvertedMatrix(cast("ParquetTable", table), options)
-    return table
-
-
-def _is_matrix_market(source: Source) -> bool:
-    if source.kind == "folder":
-        return any(".mtx" in path.name.lower() for path in source.path.glob("*"))
-    if source.kind != "text":
-        return False
-    return b"%%matrixmarket" in source.first_bytes(200).replace(b"\0", b"").lower()
-
-
 def open_table(
     source: Source,
     options: InputOptions,
@@ -115,18 +106,17 @@ def open_table(
     as_labels: bool,
 ) -> Table:
     """`wanted` names columns that the table should have, which helps to find its header."""
-    if source.kind in ("parquet", "folder"):
-        from xiscan.io.parquet.reader import ParquetTable
+    request = ReadRequest(source, options, workspace, temporary, wanted, as_labels=as_labels)
+    table = _open_file(request, [reader for reader in READERS if reader.reads_tables])
+    assert isinstance(table, Table)
+    return table
 
-        return ParquetTable(source, workspace)
-    if source.kind == "arrow":
-        from xiscan.io.tables.arrow import FeatherTable
 
-        return FeatherTable(source, workspace)
-    if source.kind == "xlsx":
-        from xiscan.io.text.excel import open_workbook
-
-        return open_workbook(source, options, temporary, wanted, as_labels)
-    from xiscan.io.text.delimited import TextTable
-
-    return TextTable(source, options, wanted, as_labels)
+def _open_file(request: ReadRequest, readers: Sequence[Reader]) -> Table | Matrix:
+    source = request.source
+    for reader in readers:
+        if source.kind in reader.kinds:
+            module = import_module(f"xiscan.io.{reader.module}")
+            if reader.recognise is None or getattr(module, reader.recognise)(source):
+                return getattr(module, reader.open)(request)
+    raise XiscanError(f"{source.name} is not a table. Export it as CSV or Parquet.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
+from xiscan.io.matrices.arrays import ArrayMatrix, array_matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.workspace import Workspace
@@ -49,19 +49,3 @@ def _as_array(source: Any) -> np.ndarray:
         f"{NAME} must be a path, an array, a DataFrame, a SciPy sparse matrix, an Arrow table or "
         f"an AnnData; got {type(source).__name__}."
     )
-
-
-def array_matrix(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
-    """From samples × genes, dense or sparse."""
-    if hasattr(values, "tocsc") and len(values.shape) == 2:
-        values = values if values.format in ("csr", "csc") else values.tocsc()
-        arrays = (values.data, values.indices, values.indptr)
-        return CompressedMatrix(name, arrays, values.shape, values.format == "csc", workspace)
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
-    if isinstance(values, np.ndarray) and values.dtype == object:
-        try:
-            values = values.astype(float)
-        except (TypeError, ValueError) as error:
-            raise XiscanError(f"{name} must hold only numbers: {error}.") from error
-    return DenseMatrix(name, values, workspace)

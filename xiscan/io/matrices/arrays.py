@@ -161,3 +161,19 @@ class CompressedMatrix(ArrayMatrix):
 
     def _damaged(self, cause: str) -> XiscanError:
         return XiscanError(f"{self.name}: the sparse matrix is damaged: {cause}. Export it again.")
+
+
+def array_matrix(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
+    """From samples × genes, dense or sparse."""
+    if hasattr(values, "tocsc") and len(values.shape) == 2:
+        values = values if values.format in ("csr", "csc") else values.tocsc()
+        arrays = (values.data, values.indices, values.indptr)
+        return CompressedMatrix(name, arrays, values.shape, values.format == "csc", workspace)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
+    if isinstance(values, np.ndarray) and values.dtype == object:
+        try:
+            values = values.astype(float)
+        except (TypeError, ValueError) as error:
+            raise XiscanError(f"{name} must hold only numbers: {error}.") from error
+    return DenseMatrix(name, values, workspace)

@@ -9,8 +9,7 @@ from typing import Any
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of
-from xiscan.io.matrices.arrays import ArrayMatrix
-from xiscan.io.objects import array_matrix
+from xiscan.io.matrices.arrays import ArrayMatrix, array_matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import some, unknown_name
 from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
@@ -76,7 +75,7 @@ def open_anndata_object(data: Any, options: InputOptions, workspace: Workspace) 
     place = choose_matrix(name, options.layer, data.layers.keys(), has_x, data.raw is not None)
     owner = data.raw if place == "raw/X" else data
     if data.isbacked and not data.is_view and not place.startswith("layers/"):
-        from xiscan.io.singlecell.hdf5 import stored_matrix
+        from xiscan.io.singlecell.stored import stored_matrix
 
         matrix = stored_matrix(name, Path(data.filename).resolve(), place, workspace)
         matrix.files = [Path(data.filename)]

@@ -2,57 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from xiscan.errors import XiscanError, import_extra
+from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor, as_text, as_texts, factor_of
-from xiscan.io.limits import MAX_SAMPLES, check_limit, check_shape
-from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
+from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import reading, some, unknown_name
+from xiscan.io.phrases import some, unknown_name
+from xiscan.io.request import ReadRequest
 from xiscan.io.singlecell.anndata import Columns, annotate, check_orientation, choose_matrix
 from xiscan.io.singlecell.mtx import annotate_10x
+from xiscan.io.singlecell.stored import compressed_matrix, opened, read_whole, stored_matrix
 from xiscan.io.sources import Source
 from xiscan.io.workspace import Workspace
 
-# What h5py and NumPy raise about a file that is not laid out as its format says.
-_FAULTS = (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError)
-_MAX_COMPRESSION = 10_000
 
-
-@contextmanager
-def _opened(name: str, path: Path) -> Iterator[Any]:
-    h5py = import_extra("h5py", "singlecell", f"Reading {name}")
-    with reading(name, "h5ad or 10x HDF5", *_FAULTS):
-        try:
-            file = h5py.File(path, "r")
-        except OSError:  # as on the many cluster file systems that have no locks
-            file = h5py.File(path, "r", locking=False)
-        with file:
-            yield file
-
-
-class StoredArray:
-    """A dataset that is opened for each slice, so that it can be sent to another process."""
-
-    def __init__(self, name: str, path: Path, dataset: Any) -> None:
-        self._place = name, path, dataset.name
-        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
-
-    def __getitem__(self, selection: Any) -> np.ndarray:
-        name, path, key = self._place
-        with _opened(name, path) as file:
-            return file[key][selection]
+def open_hdf5_file(request: ReadRequest) -> ArrayMatrix:
+    return open_hdf5(request.source, request.options, request.workspace)
 
 
 def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    with _opened(source.name, source.path) as file:
+    with opened(source.name, source.path) as file:
         if "obs" in file and "var" in file:
             check_orientation(source.name, options, "columns")
             return _open_h5ad(source, file, options, workspace)
@@ -65,40 +38,6 @@ def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> Ar
             f"{source.name} is HDF5, but neither h5ad nor a Cell Ranger matrix: it holds "
             f"{some(file, 8)}. {advice}"
         )
-
-
-def stored_matrix(name: str, path: Path, place: str, workspace: Workspace) -> ArrayMatrix:
-    """The samples × genes element at this place in an h5ad file."""
-    matrix: ArrayMatrix
-    with _opened(name, path) as file:
-        node = file[place]
-        if hasattr(node, "shape"):
-            matrix = DenseMatrix(name, StoredArray(name, path, node), workspace)
-        else:
-            form = as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
-            if form[:3] not in ("csr", "csc"):
-                raise ValueError(f"{place} has the unknown encoding {form!r}")
-            shape = tuple(node.attrs.get("shape", node.attrs.get("h5sparse_shape")))
-            matrix = _compressed(name, path, node, shape, form[:3] == "csc", workspace)
-    matrix.location = place
-    return matrix
-
-
-def _compressed(
-    name: str, path: Path, group: Any, shape: tuple[int, ...], by_gene: bool, workspace: Workspace
-) -> CompressedMatrix:
-    check_shape(name, int(shape[1]), int(shape[0]))
-    values, indices = (StoredArray(name, path, group[key]) for key in ("data", "indices"))
-    arrays = values, indices, _whole(name, group["indptr"])
-    return CompressedMatrix(name, arrays, shape, by_gene, workspace)
-
-
-def _whole(name: str, dataset: Any) -> np.ndarray:
-    """A dataset may declare any size at all without storing a byte."""
-    check_limit(f"{name}, {dataset.name}", dataset.size, "entries", MAX_SAMPLES)
-    if dataset.nbytes > _MAX_COMPRESSION * max(dataset.file.id.get_filesize(), 4096):
-        raise ValueError(f"{dataset.name} declares far more than the file holds")
-    return dataset[()]
 
 
 def _open_h5ad(
@@ -123,13 +62,13 @@ def _frame(source: Source, node: Any) -> tuple[list[str], Columns]:
         names = as_texts(np.atleast_1d(node.attrs.get("column-order", [])))
     columns = {name: partial(_column, source, node.name, name) for name in names}
     if hasattr(node, "keys") and hasattr(node[index], "shape"):
-        return as_texts(_whole(source.name, node[index])), columns
+        return as_texts(read_whole(source.name, node[index])), columns
     return _column(source, node.name, index).texts(), columns
 
 
 def _column(source: Source, frame: str, name: str) -> Factor:
-    whole = partial(_whole, source.name)
-    with _opened(source.name, source.path) as file:
+    whole = partial(read_whole, source.name)
+    with opened(source.name, source.path) as file:
         parent = file[frame]
         if hasattr(parent, "dtype"):  # before anndata 0.7: one array of records
             values, levels = whole(parent)[name], file.get(f"uns/{name}_categories")
@@ -172,10 +111,10 @@ def _open_10x(
     group = file[options.layer or groups[0]]
     keys = ["features/id", "features/name", "features/feature_type"]
     keys = keys if "features" in group else ["genes", "gene_names"]
-    n_genes, n_samples = _whole(name, group["shape"]).tolist()
-    matrix = _compressed(name, source.path, group, (n_samples, n_genes), False, workspace)
+    n_genes, n_samples = read_whole(name, group["shape"]).tolist()
+    matrix = compressed_matrix(name, source.path, group, (n_samples, n_genes), False, workspace)
     matrix.location = group.name
-    barcodes, *features = (as_texts(_whole(name, group[key])) for key in ["barcodes", *keys])
+    barcodes, *features = (as_texts(read_whole(name, group[key])) for key in ["barcodes", *keys])
     if len(set(map(len, features))) > 1:
         raise ValueError("its features' ids and names differ in number")
     annotate_10x(matrix, barcodes, features, options)

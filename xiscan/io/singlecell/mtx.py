@@ -19,21 +19,28 @@ from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.matrices.pieces import Piece, without_repeats
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted, quoted, some
+from xiscan.io.request import ReadRequest
 from xiscan.io.singlecell.anndata import annotate
 from xiscan.io.sources import Source, find_source
 from xiscan.io.text.dialect import SPACE, Dialect, find_delimiter
 from xiscan.io.text.lines import TextFile
 from xiscan.io.text.numbers import NumberStyle, whole_number
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
-from xiscan.io.workspace import TemporaryFolder, Workspace
+from xiscan.io.workspace import Workspace
 
 _MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.(gz|bz2|zst|xz))?", re.IGNORECASE)
 _FIELDS = {"integer": np.int64, "real": np.float64, "double": np.float64, "pattern": np.int64}
 _FIELDS["unsigned-integer"] = np.int64
 
 
-def open_mtx(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    temporary = TemporaryFolder()  # never made: these are all plain files
+def is_matrix_market(source: Source) -> bool:
+    if source.kind == "folder":
+        return any(".mtx" in path.name.lower() for path in source.path.glob("*"))
+    return b"%%matrixmarket" in source.first_bytes(200).replace(b"\0", b"").lower()
+
+
+def open_mtx(request: ReadRequest) -> ArrayMatrix:
+    source, options, temporary = request.source, request.options, request.temporary
     if source.kind == "folder":
         found = sorted(p.name for p in source.path.iterdir() if _MATRIX.fullmatch(p.name))
         if len(found) != 1:
@@ -43,7 +50,7 @@ def open_mtx(source: Source, options: InputOptions, workspace: Workspace) -> Arr
         raise XiscanError(f"{source.name}: an mtx file needs its ids. Give the folder with both.")
     warnings: list[str] = []
     turned = options.genes_in == "columns"
-    matrix = MarketMatrix(TextFile(source, options.encoding, warnings), turned, workspace)
+    matrix = MarketMatrix(TextFile(source, options.encoding, warnings), turned, request.workspace)
     sources = [
         find_source(_beside(source, kinds), temporary)
         for kinds in (("barcodes",), ("features", "genes"))
