@@ -7,28 +7,28 @@ import numpy as np
 from bench import speed_inputs as inputs
 from bench.speed_timing import medians
 from xiscan.design import Design, Label
-from xiscan.engine.scoring.scratch import Scratch
-from xiscan.engine.scoring.sorter import Sorter
-from xiscan.engine.scoring.tiles import cut_into_tiles
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import knn_variance
 from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
 from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.sorter import Sorter
+from xiscan.scoring.tiles import cut_into_tiles
 
 
 def _stage_times(matrix, labels, repeats):
     """Nanoseconds a value. The first two read the whole matrix; the others work in the cache."""
-    n_classes, scratch = labels.max() + 1, Scratch()
+    n_classes, buffers = labels.max() + 1, Buffers()
     label = Label("y", tuple(map(str, range(n_classes))), labels.astype(np.int32))
     reading = {
         "one pass over the matrix (`max`)": matrix.max,
-        "transpose and widen": lambda: sum(1 for _ in cut_into_tiles(matrix.T, 0, scratch)),
+        "transpose and widen": lambda: sum(1 for _ in cut_into_tiles(matrix.T, 0, buffers)),
     }
     times = {name: taken / matrix.size for name, taken in medians(reading, repeats).items()}
 
-    genes, tile = next(cut_into_tiles(matrix.T, 0, scratch))
-    sort, n = partial(Sorter(Design((label,))).sort, tile, None, scratch), genes.stop
-    groups, totals = scratch.groups("groups", n, n_classes, len(tile.values)), np.zeros(n, TOTALS)
+    genes, tile = next(cut_into_tiles(matrix.T, 0, buffers))
+    sort, n = partial(Sorter(Design((label,))).sort, tile, None, buffers), genes.stop
+    groups, totals = buffers.groups("groups", n, n_classes, len(tile.values)), np.zeros(n, TOTALS)
     in_cache = {
         "sort": sort,
         "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),

@@ -16,7 +16,7 @@ import numpy as np
 from verify.registry import Run
 from verify.rows import Estimate
 from xiscan.design import Design, Label
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 from xiscan.simulation.models import Model
 

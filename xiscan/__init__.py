@@ -3,37 +3,49 @@
 from __future__ import annotations
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from xiscan._version import __version__
-from xiscan.errors import XiscanError, XiscanWarning
+from xiscan._version import __version__ as __version__
+from xiscan.errors import XiscanError as XiscanError
+from xiscan.errors import XiscanWarning as XiscanWarning
+from xiscan.settings import TABLES as _TABLES
 
-# Loaded on first use, so that `xiscan --help` imports nothing heavy.
-_HOME_OF = {
-    "scan": "api",
-    "merge": "api",
-    "convert": "api",
-    "xi_prime": "estimators",
-    "xi_classif": "estimators",
-    "class_probabilities": "estimators",
-    "eta_squared": "comparators",
-    "kruskal_wallis": "comparators",
-    "chatterjee_xi": "comparators",
-    "distance_correlation": "comparators",
-    "hsic": "comparators",
-    "simulate": "simulation",
-    "inspect": "inspection.analysis",
-    "write_report": "report",
-}
+if TYPE_CHECKING:
+    from xiscan.api import *  # noqa: F403
+    from xiscan.comparators import chatterjee_xi as chatterjee_xi
+    from xiscan.comparators import distance_correlation as distance_correlation
+    from xiscan.comparators import eta_squared as eta_squared
+    from xiscan.comparators import hsic as hsic
+    from xiscan.comparators import kruskal_wallis as kruskal_wallis
+    from xiscan.estimators import class_probabilities as class_probabilities
+    from xiscan.estimators import xi_classif as xi_classif
+    from xiscan.estimators import xi_prime as xi_prime
+    from xiscan.inspection.analysis import inspect as inspect
+    from xiscan.report import write_report as write_report
+    from xiscan.simulation import simulate as simulate
+else:
+    # Loaded on first use, so that `xiscan --help` imports nothing heavy.
+    _HOME_OF = {
+        **dict.fromkeys([*_TABLES, "merge", "convert"], "api"),
+        "xi_prime": "estimators",
+        "xi_classif": "estimators",
+        "class_probabilities": "estimators",
+        "eta_squared": "comparators",
+        "kruskal_wallis": "comparators",
+        "chatterjee_xi": "comparators",
+        "distance_correlation": "comparators",
+        "hsic": "comparators",
+        "simulate": "simulation",
+        "inspect": "inspection.analysis",
+        "write_report": "report",
+    }
+    __all__ = ["XiscanError", "XiscanWarning", "__version__"]
+    __all__.extend(_HOME_OF)
 
-__all__ = ["XiscanError", "XiscanWarning", "__version__"]
-__all__.extend(_HOME_OF)
+    def __getattr__(name: str) -> object:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'xiscan' has no attribute {name!r}")
+        return getattr(import_module(f"xiscan.{_HOME_OF[name]}"), name)
 
-
-def __getattr__(name: str) -> object:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'xiscan' has no attribute {name!r}")
-    return getattr(import_module(f"xiscan.{_HOME_OF[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from xiscan.engine.execution import Execution
 from xiscan.engine.memory import Budget
@@ -15,10 +15,16 @@ from xiscan.engine.resources import thread_count
 from xiscan.errors import did_you_mean
 from xiscan.io.atomic import StrPath
 from xiscan.io.options import InputOptions
-from xiscan.settings import Settings
+from xiscan.keywords import MatrixKeywords, StudyKeywords, Unpack
+from xiscan.settings import Settings, flags_of
+from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
     import pandas as pd
+
+__all__ = ["convert", "merge", "scan"]
+
+Options = TypeVar("Options", bound=InputOptions)
 
 
 def scan(
@@ -44,7 +50,7 @@ def scan(
     work_dir: StrPath | None = None,
     client: Any = None,
     progress: bool = False,
-    **input_options: Any,
+    **input_options: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
     """Rank every gene by its association with a categorical label.
 
@@ -90,14 +96,7 @@ def scan(
     One row for each label and gene, best first, with the run record in `.attrs["run"]`.
     Bad input raises XiscanError; what is doubtful gives a XiscanWarning.
     """
-    from xiscan.engine.scan import open_scan
-
-    given = locals()
-    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
-    options = _input_options("scan", input_options)
-    how = _execution(threads, memory, scratch, progress, work_dir=_path(work_dir), client=client)
-    with open_scan(matrix, labels, label, options, settings, how) as opened:
-        return opened.run().frame()
+    return _make_table(scan, Settings, locals())
 
 
 def merge(
@@ -126,29 +125,43 @@ def convert(
     memory: int | str | None = None,
     scratch: StrPath | None = None,
     progress: bool = False,
-    **input_options: Any,
+    **input_options: Unpack[MatrixKeywords],
 ) -> None:
     """Write anything that `scan` takes as a matrix to the Parquet file that scans fastest."""
     from xiscan.engine.convert import convert_matrix
 
-    options = _input_options("convert", input_options)
-    how = _execution(threads, memory, scratch, progress)
+    options = checked_options(convert, InputOptions, input_options)
+    how = library_execution(threads, memory, scratch, progress)
     convert_matrix(matrix, Path(output).expanduser(), options, how)
 
 
-def _input_options(function: str, given: dict[str, Any]) -> InputOptions:
-    known = [field.name for field in fields(InputOptions)]
+def _make_table(function: Callable[..., Any], kind: type[Settings], given: dict) -> pd.DataFrame:
+    """`given` are the function's arguments, by name."""
+    from xiscan.engine.scan import open_scan
+
+    settings = kind(**{name: given[name] for name in flags_of(kind)})
+    options = checked_options(function, StudyOptions, given["input_options"])
+    resources = (given[name] for name in ("threads", "memory", "scratch", "progress"))
+    how = library_execution(*resources, work_dir=_path(given["work_dir"]), client=given["client"])
+    with open_scan(given["matrix"], given["labels"], given["label"], options, settings, how) as run:
+        return run.run().frame()
+
+
+def checked_options(
+    function: Callable[..., Any], kind: type[Options], given: Mapping[str, Any]
+) -> Options:
+    """The options in a function's ** keywords; a TypeError for one that it does not take."""
+    known = [field.name for field in fields(kind)]
     for name in given:
         if name not in known:
-            others = globals()[function].__kwdefaults__
             raise TypeError(
-                f"{function}() got an unexpected keyword argument {name!r}."
-                + did_you_mean(name, [*known, *others])
+                f"{function.__name__}() got an unexpected keyword argument {name!r}."
+                + did_you_mean(name, [*known, *(function.__kwdefaults__ or ())])
             )
-    return InputOptions(**given)
+    return kind(**given)
 
 
-def _execution(
+def library_execution(
     threads: int | None,
     memory: int | str | None,
     scratch: StrPath | None,

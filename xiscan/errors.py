@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterable
 from importlib import import_module
-from types import ModuleType
+from types import FrameType, ModuleType
 
 
 class XiscanError(ValueError):
@@ -41,3 +43,12 @@ def did_you_mean(given: str, known: Iterable[str]) -> str:
         name for key in get_close_matches(given.casefold(), spellings) for name in spellings[key]
     ]
     return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+
+
+def warn(message: str) -> None:
+    """A XiscanWarning that points at the caller's line, however deep in xiscan it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("xiscan."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XiscanWarning, stacklevel=level)

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from xiscan.columns import NO_CODE, PMethod, Scale, Status
 from xiscan.design import UNUSED, Design, Label
-from xiscan.engine.cautions import FEWEST_FOR_INTERVAL, narrow_interval
-from xiscan.engine.score import Scorer
-from xiscan.engine.scoring.probabilities import knn_probabilities
-from xiscan.errors import XiscanError, XiscanWarning
+from xiscan.errors import XiscanError, warn
 from xiscan.io.factor import MISSING, factor_of
 from xiscan.io.labels.classes import as_label, check_categorical
+from xiscan.keywords import ScanKeywords, Unpack
+from xiscan.results.one_gene import GeneScorer, ScoredGene
+from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
+from xiscan.scoring.formulas.coefficient import interval
+from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.settings import Settings
-from xiscan.stats.coefficient import interval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +54,7 @@ class XiPrimeResult:
         """The interval at this level, or else at the `level` given to `xi_prime`."""
         level = self._level if confidence_level is None else Settings(level=confidence_level).level
         if self.n < FEWEST_FOR_INTERVAL and not math.isnan(self.se):
-            warnings.warn(narrow_interval(self.n), XiscanWarning, stacklevel=2)
+            warn(narrow_interval(self.n))
         low, high = interval(np.array(self.statistic), np.array(self.se), level)
         return ConfidenceInterval(float(low), float(high))
 
@@ -87,26 +85,20 @@ def xi_prime(
     if not categorical:
         check_categorical(label, "xi_prime")
     layers = None if strata is None else _read_classes(strata, x, len(values), "strata")
-    scores, classes = _score(values, label, layers, settings), label.classes
+    gene = score_gene(values, label, layers, settings)
+    numbers = gene.with_nan
     return XiPrimeResult(
-        statistic=scores["xi"],
-        pvalue=math.exp(scores["log_p"]),
-        neg_log10_p=0.0 - scores["log_p"] / math.log(10),
-        p_method=_word(scores["p_method"], [method.name for method in PMethod]),
-        se=scores["se"],
-        z=scores["z"],
-        p_wald=scores["p_wald"],
-        n=scores["n"],
-        status=Status(scores["status"]).name,
-        top_class=_word(scores["top_class"], classes),
-        scale=_word(scores.get("scale", NO_CODE), [scale.name for scale in Scale]),
-        weighted=scores["xi_weighted"],
-        contributions=dict(zip(classes, scores["contributions"], strict=True)),
+        statistic=numbers["xi"],
+        pvalue=numbers["p_value"],
+        weighted=numbers["xi_weighted"],
+        **{name: numbers[name] for name in ("neg_log10_p", "se", "z", "p_wald", "n")},
+        **{name: gene.scores[name] for name in ("p_method", "status", "top_class", "scale")},
+        contributions=dict(zip(label.classes, gene.contributions.tolist(), strict=True)),
         _level=settings.level,
     )
 
 
-def xi_classif(X: Any, y: Any, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+def xi_classif(X: Any, y: Any, **options: Unpack[ScanKeywords]) -> tuple[np.ndarray, np.ndarray]:
     """ξ′ and its p-value for each column of `X`, for scikit-learn's SelectKBest and SelectFdr.
 
     `y` is paired with the rows by position. An untestable column, such as a constant one, gets
@@ -138,23 +130,17 @@ def class_probabilities(x: Any, y: Any, *, knn: int | None = None) -> pd.DataFra
     return pd.DataFrame(shares, index=index, columns=list(label.classes))
 
 
-def score_gene(x: Any, y: Any, settings: Settings) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """One gene's scores as plain numbers, and the classes that they refer to."""
-    values, label = read_gene(x, y)
-    return _score(values, label, None, settings), label.classes
-
-
-def _score(
-    values: np.ndarray, label: Label, layers: Label | None, settings: Settings
-) -> dict[str, Any]:
-    if layers is not None:
-        codes = np.where(layers.codes == UNUSED, UNUSED, label.codes).astype(np.int32)
+def score_gene(
+    values: np.ndarray, label: Label, strata: Label | None, settings: Settings
+) -> ScoredGene:
+    """With the extra columns that the settings ask for."""
+    if strata is not None:
+        codes = np.where(strata.codes == UNUSED, UNUSED, label.codes).astype(np.int32)
         label = Label(label.name, label.classes, codes)
-    scorer = Scorer(Design((label,), strata=layers), settings)
+    scorer = GeneScorer(Design((label,), strata=strata), label, settings, settings.also)
     for message in scorer.warnings:
-        warnings.warn(message, XiscanWarning, stacklevel=3)
-    (scores,) = scorer.score(values[None], ["0"])
-    return {name: column[0].tolist() for name, column in scores.items()}
+        warn(message)
+    return scorer.score(values, "0")
 
 
 def read_gene(x: Any, y: Any) -> tuple[np.ndarray, Label]:
@@ -205,7 +191,3 @@ def _read_classes(y: Any, x: Any, n_samples: int, name: str) -> Label:
     if not known.any():
         raise XiscanError(f"{name} holds no class: all of it is missing.")
     return as_label(name, factor, known)
-
-
-def _word(code: int, words: Sequence[str]) -> str | None:
-    return None if code == NO_CODE else words[code]

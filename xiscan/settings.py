@@ -1,46 +1,97 @@
-"""The statistical settings of a scan: one frozen object, validated once."""
+"""What decides a table's numbers and their order: one frozen object, validated once."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
+from typing import Any, ClassVar, TypeVar
 
 from xiscan.errors import OptionError, did_you_mean
 
-TESTS = ("auto", "wald", "permutation", "multiscale")
+TESTS = ("auto", "wald", "permutation", "multiscale")  # modules of scoring/significance
 TIE_RULES = ("average", "random")
 INTERVALS = ("knn", "subsample", "none")
 ADJUSTMENTS = ("bh", "by", "holm", "bonferroni")
 EXTRAS = ("contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor")
 SORT_KEYS = ("p", "xi")
 
+TESTING, OUTPUT = "Test and interval", "Output"  # headings in --help
+Default = TypeVar("Default")
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How a field appears on the command line. A field that defaults to () is repeatable."""
+
+    heading: str
+    kind: type | tuple[str, ...]  # a tuple lists the choices
+    text: str
+    metavar: str | None = None
+
+
+def option(
+    default: Default,
+    heading: str,
+    kind: type | tuple[str, ...],
+    text: str,
+    metavar: str | None = None,
+) -> Default:
+    """A dataclass field from which the command line makes an option of the same name."""
+    return field(default=default, metadata={"flag": Flag(heading, kind, text, metavar)})
+
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything, besides the data, that decides the numbers in the table and their order."""
+    """A scan's settings. Each other kind of table has a subclass, listed in TABLES."""
 
-    test: str = "auto"
-    ties: str = "average"
-    seed: int = 0
-    permutations: int = 999
-    ci: str | None = "knn"
-    level: float = 0.95
-    knn: int | None = None
-    also: tuple[str, ...] = ()
-    adjust: str = "bh"
-    sort_by: str = "p"
-    top: int | None = None
-    max_q: float | None = None
+    table: ClassVar[str] = "scan"  # its command, and its module in results/
+    summary: ClassVar[str] = "Rank every gene by its association with a label."
+    description: ClassVar[str] = (
+        "Rank every gene of MATRIX by its association with a categorical label."
+    )
+    examples: ClassVar[tuple[str, ...]] = (
+        "counts.tsv --labels clinical.tsv --label subtype -o ranked.tsv",
+        "cells.h5ad --label cell_type --test multiscale --max-q 0.05 -o hits.csv",
+        "tcga.parquet --labels clinical.tsv --label stage --strata cancer_type",
+        "big.parquet --labels labels.tsv --label group --work-dir work --shard 3/10",
+    )
+    not_offered: ClassVar[tuple[str, ...]] = ()  # fields that mean nothing for this table
+
+    test: str = option(
+        "auto",
+        TESTING,
+        TESTS,
+        "What fills p_value. multiscale also finds plain shifts in level or spread; "
+        "wald with --ties random is the paper's procedure.",
+    )
+    ties: str = option(
+        "average", TESTING, TIE_RULES, "Average over all orders of tied values, or draw one."
+    )
+    seed: int = option(0, TESTING, int, "For random ties, permutations and subsamples.", "N")
+    permutations: int = option(999, TESTING, int, "Draws for --test permutation.", "N")
+    ci: str | None = option("knn", TESTING, INTERVALS, "The interval for xi. none is fastest.")
+    level: float = option(0.95, TESTING, float, "The interval's confidence level.", "LEVEL")
+    knn: int | None = option(
+        None, TESTING, int, "Neighbours for the interval.  [default: the square root of n]", "K"
+    )
+    also: tuple[str, ...] = option(
+        (), OUTPUT, str, f"Extra columns: {', '.join(EXTRAS)}.", "NAME,..."
+    )
+    adjust: str = option(
+        "bh", OUTPUT, ADJUSTMENTS, "What fills q_value, over each label's tested genes."
+    )
+    sort_by: str = option("p", OUTPUT, SORT_KEYS, "Order by p-value or by the coefficient.")
+    top: int | None = option(None, OUTPUT, int, "Keep the first N genes of each label.", "N")
+    max_q: float | None = option(
+        None, OUTPUT, float, "Keep the genes whose q_value is at most Q.", "Q"
+    )
 
     def __post_init__(self) -> None:
-        self._choose("test", TESTS)
-        self._choose("ties", TIE_RULES)
-        self._choose("adjust", ADJUSTMENTS)
-        self._choose("sort_by", SORT_KEYS)
-        if self.ci in (None, "none"):
+        if self.ci is None:
+            self._set("ci", "none")
+        check_choices(self)
+        if self.ci == "none":
             self._set("ci", None)
-        else:
-            self._choose("ci", INTERVALS)
         self._whole_number("seed", 0)
         self._whole_number("permutations", 1)
         for optional in ("knn", "top"):
@@ -59,14 +110,30 @@ class Settings:
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
-    def _choose(self, name: str, choices: tuple[str, ...]) -> None:
-        _check_choice(name, getattr(self, name), choices)
-
     def _whole_number(self, name: str, least: int) -> None:
         value = getattr(self, name)
         if not isinstance(value, Integral) or not least <= int(value) < 2**63:
             raise OptionError(f"{name} must be a whole number, {least} or more; got {value!r}.")
         self._set(name, int(value))
+
+
+TABLES: dict[str, type[Settings]] = {kind.table: kind for kind in (Settings,)}
+
+
+def flags_of(options: Any) -> dict[str, Flag]:
+    """The fields of a dataclass, or of its instance, that were declared with `option`."""
+    hidden = getattr(options, "not_offered", ())
+    declared = (field for field in fields(options) if field.name not in hidden)
+    return {field.name: field.metadata["flag"] for field in declared if field.metadata}
+
+
+def check_choices(options: Any) -> None:
+    """Refuse a value that is none of its option's choices. None is one if it is the default."""
+    for name, flag in flags_of(options).items():
+        value = getattr(options, name)
+        is_unset = value is None and getattr(type(options), name) is None
+        if isinstance(flag.kind, tuple) and not is_unset:
+            _check_choice(name, value, flag.kind)
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -9,8 +9,8 @@ import pytest
 
 from tests.engine.helpers import finish, patched, run, start, write_study
 from xiscan.cli import COMMANDS
-from xiscan.cli.output import _probability
-from xiscan.engine.score import Scorer
+from xiscan.results.summary import two_digits
+from xiscan.scoring.scorer import Scorer
 
 SHOW_IMPORTS = "import atexit, sys\natexit.register(lambda: print(*sys.modules, file=sys.stderr))"
 
@@ -53,7 +53,7 @@ def test_the_summary_names_dropped_samples(study):
 
 
 def test_the_summary_shows_p_values_that_underflow():
-    assert [_probability(x) for x in (0, 2, 400.5)] == ["1", "0.01", "3.2e-401"]
+    assert [two_digits(x) for x in (0, 2, 400.5)] == ["1", "0.01", "3.2e-401"]
 
 
 def test_the_report_sees_the_genes_that_were_cut(study, tmp_path):

@@ -2,7 +2,7 @@ import pytest
 
 from tests.engine.helpers import write_study
 from xiscan.engine import plan
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 
 
 @pytest.fixture

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xiscan.columns import NO_CODE, Status
-from xiscan.engine.ranking import Genes, cut, rank_genes
-from xiscan.io.results.rows import to_frame
+from xiscan.results.ranking import Genes, cut
+from xiscan.results.rows import to_frame
+from xiscan.results.scan import rank_genes
 from xiscan.settings import Settings
 
 N_GENES = 300

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import xiscan
 from tests.engine.helpers import run, write_study
-from xiscan.io.results import text as results_text
-from xiscan.io.results.files import read_results
-from xiscan.io.results.rows import Text
+from xiscan.results import delimited_output as results_text
+from xiscan.results.files import read_results
+from xiscan.results.rows import Text
 
 FORMULAS = ["=1+1", "+cmd", "-x", "@SUM(A1)", "'=quoted"]
 AWKWARD = ["NA", "007", "-1", "+", "a,b", 'say "hi"', "tab\there", "two\nlines", "'plain", "βγ"]

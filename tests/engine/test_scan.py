@@ -12,9 +12,9 @@ from scipy import sparse, stats
 import xiscan
 from tests.engine.helpers import run
 from xiscan.engine import plan, scan
-from xiscan.engine.score import Scorer
 from xiscan.io.dataset import open_dataset
 from xiscan.io.options import InputOptions
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
 

@@ -13,7 +13,7 @@ from tests.engine.helpers import finish, patched, run, start
 from xiscan.engine import memory, plan, resources
 from xiscan.engine.memory import Budget, Demand
 from xiscan.engine.resources import GIB, MIB, format_size, memory_limit, parse_size, thread_count
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 import xiscan
 from tests.report.helpers import HOSTILE, run, study, write_study
 from xiscan import XiscanError, XiscanWarning
-from xiscan.inspection.codings import chatterjee_over_codings
+from xiscan.scoring.formulas.codings import chatterjee_over_codings
 
 
 def literal_chatterjee(y):
@@ -153,7 +153,7 @@ def test_reads_only_the_gene(tmp_path, monkeypatch):
 
     matrix, labels = study()
     matrix.to_parquet(tmp_path / "m.parquet")
-    calls, really_open = [], analysis.open_dataset
+    calls, really_open = [], analysis.open_study
 
     def open_and_watch(*arguments, **options):
         dataset = really_open(*arguments, **options)
@@ -162,7 +162,7 @@ def test_reads_only_the_gene(tmp_path, monkeypatch):
             setattr(dataset.matrix, name, lambda *at, real=real: calls.append(at) or real(*at))
         return dataset
 
-    monkeypatch.setattr(analysis, "open_dataset", open_and_watch)
+    monkeypatch.setattr(analysis, "open_study", open_and_watch)
     xiscan.inspect(tmp_path / "m.parquet", labels["group"], gene="g7")
     assert set(calls) == {(7, 8)}
 

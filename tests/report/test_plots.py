@@ -14,7 +14,7 @@ import xiscan
 from tests.report.helpers import HOSTILE, run, study, svg_texts, write_study
 from xiscan.report.colours import class_colours
 from xiscan.report.sorted_axis import SortedAxis
-from xiscan.report.wording import probability
+from xiscan.results.wording import probability
 
 pytestmark = pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
 

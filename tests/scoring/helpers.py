@@ -3,7 +3,7 @@ from scipy import sparse
 
 from xiscan.blocks import SparseBlock
 from xiscan.design import Design, Label
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.scoring import oracle
 from tests.scoring.helpers import as_sparse, score, varied_genes
 from xiscan.columns import Status
-from xiscan.engine.scoring.tiles import TILE_VALUES
+from xiscan.scoring.tiles import TILE_VALUES
 
 ALSO = ("contributions", "weighted")
 

@@ -13,7 +13,7 @@ from xiscan import XiscanError
 from xiscan.blocks import SparseBlock
 from xiscan.design import Design
 from xiscan.engine import score as score_module
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import EXTRAS, Settings
 
 N = 150

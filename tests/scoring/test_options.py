@@ -7,11 +7,10 @@ from tests.scoring import oracle
 from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod, Scale, Status
 from xiscan.design import Design
-from xiscan.engine.score import Scorer
 from xiscan.errors import OptionError
+from xiscan.scoring.formulas.multiple_testing import adjust_log_p, weighted_simes
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
-from xiscan.stats.adjust import adjust_log_p
-from xiscan.stats.combine import weighted_simes
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 from tests.scoring import oracle
 from tests.scoring.helpers import score
 from xiscan.columns import PMethod
-from xiscan.stats.runs import RunsNull, saddlepoint_log_tail
+from xiscan.scoring.formulas.runs_tail import RunsNull, saddlepoint_log_tail
 
 LN_10 = np.log(10)
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from tests.scoring.helpers import varied_genes
-from xiscan.engine.scoring.scratch import Scratch
-from xiscan.engine.scoring.tiles import cut_into_tiles, dense_tile
 from xiscan.kernels.compiler.network import BLOCK
 from xiscan.kernels.sorting.sort import sort_genes
+from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.tiles import cut_into_tiles, dense_tile
 
 
 def assert_sorts(genes):
     tile = dense_tile(genes)
-    out = Scratch().sorted("sorted", tile.offsets, genes.size)
+    out = Buffers().sorted("sorted", tile.offsets, genes.size)
     sort_genes(tile, np.ones(genes.shape[1], np.uint8), None, out)
     slots = zip(out.values.reshape(genes.shape), out.samples.reshape(genes.shape), strict=True)
     for gene, n, (values, samples) in zip(genes, out.n_sorted, slots, strict=True):
@@ -45,5 +45,5 @@ def test_genes_so_long_that_few_bits_are_left_for_a_key():
 def test_tiles_of_a_sample_major_matrix(dtype, shape):
     wider = np.random.default_rng(2).integers(-(10**6), 10**6, (shape[0], shape[1] + 3))
     genes = wider.astype(dtype)[:, 2:-1].T
-    tiles = [tile.values.copy() for _, tile in cut_into_tiles(genes, 0, Scratch())]
+    tiles = [tile.values.copy() for _, tile in cut_into_tiles(genes, 0, Buffers())]
     assert np.array_equal(np.concatenate(tiles), genes.ravel())

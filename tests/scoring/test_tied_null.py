@@ -11,15 +11,15 @@ from tests.scoring import oracle
 from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
-from xiscan.engine.scoring.alike_tables import alike_log_chance
-from xiscan.engine.scoring.scratch import Scratch
-from xiscan.engine.scoring.sorter import Sorter
-from xiscan.engine.scoring.tiles import dense_tile
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.rank_scores import rank_score_shape
 from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
 from xiscan.kernels.sorting.tabulate import coarsen, tabulate
-from xiscan.stats.fitted_tail import fitted_log_tail
+from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.formulas.fitted_tail import fitted_log_tail
+from xiscan.scoring.significance.equivalent_tables import equivalent_log_chance
+from xiscan.scoring.sorter import Sorter
+from xiscan.scoring.tiles import dense_tile
 
 SMALL_GENES = [
     ([0, 0, 0, 1, 2, 2, 3, 5], [0, 0, 1, 1, 1, 2, 2, 2]),
@@ -35,9 +35,9 @@ SMALL_GENES = [
 
 
 def groups_of(x, y):
-    scratch, classes = Scratch(), label(y)
-    gene, _ = Sorter(Design((classes,))).sort(dense_tile(np.array([x], float)), None, scratch)
-    groups = scratch.groups("groups", 1, len(classes.classes), len(x))
+    buffers, classes = Buffers(), label(y)
+    gene, _ = Sorter(Design((classes,))).sort(dense_tile(np.array([x], float)), None, buffers)
+    groups = buffers.groups("groups", 1, len(classes.classes), len(x))
     tabulate(gene, classes.codes, classes.class_sizes[None], groups)
     return groups
 
@@ -73,7 +73,7 @@ class TestSmallGenes:
         assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, power), null)
 
     def test_chance_of_the_tables_alike(self, x, y):
-        found = alike_log_chance(groups_of(x, y), 1, np.array([0]))
+        found = equivalent_log_chance(groups_of(x, y), 1, np.array([0]))
         assert np.exp(found[0]) == pytest.approx(oracle.chance_of_alike_tables(x, y))
 
     def test_exact_and_permutation_p_values(self, x, y):
@@ -129,7 +129,7 @@ def test_bins_keep_tie_groups_whole():
     x = np.array([0] * 9 + list(range(1, 12)) + [12] * 4)
     y = np.arange(24) % 3
     groups = groups_of(x, y)
-    bins = Scratch().groups_like("bins", groups)
+    bins = Buffers().groups_like("bins", groups)
     coarsen(groups, 6, bins)
     assert bins.size[: bins.first_group[1]].tolist() == [9, 3, 6, 6]
     binned = groups_of(np.repeat(np.arange(4), [9, 3, 6, 6]), y)

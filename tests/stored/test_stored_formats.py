@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import xiscan
-from xiscan.io.results.files import read_results
+from xiscan.results.files import read_results
 
 STABLE = ["gene", "xi", "se", "n", "status", "top_class", "contribution_a"]
 

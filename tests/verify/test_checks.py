@@ -7,7 +7,7 @@ from verify import resampling, runner
 from verify.checks.scans import LABELS, MATRIX
 from verify.registry import all_checks
 from verify.replicates import Batch, mean_of
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 
 QUICK = [name for name, check in all_checks().items() if check.quick]
 

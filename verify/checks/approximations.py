@@ -8,7 +8,7 @@ import numpy as np
 
 from verify.registry import Run, check
 from verify.rows import Row, at_most
-from xiscan.stats.runs import RunsNull, exact_log_cdf
+from xiscan.scoring.formulas.runs_tail import RunsNull, exact_log_cdf
 
 _COMPLETE = {
     "2 equal": [10_000] * 2,

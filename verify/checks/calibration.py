@@ -14,7 +14,7 @@ from verify.registry import Run, check
 from verify.replicates import ALPHA, Batch, label_of, mean_of, replicate, root_mean_of
 from verify.rows import Estimate, Row, at_most, mean_near, rate_near, rounds_to
 from xiscan.design import Design
-from xiscan.engine.score import Scorer
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 from xiscan.simulation import designs
 from xiscan.simulation.models import Model

@@ -12,8 +12,8 @@ from verify.registry import Run, check
 from verify.replicates import label_of
 from verify.rows import Row, at_least, at_most
 from xiscan.design import Design
-from xiscan.engine.cautions import FEWEST_FOR_INTERVAL
-from xiscan.engine.score import Scorer
+from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
 # The class sizes, and the number of strata that each have them.

@@ -12,11 +12,13 @@ import click
 
 from xiscan._version import __version__
 from xiscan.errors import OptionError, XiscanError, XiscanWarning, did_you_mean
+from xiscan.settings import TABLES
 
-# Each lives in xiscan.cli.<name> as `command`. The summaries are here so that --help loads none.
+# Each but the tables lives in xiscan.cli.<name> as `command`. The summaries are here so that
+# --help loads none.
 SECTIONS = {
     "Scan and look": {
-        "scan": "Rank every gene by its association with a label.",
+        **{name: kind.summary for name, kind in TABLES.items()},
         "inspect": "Show why one gene scored as it did.",
         "report": "Turn a result table into one HTML page.",
     },
@@ -55,6 +57,8 @@ class Xiscan(click.Group):
             if ctx.resilient_parsing:
                 return None
             ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}")
+        if cmd_name in TABLES:
+            return import_module("xiscan.cli.table_command").command_for(TABLES[cmd_name])
         return import_module(f"xiscan.cli.{cmd_name}").command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

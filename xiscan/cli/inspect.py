@@ -55,7 +55,7 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
     from xiscan.inspection.result import check_plot_path
     from xiscan.io.phrases import counted
     from xiscan.kernels.compiler.cache import on_compile
-    from xiscan.report.wording import visible
+    from xiscan.results.wording import visible
 
     if view and not plot:
         raise click.UsageError("--view chooses what --plot draws. Add --plot FILE.")

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from xiscan.cli import options
-from xiscan.settings import ADJUSTMENTS, SORT_KEYS
+from xiscan.settings import ADJUSTMENTS, SORT_KEYS, Settings
 
 EXAMPLES = """\b
 Examples:
@@ -24,7 +24,7 @@ Examples:
     "In place of the scan's own",
     click.option("--adjust", type=click.Choice(ADJUSTMENTS), help="What fills q_value."),
     click.option("--sort-by", type=click.Choice(SORT_KEYS), help="The order of the rows."),
-    *options.cut_options,
+    *options.declared(Settings, None, "top", "max_q"),
 )
 def command(work_dir: Path, output: Path | None, quiet: bool, **ranking: Any) -> None:
     """Adjust and rank all the genes in WORK_DIR, or list the shards that are not finished."""

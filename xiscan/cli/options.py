@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from xiscan.cli.input_options import label_options, matrix_options
-from xiscan.settings import ADJUSTMENTS, EXTRAS, INTERVALS, SORT_KEYS, TESTS, TIE_RULES, Settings
+from xiscan.settings import TESTING, Flag, Settings, flags_of
+from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
     from xiscan.engine.execution import Execution
@@ -51,20 +52,35 @@ def group(title: str, *decorators: Decorator) -> Callable[[Command], Command]:
     return add
 
 
-def setting(flag: str, kind: Any, text: str, metavar: str | None = None) -> Decorator:
-    """The option for a field of Settings, with that field's default."""
-    return click.option(
-        flag,
-        type=click.Choice(kind) if isinstance(kind, tuple) else kind,
-        default=getattr(Settings, flag[2:].replace("-", "_")),
-        show_default=True,
-        metavar=metavar,
-        help=text,
-    )
+def declared(kind: type, heading: str | None = None, *names: str) -> list[Decorator]:
+    """The options for a dataclass's fields: all under one heading, or only those named."""
+    flags = flags_of(kind)
+    return [
+        flag_option(name, flags[name], getattr(kind, name))
+        for name in names or flags
+        if heading in (None, flags[name].heading)
+    ]
+
+
+def flag_option(name: str, flag: Flag, default: object) -> Decorator:
+    spelled = f"--{name.replace('_', '-')}"
+    if flag.kind is bool:
+        return click.option(spelled, is_flag=True, help=flag.text)
+    kind = click.Choice(flag.kind) if isinstance(flag.kind, tuple) else flag.kind
+    usual: Any = {"multiple": True} if default == () else {"default": default, "show_default": True}
+    return click.option(spelled, type=kind, metavar=flag.metavar, help=flag.text, **usual)
+
+
+def samples_group(command: Command) -> Command:
+    """The labels, and everything that chooses samples and genes or describes the design."""
+    headings = dict.fromkeys(flag.heading for flag in flags_of(StudyOptions).values())
+    for heading in reversed(headings):
+        command = group(heading, *declared(StudyOptions, heading))(command)
+    return group("Labels and samples", label_options)(command)
 
 
 def pick(kind: type[Options], given: dict[str, Any]) -> Options:
-    """Settings or InputOptions, from those of a command's parameters that are its fields."""
+    """Settings or options, from those of a command's parameters that are its fields."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: given[name] for name in names if name in given})
 
@@ -87,37 +103,8 @@ def execution(given: dict[str, Any]) -> Execution:
     )
 
 
-samples_group = group("Labels and samples", label_options)
 matrix_group = group("Reading the matrix", matrix_options)
-test_group = group(
-    "Test and interval",
-    setting(
-        "--test",
-        TESTS,
-        "What fills p_value. multiscale also finds plain shifts in level or spread; "
-        "wald with --ties random is the paper's procedure.",
-    ),
-    setting("--ties", TIE_RULES, "Average over all orders of tied values, or draw one."),
-    setting("--seed", int, "For random ties, permutations and subsamples.", "N"),
-    setting("--permutations", int, "Draws for --test permutation.", "N"),
-    setting("--ci", INTERVALS, "The interval for xi. none is fastest."),
-    setting("--level", float, "The interval's confidence level.", "LEVEL"),
-    setting("--knn", int, "Neighbours for the interval.  [default: the square root of n]", "K"),
-)
-
-also_option = click.option(
-    "--also", metavar="NAME,...", multiple=True, help=f"Extra columns: {', '.join(EXTRAS)}."
-)
-cut_options = (
-    setting("--top", int, "Keep the first N genes of each label.", "N"),
-    setting("--max-q", float, "Keep the genes whose q_value is at most Q.", "Q"),
-)
-table_options = (
-    also_option,
-    setting("--adjust", ADJUSTMENTS, "What fills q_value, over each label's tested genes."),
-    setting("--sort-by", SORT_KEYS, "Order by p-value or by the coefficient."),
-    *cut_options,
-)
+test_group = group(TESTING, *declared(Settings, TESTING))
 
 OUTPUT_HELP = "The table: .tsv or .csv (either may end in .gz), or .parquet."
 output_option = click.option(

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from xiscan.cli import options
 from xiscan.errors import OptionError
-from xiscan.io.options import InputOptions
-from xiscan.settings import Settings
+from xiscan.settings import OUTPUT, TABLES, TESTING, Settings, flags_of
+from xiscan.study.options import StudyOptions
 
 EXAMPLES = """\b
 Example:
@@ -20,6 +21,25 @@ Example:
       --work-dir work --shards 50 --threads 4 --time 1:00:00 --submit
 """
 _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
+
+
+def _of_any_table(heading: str) -> list[options.Decorator]:
+    found: dict[str, options.Decorator] = {}
+    for kind in TABLES.values():
+        for name, flag in flags_of(kind).items():
+            if flag.heading == heading:
+                found.setdefault(name, options.flag_option(name, flag, getattr(kind, name)))
+    return list(found.values())
+
+
+def _settings(given: dict[str, Any]) -> Settings:
+    """From the options that were typed, since each table has defaults of its own."""
+    kind, source_of = TABLES[given["table"]], click.get_current_context().get_parameter_source
+    names = {name for table in TABLES.values() for name in flags_of(table)}
+    typed = {name: given[name] for name in names if source_of(name) != ParameterSource.DEFAULT}
+    if foreign := sorted(set(typed) - set(flags_of(kind))):
+        raise OptionError(f"--{foreign[0].replace('_', '-')} is no option of xiscan {kind.table}.")
+    return kind(**typed)
 
 
 @click.command("slurm", cls=options.GroupedCommand, epilog=EXAMPLES)
@@ -61,16 +81,23 @@ _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNO
         metavar="COMMAND",
         help="A shell command that each job runs first, such as 'module load python'. Repeatable.",
     ),
+    click.option(
+        "--table",
+        type=click.Choice(list(TABLES)),
+        default=Settings.table,
+        show_default=True,
+        help="The command that the jobs run, with its own defaults.",
+    ),
     click.option("--submit", is_flag=True, help="Also submit the jobs."),
 )
 @options.samples_group
-@options.test_group
+@options.group(TESTING, *_of_any_table(TESTING))
 @options.group(
-    "Output",
+    OUTPUT,
     click.option(
         "-o", "--output", type=options.FILE, required=True, metavar="FILE", help=options.OUTPUT_HELP
     ),
-    *options.table_options,
+    *_of_any_table(OUTPUT),
     options.quiet_option,
 )
 @options.matrix_group
@@ -84,9 +111,9 @@ def command(
     from xiscan.engine import slurm
     from xiscan.engine.record import lasting_path
     from xiscan.engine.scan import open_scan
-    from xiscan.io.results.files import check_results_path
+    from xiscan.results.files import check_results_path
 
-    settings, input_options = options.pick(Settings, given), options.pick(InputOptions, given)
+    settings, input_options = _settings(given), options.pick(StudyOptions, given)
     how = options.execution({**given, "shard": f"1/{given['shards']}", "scratch": None})
     if given["time"] and not _TIME_LIMIT.fullmatch(given["time"]):
         raise OptionError(f"--time must be as in 30, 1:00:00 or 2-12:00; got {given['time']!r}.")
@@ -108,7 +135,8 @@ def command(
     arguments += [f"--labels={lasting_path(labels)}"] if labels else []
     arguments += [f"--scratch={given['scratch'].absolute()}"] if given["scratch"] else []
     scripts = array.scripts(
-        [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)]
+        settings.table,
+        [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)],
     )
     with open_scan(matrix, labels, label or None, input_options, settings, how) as scan:
         check_results_path(output, scan.dataset.files)

@@ -17,7 +17,7 @@ from xiscan.engine.progress import Progress
 from xiscan.errors import XiscanError, import_extra
 
 if TYPE_CHECKING:
-    from xiscan.engine.score import Scorer, Scores
+    from xiscan.scoring.scorer import Scorer, Scores
 
 CONNECT_SECONDS = 30
 BLOCKS_IN_FLIGHT = 16  # when they are sent rather than read by the workers

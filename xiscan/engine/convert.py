@@ -7,8 +7,7 @@ from typing import Any
 
 from xiscan.engine.execution import Execution
 from xiscan.engine.record import is_path
-from xiscan.engine.warn import warn
-from xiscan.errors import OptionError
+from xiscan.errors import OptionError, warn
 from xiscan.io.atomic import atomic_output, check_output
 from xiscan.io.formats import open_matrix
 from xiscan.io.matrices.base import Matrix

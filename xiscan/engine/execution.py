@@ -15,8 +15,7 @@ from xiscan.engine.plan import Shard
 from xiscan.engine.progress import Progress
 from xiscan.engine.resources import arrow_threads
 from xiscan.engine.staging_folder import scratch_folder
-from xiscan.engine.warn import warn
-from xiscan.errors import OptionError
+from xiscan.errors import OptionError, warn
 from xiscan.io.workspace import Workspace
 
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from xiscan.engine.plan import split
+from xiscan.scoring.scorer import Scorer, Scores, join_scores
 
 if TYPE_CHECKING:
-    from xiscan.engine.score import Scorer, Scores
     from xiscan.io.matrices.base import Matrix
 
 
@@ -49,11 +47,3 @@ class Job:
                 )
             del block  # before the next one is read
         return pieces[0] if len(pieces) == 1 else join_scores(pieces)
-
-
-def join_scores(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:
-    """Each label's scores over consecutive runs of genes."""
-    return [
-        {name: np.concatenate([scores[name] for scores in label]) for name in label[0]}
-        for label in zip(*pieces, strict=True)
-    ]

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from xiscan.columns import columns_for
 from xiscan.engine.resources import (
     GIB,
     MIB,
@@ -18,10 +17,11 @@ from xiscan.engine.resources import (
     private_bytes,
 )
 from xiscan.errors import XiscanError
+from xiscan.results.kind import table_named
 
 if TYPE_CHECKING:
-    from xiscan.engine.score import Scorer
     from xiscan.io.matrices.base import Matrix
+    from xiscan.scoring.scorer import Scorer
 
 DEFAULT_BUDGET = 2 * GIB
 # The rest is for the page cache, and for whatever else runs in the job.
@@ -31,7 +31,6 @@ PROGRAM_BYTES = 340 * MIB
 # Allocators keep freed blocks for a while, so a block counts for more than its size.
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
-RESULT_CELL_BYTES = 32  # in its part, joined, ranked, and on its way to the file
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,7 @@ class Demand:
 
 def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
     labels, settings = scorer.design.labels, scorer.settings
-    columns = len(labels) * len(columns_for(settings))
-    if "contributions" in settings.also:
-        columns += len(labels) * sum(len(label.classes) for label in labels)
-    per_gene = ID_BYTES + columns * RESULT_CELL_BYTES
+    per_gene = ID_BYTES + table_named(settings.table).bytes_per_gene(scorer.design, settings)
     per_sample = (0 if matrix.sample_ids is None else ID_BYTES) + 8 * len(labels)
     working = scorer.working_bytes()
     # One gene of a sparse matrix may be stored for every sample.

@@ -2,51 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from xiscan.engine.cautions import about_table
-from xiscan.engine.job import join_scores
-from xiscan.engine.ranking import Genes, cut, rank_genes
-from xiscan.engine.record import with_counts
-from xiscan.engine.warn import warn
 from xiscan.engine.workdir import Part, WorkDir
-from xiscan.errors import XiscanError
-from xiscan.io.results.files import Record
-from xiscan.io.results.rows import Rows, to_frame
-from xiscan.settings import Settings
-
-if TYPE_CHECKING:
-    import pandas as pd
+from xiscan.errors import XiscanError, warn
+from xiscan.results.kind import Record, Result, table_name_in, table_named
+from xiscan.results.ranking import Genes
+from xiscan.settings import TABLES, Settings
 
 
-@dataclass(frozen=True)
-class Result:
-    uncut: Rows
-    table: Rows  # after --top and --max-q
-    record: Record
+class Gathering:
+    """Takes the parts of a run in any order, and gives its table with what they remarked."""
 
-    def frame(self, *, uncut: bool = False) -> pd.DataFrame:
-        frame = to_frame(self.uncut if uncut else self.table)
-        frame.attrs["run"] = self.record
-        return frame
+    def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
+        self._table = table_named(settings.table)(genes, record, settings)
+        self._remarks: dict[int, dict[str, list[str]]] = {}
 
+    def add(self, genes: range, part: Part) -> None:
+        self._table.add(genes, part.scores)
+        self._remarks[genes.start] = part.remarks
 
-def finish(parts: Sequence[Part], genes: Genes, record: Record, settings: Settings) -> Result:
-    """Adjust, rank and cut. `parts` hold every gene once, in order."""
-    scores = join_scores(part.scores for part in parts)
-    classes = {label["name"]: list(label["class_sizes"]) for label in record["labels"]}
-    table = rank_genes(genes, classes, scores, settings)
-    record = with_counts(record, scores, np.asarray(table["neg_log10_q"]))
-    for kind in ("notes", "warnings"):
-        record[kind] = list(dict.fromkeys(text for part in parts for text in part.remarks[kind]))
-    record["warnings"] += about_table(table, settings)
-    return Result(table, cut(table, len(genes.ids), settings), record)
+    def finish(self) -> Result:
+        result = self._table.finish()
+        in_order = [self._remarks[start] for start in sorted(self._remarks)]
+        remarks = {}
+        for kind in ("notes", "warnings"):
+            texts = [text for part in in_order for text in part[kind]]
+            remarks[kind] = list(dict.fromkeys([*texts, *result.record[kind]]))
+        return replace(result, record=result.record | remarks)
 
 
 def merge_work_dir(path: Path, **ranking: Any) -> Result:
@@ -54,13 +41,18 @@ def merge_work_dir(path: Path, **ranking: Any) -> Result:
     work = WorkDir(path)
     manifest = work.manifest
     ranking = {name: value for name, value in ranking.items() if value is not None}
-    settings = replace(Settings(**manifest.record["settings"]), **ranking)
-    parts = {genes: work.load(genes) for genes in manifest.plan.parts()}
-    if lacking := {genes for genes, part in parts.items() if part is None}:
-        raise XiscanError(_what_is_missing(work, lacking))
     record = {**manifest.record, "settings": {**manifest.record["settings"], **ranking}}
-    genes = Genes(manifest.gene_ids, manifest.gene_names)
-    result = finish([part for part in parts.values() if part], genes, record, settings)
+    settings = TABLES[table_name_in(record)](**record["settings"])
+    gathering = Gathering(Genes(manifest.gene_ids, manifest.gene_names), record, settings)
+    lacking = set()
+    for genes in manifest.plan.parts():
+        if part := work.load(genes):
+            gathering.add(genes, part)
+        else:
+            lacking.add(genes)
+    if lacking:
+        raise XiscanError(_what_is_missing(work, lacking))
+    result = gathering.finish()
     for message in result.record["warnings"]:
         warn(message)
     return result

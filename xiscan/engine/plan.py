@@ -12,7 +12,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from xiscan.errors import OptionError
-from xiscan.settings import Settings
 
 # Stored values in a part: enough to hide a task's overhead, few enough to stop promptly.
 PART_VALUES = 4_000_000
@@ -68,14 +67,9 @@ def taper(genes: range, at_most: int, threads: int) -> list[range]:
     return parts + split(genes, at_most, multiple_of=threads)
 
 
-def genes_per_block(stored_per_gene: float, n_labels: int, settings: Settings) -> int:
+def genes_per_block(stored_per_gene: float, cost: float) -> int:
     """How many genes take a fraction of a second, given how often each value is visited."""
-    visits = 1.0
-    if settings.test == "permutation":
-        visits += settings.permutations / 10
-    if settings.ci == "subsample":
-        visits += 30
-    values = max(stored_per_gene, 1) * visits * n_labels
+    values = max(stored_per_gene, 1) * cost
     return max(1, min(int(PART_VALUES / values), MAX_PART_GENES))
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.design import Design, Label
 from xiscan.engine.progress import Progress
-from xiscan.engine.score import Scorer
 from xiscan.errors import OptionError
 from xiscan.io.matrices.sparse_transpose import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
+from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
-from xiscan.stats.runs import saddlepoint_log_tail
 
 _N_SAMPLES = 100
 _DTYPES = (np.float32, np.float64, np.int32, np.int64)  # the scorer converts the others

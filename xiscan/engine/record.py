@@ -3,30 +3,24 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import platform
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from xiscan._version import __version__
-from xiscan.columns import PMethod, Status
 from xiscan.design import Label
 from xiscan.engine import fingerprint
-from xiscan.engine.cautions import HIT_Q
 from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
-from xiscan.io.results.files import RECORD_VERSION, Record
+from xiscan.results.files import RECORD_VERSION
+from xiscan.results.kind import Record
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
-    from xiscan.engine.score import Scores
     from xiscan.io.dataset import Dataset
 
 
@@ -48,6 +42,7 @@ def describe_run(
     matrix_path, labels_path = map(lasting_path, sources[:2])
     return {
         "format_version": RECORD_VERSION,
+        **({} if settings.table == Settings.table else {"table": settings.table}),
         "versions": _versions(),
         "settings": _as_json(settings),
         "input_options": _as_json(options),
@@ -66,23 +61,6 @@ def describe_run(
         "notes": [],
         "warnings": [],
     }
-
-
-def with_counts(record: Record, scores: Sequence[Scores], neg_log10_q: np.ndarray) -> Record:
-    """The record with what the scan found, counted before any cut."""
-    hits = (neg_log10_q.reshape(len(scores), -1) >= -math.log10(HIT_Q)).sum(axis=1)
-    labels = []
-    for label, label_scores, label_hits in zip(record["labels"], scores, hits, strict=True):
-        tested = label_scores["status"] == Status.ok
-        counts = {
-            "tested": int(tested.sum()),
-            "hits": int(label_hits),
-            "hit_q": HIT_Q,
-            "p_methods": _count(label_scores["p_method"][tested], PMethod),
-            "untested": _count(label_scores["status"][~tested], Status),
-        }
-        labels.append({**label, **counts})
-    return {**record, "labels": labels}
 
 
 def is_path(source: object) -> bool:
@@ -108,11 +86,6 @@ def _describe_label(label: Label) -> dict[str, Any]:
         "n": sum(sizes),
         "class_sizes": dict(zip(label.classes, sizes, strict=True)),
     }
-
-
-def _count(codes: np.ndarray, words: type[PMethod | Status]) -> dict[str, int]:
-    counts = np.bincount(codes[codes >= 0]).tolist()
-    return {words(code).name: count for code, count in enumerate(counts) if count}
 
 
 def _as_json(options: Settings | InputOptions) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,31 +11,33 @@ from typing import Any
 
 from xiscan._version import __version__
 from xiscan.engine import cluster, fingerprint
-from xiscan.engine.cautions import about_scan
 from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
 from xiscan.engine.memory import demand_of
-from xiscan.engine.merge import Result, finish
+from xiscan.engine.merge import Gathering
 from xiscan.engine.plan import genes_per_block, make_plan, split, taper
-from xiscan.engine.ranking import Genes
 from xiscan.engine.record import describe_run, is_path
 from xiscan.engine.resources import usable_cpus
-from xiscan.engine.score import Scorer, Scores
 from xiscan.engine.threads import Workers
-from xiscan.engine.warn import warn
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
-from xiscan.io.dataset import Dataset, open_dataset
-from xiscan.io.options import InputOptions
-from xiscan.io.results.files import Record
+from xiscan.errors import warn
+from xiscan.io.dataset import Dataset
 from xiscan.kernels.compiler.cache import on_compile
+from xiscan.results.kind import Record, Result, table_named
+from xiscan.results.ranking import Genes
+from xiscan.scoring.cautions import about_scan
+from xiscan.scoring.scorer import Scores
 from xiscan.settings import Settings
+from xiscan.study.opening import open_study
+from xiscan.study.options import StudyOptions
 
 COMPILING = "Compiling the kernels for this kind of scan; later runs load them from the cache."
+TakePart = Callable[[range, Part], None]
 
 
 @contextmanager
 def open_scan(
-    matrix: Any, labels: Any, label: Any, options: InputOptions, settings: Settings, how: Execution
+    matrix: Any, labels: Any, label: Any, options: StudyOptions, settings: Settings, how: Execution
 ) -> Iterator[Scan]:
     """Check the input and the options, which is quick. `Scan.run` does the long work."""
     with ExitStack() as stack:
@@ -43,7 +45,7 @@ def open_scan(
             how = replace(how, client=stack.enter_context(cluster.connect(how.client)))
         workspace = stack.enter_context(how.workspace())
         dataset = stack.enter_context(
-            open_dataset(matrix, labels, label, options, workspace=workspace)
+            open_study(matrix, labels, label, options, settings.seed, workspace)
         )
         record = describe_run(dataset, (matrix, labels, label), options, settings)
         yield Scan(dataset, record, settings, how, workspace.scratch, on_disk=is_path(matrix))
@@ -69,7 +71,7 @@ class Scan:
         self._scratch = scratch
         self._on_disk = on_disk
         self._watch = fingerprint.Watch(self._matrix.files)
-        self._scorer = Scorer(dataset.design, settings)
+        self._scorer = table_named(settings.table).scorer(dataset.design, settings)
         self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings)]
         self._warned: set[str] = set()
 
@@ -81,12 +83,14 @@ class Scan:
             self._join_work_dir()
 
     def run(self) -> Result:
-        result = finish(self.score(), self._genes, self.record, self._settings)
+        gathering = Gathering(self._genes, self.record, self._settings)
+        self.score(gathering.add)
+        result = gathering.finish()
         self._warn(result.record["warnings"])
         return result
 
-    def score(self) -> list[Part]:
-        """The parts of this shard, or all of them, in order."""
+    def score(self, take: TakePart = lambda genes, part: None) -> None:
+        """Hand over each part of this shard, or of all shards, whether stored or newly scored."""
         how, n_genes = self._how, len(self._genes.ids)
         self._remarks()
         threads, block_genes = self._fit()  # refuses a budget that is too small
@@ -100,20 +104,16 @@ class Scan:
             planned = split(range(n_genes), block_genes, multiple_of=64)
         else:
             planned = taper(range(n_genes), block_genes, min(threads, how.threads))
-        done = self._finished_parts(work, planned) if work else {}
-        if waiting := [genes for genes in planned if genes not in done]:
+        waiting = self._take_finished(work, planned, take) if work else planned
+        if waiting:
             with on_compile(lambda: how.progress.say(COMPILING)), self._warming_up():
                 # The whole share, so that a copy staged by an interrupted run is found again.
                 self._prepare(range(planned[0].start, planned[-1].stop))
-                done |= self._score_and_keep(waiting, work)
+                self._score_and_keep(waiting, work, take)
         self._watch.check()
-        for part in done.values():
-            self._warn(part.remarks["warnings"])
-        return [done[genes] for genes in planned]
 
     def _usual_block_genes(self) -> int:
-        n_labels = len(self.dataset.design.labels)
-        return genes_per_block(self._matrix.stored_per_gene, n_labels, self._settings)
+        return genes_per_block(self._matrix.stored_per_gene, self._scorer.cost)
 
     def _fit(self) -> tuple[int, int]:
         """How many threads may hold blocks, and of how many genes at most."""
@@ -138,6 +138,7 @@ class Scan:
         identity = {
             "version": __version__,
             "options": {
+                **({"table": self.record["table"]} if "table" in self.record else {}),
                 "label": [label.name for label in self.dataset.design.labels],
                 **self.record["settings"],
                 **self.record["input_options"],
@@ -158,30 +159,39 @@ class Scan:
         pieces = split(everything, self._fit()[1])
         return fingerprint.of_blocks(self._matrix.read(p.start, p.stop) for p in pieces)
 
-    def _finished_parts(self, work: WorkDir, planned: Sequence[range]) -> dict[range, Part]:
-        found = {genes: work.load(genes) for genes in planned if work.has(genes)}
-        done = {genes: part for genes, part in found.items() if part is not None}
-        if damaged := len(found) - len(done):
+    def _take_finished(self, work: WorkDir, planned: list[range], take: TakePart) -> list[range]:
+        """Returns the parts that are still to be scored."""
+        waiting, damaged = [], 0
+        cautions: dict[str, None] = {}
+        for genes in planned:
+            is_there = work.has(genes)
+            if is_there and (part := work.load(genes)):
+                take(genes, part)
+                cautions |= dict.fromkeys(part.remarks["warnings"])
+            else:
+                waiting.append(genes)
+                damaged += is_there
+        if damaged:
             self._how.progress.say(f"Damaged parts in {work.path}, to be redone: {damaged:,}.")
-        if done:
-            self._how.progress.say(f"Resuming: {len(done):,} of {len(planned):,} parts are done.")
-        return done
+        if done := len(planned) - len(waiting):
+            self._how.progress.say(f"Resuming: {done:,} of {len(planned):,} parts are done.")
+        self._warn(list(cautions))
+        return waiting
 
     def _warming_up(self) -> AbstractContextManager[object]:
         """Loads the kernels while a file is being read. If that fails, so will the scoring."""
         matrices = [self._matrix] if self._on_disk and self._how.client is None else []
         return Workers(lambda m: self._scorer.warm_up(m.dtype, m.sparse), matrices, 1)
 
-    def _score_and_keep(self, parts: Sequence[range], work: WorkDir | None) -> dict[range, Part]:
-        done = {}
+    def _score_and_keep(self, parts: Sequence[range], work: WorkDir | None, take: TakePart) -> None:
         with self._how.progress.stage("Scanning"), closing(self._score_parts(parts)) as scored:
-            for genes, scores in scored:
-                done[genes] = Part(scores, self._remarks())
+            for done, (genes, scores) in enumerate(scored, 1):
+                part = Part(scores, self._remarks())
                 if work:
                     self._watch.check()
-                    work.save(genes, done[genes])
-                self._how.progress.update(len(done) / len(parts))
-        return done
+                    work.save(genes, part)
+                take(genes, part)
+                self._how.progress.update(done / len(parts))
 
     def _score_parts(self, parts: Sequence[range]) -> Generator[tuple[range, list[Scores]]]:
         how = self._how

@@ -42,9 +42,9 @@ class JobArray:
     directives: Sequence[str]  # further options of sbatch, each as --name or --name=value
     setup: Sequence[str]  # the user's own shell commands, written as they are
 
-    def scripts(self, scan_arguments: Sequence[str]) -> dict[str, str]:
+    def scripts(self, table: str, scan_arguments: Sequence[str]) -> dict[str, str]:
         """The text of each script, by file name."""
-        scan = ["scan", *scan_arguments, f"--memory={self._megabytes}"]
+        scan = [table, *scan_arguments, f"--memory={self._megabytes}"]
         shard = f' \\\n    --shard="$SLURM_ARRAY_TASK_ID/{self.shards}"'
         array = f"--array=1-{self.shards}" + (f"%{self.at_once}" if self.at_once else "")
         for_scan = [array, f"--cpus-per-task={self.threads}", self._log("scan-%A-%a")]

@@ -19,9 +19,10 @@ from xiscan.engine.fingerprint import digest
 from xiscan.engine.plan import Plan
 from xiscan.errors import XiscanError
 from xiscan.io.atomic import atomic_output, create_once
+from xiscan.results.kind import table_name_in
 
 if TYPE_CHECKING:
-    from xiscan.engine.score import Scores
+    from xiscan.scoring.scorer import Scores
 
 FORMAT_VERSION = 1
 MANIFEST = "xiscan-manifest.json"
@@ -161,6 +162,10 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
     now = json.loads(json.dumps(now))  # tuples become lists, as they did in `before`
     if before["version"] != now["version"]:
         yield f"xiscan was version {before['version']} and is now {now['version']}"
+        return
+    was, table = (table_name_in(identity["options"]) for identity in (before, now))
+    if was != table:
+        yield f"the command was xiscan {was} and is now xiscan {table}"
         return
     for name, value in now["options"].items():
         if (was := before["options"].get(name)) != value:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from xiscan.design import UNUSED
-from xiscan.engine.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.engine.memory import Budget
 from xiscan.errors import OptionError, XiscanWarning, did_you_mean
 from xiscan.inspection.lookup import find_gene
@@ -20,12 +19,15 @@ from xiscan.inspection.result import Inspection
 from xiscan.inspection.scales import LOGARITHMS
 from xiscan.inspection.transforms import undo_logarithm
 from xiscan.inspection.views import measures, three_views
-from xiscan.io.dataset import open_dataset
-from xiscan.io.options import InputOptions, as_names
+from xiscan.io.options import as_names
 from xiscan.io.phrases import counted
 from xiscan.io.workspace import Workspace
-from xiscan.report.gene import GeneScorer, ScoredGene, name_of, read_row
+from xiscan.keywords import InspectKeywords, Unpack
+from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
+from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.settings import Settings
+from xiscan.study.opening import open_study
+from xiscan.study.options import StudyOptions
 
 _SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
 
@@ -39,7 +41,7 @@ def inspect(
     occurrence: int | None = None,
     unlog: str | None = None,
     memory: int | str | None = None,
-    **options: Any,
+    **options: Unpack[InspectKeywords],
 ) -> Inspection:
     """Show why a gene scored: its classes, three views of it, and a plot on request.
 
@@ -52,7 +54,7 @@ def inspect(
     settings, input_options = _split_options(options)
     _check(label, occurrence, unlog, input_options)
     workspace = Workspace(memory=Budget(memory, whole_process=False).for_reader)
-    with open_dataset(matrix, labels, label, input_options, workspace=workspace) as dataset:
+    with open_study(matrix, labels, label, input_options, settings.seed, workspace) as dataset:
         source, design = dataset.matrix, dataset.design
         index = find_gene(str(gene), source.gene_ids, source.gene_names, occurrence, source.name)
         source.prepare(index, index + 1)
@@ -95,19 +97,19 @@ def inspect(
     )
 
 
-def _split_options(options: dict[str, Any]) -> tuple[Settings, InputOptions]:
-    reading = [field.name for field in fields(InputOptions)]
+def _split_options(options: Mapping[str, Any]) -> tuple[Settings, StudyOptions]:
+    reading = [field.name for field in fields(StudyOptions)]
     for name in options:
         if name not in (*_SETTINGS, *reading):
             hint = did_you_mean(name, (*_SETTINGS, *reading))
             raise TypeError(f"inspect() got an unexpected keyword argument {name!r}.{hint}")
     return (
         Settings(**{name: value for name, value in options.items() if name in _SETTINGS}),
-        InputOptions(**{name: value for name, value in options.items() if name in reading}),
+        StudyOptions(**{name: value for name, value in options.items() if name in reading}),
     )
 
 
-def _check(label: object, occurrence: object, unlog: str | None, options: InputOptions) -> None:
+def _check(label: object, occurrence: object, unlog: str | None, options: StudyOptions) -> None:
     if len(set(as_names(label))) > 1 and not options.combine:
         raise OptionError("inspect takes one label. Give one, or cross them with --combine.")
     if occurrence is not None and not (isinstance(occurrence, Integral) and int(occurrence) >= 1):

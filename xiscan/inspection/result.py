@@ -16,8 +16,8 @@ from xiscan.errors import OptionError, XiscanError, import_extra
 from xiscan.inspection.scales import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
 from xiscan.io.phrases import counted
-from xiscan.report.gene import ScoredGene
-from xiscan.report.wording import decimals_for, fixed, percent, significant, visible
+from xiscan.results.one_gene import ScoredGene
+from xiscan.results.wording import decimals_for, fixed, percent, significant, visible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

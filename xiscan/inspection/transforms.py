@@ -8,7 +8,7 @@ import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.inspection.scales import LOGARITHMS
-from xiscan.report.wording import significant
+from xiscan.results.wording import significant
 
 _MOST_FORCED = 0.02  # of the samples; this many forced matches add about 0.02 to ξ′
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from xiscan import comparators
 from xiscan.errors import XiscanError
-from xiscan.inspection.codings import chatterjee_over_codings
 from xiscan.inspection.transforms import split_ties_warning, within_classes
 from xiscan.io.phrases import counted
-from xiscan.report.gene import GeneScorer, ScoredGene
+from xiscan.results.one_gene import GeneScorer, ScoredGene
+from xiscan.scoring.formulas.codings import chatterjee_over_codings
+from xiscan.scoring.significance.wald import WaldTest
 
 _TEST_RESULTS = ("p_value", "neg_log10_p", "p_method", "scale", "z", "p_wald")
 
@@ -38,7 +39,7 @@ def three_views(given: ScoredGene) -> tuple[dict[str, ScoredGene], list[str]]:
             f"{'sits' if constant == 1 else 'sit'} at 0 in the two transformed views."
         )
     # The cheapest test, since its result is thrown away: these views were made from the labels.
-    scorer = GeneScorer(given.design, given.label, replace(given.settings, test="wald"))
+    scorer = GeneScorer(given.design, given.label, replace(given.settings, test=WaldTest.name))
     for name, changed in zip(("centred", "standardised"), transformed, strict=True):
         row = np.full(len(given.row), np.nan)
         row[given.used] = changed
@@ -53,8 +54,7 @@ def three_views(given: ScoredGene) -> tuple[dict[str, ScoredGene], list[str]]:
 
 def measures(view: ScoredGene) -> tuple[dict[str, Any], list[str]]:
     """One row of the comparison, and the reasons for any gaps in it."""
-    row = {name: view.scores[name] for name in ("xi", "ci_low", "ci_high")}
-    row = {name: math.nan if value is None else value for name, value in row.items()}
+    row = {name: view.with_nan[name] for name in ("xi", "ci_low", "ci_high")}
     row |= dict.fromkeys(("eta2", "dcor", "hsic"), math.nan)
     row |= dict.fromkeys(("chatterjee_min", "chatterjee_median", "chatterjee_max"), math.nan)
     row |= {"codings": 0, "all_codings": False}

@@ -15,9 +15,9 @@ from matplotlib.ticker import MaxNLocator
 from xiscan.estimators import class_probabilities
 from xiscan.io.phrases import counted
 from xiscan.report import style
-from xiscan.report.gene import ScoredGene
 from xiscan.report.sorted_axis import SortedAxis
-from xiscan.report.wording import significant
+from xiscan.results.one_gene import ScoredGene
+from xiscan.results.wording import significant
 
 MOST_DOTS = 1500  # samples; histograms beyond
 _REACH = 0.4  # of a row, from its middle

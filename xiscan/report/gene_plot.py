@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from xiscan.report import style
 from xiscan.report.colours import class_colours
-from xiscan.report.gene import ScoredGene
 from xiscan.report.gene_panels import Rows, draw_contributions, draw_curves, draw_strip, draw_values
-from xiscan.report.wording import natural_order
+from xiscan.results.one_gene import ScoredGene
+from xiscan.results.wording import natural_order
 
 MOST_CLASSES = 40
 _WIDTH, _MARGIN, _GAP, _WIDEST_NAME = 11.0, 0.2, 0.45, 3.0  # inches

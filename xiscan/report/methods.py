@@ -7,7 +7,8 @@ import pandas as pd
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted
 from xiscan.report.run import Run
-from xiscan.report.wording import listed, percent
+from xiscan.results.wording import listed, percent
+from xiscan.scoring.significance import named_test
 from xiscan.settings import Settings
 
 _NULL_METHODS = {
@@ -105,35 +106,13 @@ def _missing(run: Run, table: pd.DataFrame) -> str:
 
 
 def _test(run: Run) -> str:
-    settings = run.settings
-    within = " within strata" if run.strata else ""
-    if settings.test == "wald":
-        return "One-sided p-values came from the centred Wald test, with a normal tail."
-    if settings.test == "permutation":
-        return (
-            f"One-sided p-values came from {counted(settings.permutations, 'random permutation')} "
-            f"of the labels{within} (seed {settings.seed}), counting the observed labels as one "
-            "more."
-        )
-    if settings.test == "multiscale":
-        return (
-            "P-values came from xiscan's multiscale test, a weighted combination of the p-values "
-            "of ξ′, of ξ′ on coarser rank bins, of smooth rank scores and of a Kruskal–Wallis-type "
-            f"shift statistic, each under permutation of the labels{within}."
-        )
-    null = (
-        "One-sided p-values came from the null distribution of ξ′ under permutation of the "
-        f"labels{within}"
-    )
-    counts = run.p_methods
-    if not counts:
-        return f"{null}."
-    unit = "test" if len(run.labels) > 1 else "gene"
-    ways = [
+    counts, unit = run.p_methods, "test" if len(run.labels) > 1 else "gene"
+    nulls = [
         _NULL_METHODS.get(method, method) + (f" ({counted(genes, unit)})" * (len(counts) > 1))
         for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     ]
-    return f"{null}, using {listed(ways)}."
+    within = " within strata" if run.strata else ""
+    return named_test(run.settings.test).methods_sentence(run.settings, within, listed(nulls))
 
 
 def _adjustment(run: Run) -> str:

@@ -18,7 +18,7 @@ from xiscan.report.methods import methods_paragraph
 from xiscan.report.page_rows import table_columns
 from xiscan.report.run import Run
 from xiscan.report.section import Section
-from xiscan.report.wording import listed, percent
+from xiscan.results.wording import listed, percent
 
 _MOST_IDS = 500  # for each reason; the run record has them all
 

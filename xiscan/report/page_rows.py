@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from xiscan.columns import COLUMNS
+from xiscan.results.files import kind_of
 
 _LEFT_TO_THE_FILE = ("neg_log10_p", "neg_log10_q", "se", "z", "p_wald", "n_classes", "tie_fraction")
 _LOGARITHM_OF = {"p_value": "neg_log10_p", "q_value": "neg_log10_q"}
@@ -15,7 +15,7 @@ _LOGARITHM_OF = {"p_value": "neg_log10_p", "q_value": "neg_log10_q"}
 
 def table_columns(table: pd.DataFrame, several_labels: bool) -> list[dict[str, Any]]:
     columns = []
-    for column in COLUMNS:
+    for column in kind_of(table).columns():
         name = column.name
         if name not in table or name in _LEFT_TO_THE_FILE:
             continue

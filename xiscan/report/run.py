@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xiscan.engine.cautions import HIT_Q
+from xiscan.columns import HIT_Q
 from xiscan.errors import XiscanError
-from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted
-from xiscan.report.wording import listed
-from xiscan.settings import Settings
+from xiscan.results.kind import table_name_in
+from xiscan.results.wording import listed
+from xiscan.settings import TABLES, Settings
+from xiscan.study.options import StudyOptions
 
 _NEEDED = (
     *("rank", "gene", "label", "xi", "ci_low", "ci_high", "p_value", "q_value"),
@@ -29,7 +30,7 @@ _LABEL_KEYS = ("name", "n", "class_sizes", "tested", "hits", "p_methods", "untes
 class Run:
     record: dict[str, Any]
     settings: Settings
-    input_options: InputOptions
+    input_options: StudyOptions
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> Run:
@@ -41,8 +42,8 @@ class Run:
             absent += [key for label in record["labels"] for key in _LABEL_KEYS if key not in label]
             if absent:
                 raise KeyError(absent[0])
-            settings = known(Settings, record["settings"])
-            return cls(record, settings, known(InputOptions, record["input_options"]))
+            settings = known(TABLES[table_name_in(record)], record["settings"])
+            return cls(record, settings, known(StudyOptions, record["input_options"]))
         except (KeyError, TypeError, ValueError) as error:
             raise XiscanError(
                 f"The run record is damaged ({type(error).__name__}: {error}). Scan again."

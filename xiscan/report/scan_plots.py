@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv
 
 from xiscan.report import style
-from xiscan.report.wording import percent
+from xiscan.results.wording import percent
 
 _SIZE = (5.4, 3.7)
 

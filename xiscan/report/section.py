@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from xiscan.engine.record import HIT_Q
+from xiscan.columns import HIT_Q
 from xiscan.io.phrases import counted
 from xiscan.report import scan_plots, style
 from xiscan.report.colours import class_colours
-from xiscan.report.gene import ScoredGene
 from xiscan.report.gene_plot import gene_figure
 from xiscan.report.run import LabelRows
-from xiscan.report.wording import gene_title, listed, natural_order, probability
+from xiscan.results.one_gene import ScoredGene
+from xiscan.results.wording import gene_title, listed, natural_order, probability
+from xiscan.scoring.formulas.coefficient import moves_in_large_steps
+from xiscan.scoring.formulas.multiple_testing import adjust_log_p
+from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.base import Test
 from xiscan.settings import Settings
-from xiscan.stats.adjust import adjust_log_p
 
 _NO_CLASS = style.MUTED
 
@@ -128,16 +131,14 @@ def _add_p_value_plots(section: Section, label: LabelRows, settings: Settings | 
 def _has_coarse_steps(label: LabelRows) -> bool:
     """Whether one more match can move an untied gene's p-value by a histogram bar or more."""
     sizes = np.array(list(label.class_sizes.values()), float)
-    if not len(sizes):
-        return False
-    squares, cubes = (np.sum((sizes / sizes.sum()) ** power) for power in (2, 3))
-    match_count_variance = sizes.sum() * (squares * (1 + squares) - 2 * cubes)
-    return bool(0.4 / np.sqrt(match_count_variance) > 1 / 40)  # 0.4: the normal density's peak
+    return len(sizes) > 0 and moves_in_large_steps(sizes, 1 / 40)
 
 
 def _attainable_p_values(label: LabelRows, settings: Settings | None) -> np.ndarray | None:
     """The steps of the one discrete null distribution that nearly all genes share, if they do."""
-    if settings is None or settings.test != "auto" or not _has_coarse_steps(label):
+    if settings is None or not named_test(settings.test).follows_null_of_matches:
+        return None
+    if not _has_coarse_steps(label):
         return None
     tested = label.tested
     alike = (tested["n"] == label.recorded["n"]) & tested["p_method"].isin(["exact", "saddlepoint"])
@@ -149,18 +150,18 @@ def _attainable_p_values(label: LabelRows, settings: Settings | None) -> np.ndar
 
 
 def _why_not_flat(label: LabelRows, settings: Settings | None) -> list[str]:
-    test = settings.test if settings else None
+    test = named_test(settings.test) if settings else Test
     averaged = settings is None or settings.ties == "average"
     tied = float((label.tested["tie_fraction"] >= 0.5).mean()) if averaged else 0
     reasons = {
         f"{tied:.0%} of these genes have mostly tied values, such as zeros": tied >= 0.05,
-        "the Wald test is conservative when ties are averaged": tied >= 0.05 and test == "wald",
+        test.tied_remark: tied >= 0.05,
         "with these class sizes ξ′ takes few distinct values": (
-            tied < 0.5 and test != "multiscale" and _has_coarse_steps(label)
+            tied < 0.5 and not test.sees_shifts and _has_coarse_steps(label)
         ),
-        "the multiscale p-value combines several tests": test == "multiscale",
+        test.remark: True,
     }
-    return [reason for reason, applies in reasons.items() if applies]
+    return [reason for reason, applies in reasons.items() if reason and applies]
 
 
 def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
@@ -189,7 +190,8 @@ def _eta_image(label: LabelRows, settings: Settings | None) -> Image:
         "Genes to the upper left differ between classes in something other than their means. "
         f"Found means q ≤ {HIT_Q}, and for ANOVA {rule}."
     )
-    if settings and settings.test != "multiscale" and (anova & ~found).sum() > found.sum():
+    misses_shifts = settings and not named_test(settings.test).sees_shifts
+    if misses_shifts and (anova & ~found).sum() > found.sum():
         caption += " ξ′ is weak on plain shifts; --test multiscale looks for those too."
     figure = scan_plots.eta_plot(rows[drawn], found, anova, _titles(rows[drawn]))
     return Image.of(figure, "ξ′ against η² for every gene", caption)

@@ -14,10 +14,11 @@ from xiscan.engine import fingerprint
 from xiscan.engine.memory import Budget
 from xiscan.engine.record import is_path
 from xiscan.errors import XiscanError
-from xiscan.io.dataset import Dataset, open_dataset
+from xiscan.io.dataset import Dataset
 from xiscan.io.workspace import Workspace
-from xiscan.report.gene import GeneScorer, ScoredGene, name_of, read_row
 from xiscan.report.run import Run
+from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
+from xiscan.study.opening import open_study
 
 
 class NoPanels(Exception):
@@ -55,7 +56,9 @@ def reopen(run: Run, matrix: Any, labels: Any, memory: Any) -> tuple[Dataset, li
         columns = record.get("label_columns") or None
         if labels is None and columns is None:  # Python may have named the column as `labels`
             columns = [label["name"] for label in run.labels]
-        dataset = open_dataset(matrix, labels, columns, run.input_options, workspace=workspace)
+        dataset = open_study(
+            matrix, labels, columns, run.input_options, run.settings.seed, workspace
+        )
     except (XiscanError, OSError) as error:
         if any(given.values()):
             raise

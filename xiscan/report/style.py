@@ -17,7 +17,7 @@ from matplotlib.font_manager import FontProperties, fontManager
 from matplotlib.textpath import text_to_path
 
 from xiscan.errors import XiscanWarning
-from xiscan.report.wording import visible
+from xiscan.results.wording import visible
 
 INK = "#1f2933"
 MUTED = "#5f6b7a"

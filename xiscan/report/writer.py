@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from xiscan.io.dataset import Dataset
-    from xiscan.report.gene import ScoredGene
     from xiscan.report.run import Run
+    from xiscan.results.one_gene import ScoredGene
 
 TOP_GENES = 10
 MOST_TOP_GENES = 200
@@ -61,10 +61,10 @@ def write_report(
 
     import pandas as pd
 
-    from xiscan.io.results.files import read_results
     from xiscan.report.page import render_page
     from xiscan.report.run import Run, split_by_label
     from xiscan.report.section import build_section
+    from xiscan.results.files import read_results
 
     if isinstance(results, pd.DataFrame):
         table, own_record = results, results.attrs.get("run")

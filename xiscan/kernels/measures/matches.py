@@ -22,11 +22,11 @@ TOTALS = np.dtype(
         ("n_varying_strata", np.float64),  # those with two classes and two values, or more
         ("pairs", np.float64),  # n − 1
         ("matches", np.float64),  # M
-        ("headroom", np.float64),  # (n − 1)(1 − B)
+        ("expected_mismatches", np.float64),  # (n − 1)(1 − B)
         ("null_mean", np.float64),  # nB − 1
         ("wald_variance", np.float64),  # (n − 1)² σ² / n
         ("weighted_excess", np.float64),  # (n − 1) × the numerator of ξ″
-        ("weighted_headroom", np.float64),  # (n − 1) × its denominator
+        ("weighted_mismatches", np.float64),  # (n − 1) × its denominator
     ]
 )
 
@@ -51,10 +51,10 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
         _count_segment(groups, first, stop, untied, counts, work, seen, matches)
         gene = segment // n_strata
         total = totals[gene]
-        headroom = _add_stratum(matches, groups.class_sizes[segment], total, excess[gene])
+        impurity = _add_stratum(matches, groups.class_sizes[segment], total, excess[gene])
         total["n_tied"] += groups.n_tied[segment]
         total["n_groups"] += stop - first
-        total["n_varying_strata"] += headroom > 0 and stop - first > 1
+        total["n_varying_strata"] += impurity > 0 and stop - first > 1
 
 
 @helper
@@ -185,10 +185,10 @@ def _add_stratum(
         excess[j] += surplus
         total["matches"] += matches[j]
         total["weighted_excess"] += share * surplus
-        total["weighted_headroom"] += (n - 1) * share * share * rest
+        total["weighted_mismatches"] += (n - 1) * share * share * rest
     total["n"] += n
     total["pairs"] += n - 1
-    total["headroom"] += (n - 1) * impurity
+    total["expected_mismatches"] += (n - 1) * impurity
     total["null_mean"] += same_pairs / n
     total["wald_variance"] += (n - 1) * (n - 1) * variance / n
     return impurity

@@ -25,10 +25,11 @@ def count_exceedances(
     seeds: np.ndarray,
     most_draws: int,
     enough: int,
-    out: np.ndarray,
+    out_reached: np.ndarray,
+    out_draws: np.ndarray,
 ) -> None:
     """Shuffle the labels of each of `genes` within strata, until M has reached `observed[i]`
-    `enough` times or `most_draws` are made. `out[i]` gets those times and the draws."""
+    `enough` times or `most_draws` are made. The outputs get those times and the draws."""
     n_classes = groups.class_sizes.shape[1]
     for i in range(len(genes)):
         first = genes[i] * n_strata
@@ -68,7 +69,7 @@ def count_exceedances(
                     matches += _matches_of_places(members, sizes, majority, class_sizes, tallies)
             reached += matches >= observed[i] - TOLERANCE * len(pool)
             draws += 1
-        out[i, 0], out[i, 1] = reached, draws
+        out_reached[i], out_draws[i] = reached, draws
 
 
 @helper

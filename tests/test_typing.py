@@ -1,0 +1,42 @@
+"""Users' type checkers see the real signatures."""
+
+import inspect
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import xiscan
+from xiscan import keywords
+from xiscan.io.options import InputOptions
+from xiscan.study.options import StudyOptions
+
+PROGRAM = """
+import xiscan
+
+xiscan.scan("m.tsv", "l.tsv", label="group", strata="batch", keep={"sex": "F"}, top=3)
+statistic: float = xiscan.xi_prime([1, 2, 3], "aab").statistic
+xiscan.inspect("m.tsv", gene="ESR1", test="wald", layer="raw").to_dict()
+xiscan.scan("m.tsv", stratum="batch")  # type: ignore[call-arg]
+xiscan.scan("m.tsv", min_class_size="3")  # type: ignore[arg-type]
+xiscan.no_such_function  # type: ignore[attr-defined]
+"""
+
+
+def test_the_typed_keywords_are_the_options():
+    def names(options):
+        return {field.name for field in fields(options)}
+
+    assert set(keywords.MatrixKeywords.__annotations__) == names(InputOptions)
+    assert set(keywords.StudyKeywords.__annotations__) == names(StudyOptions)
+    of_scan = set(inspect.signature(xiscan.scan).parameters) | names(StudyOptions)
+    left_out = {"matrix", "labels", "label", "sort_by", "top", "max_q", "input_options"}
+    assert set(keywords.ScanKeywords.__annotations__) == of_scan - left_out
+
+
+def test_mypy_accepts_a_users_calls_and_rejects_wrong_ones():
+    program = PROGRAM + "".join(f"xiscan.{name}\n" for name in xiscan.__all__)
+    # With the project's own settings and cache, which `make lint` has just filled.
+    command = [sys.executable, "-m", "mypy", "-c", "# mypy: warn-unused-ignores\n" + program]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    assert done.returncode == 0, done.stdout

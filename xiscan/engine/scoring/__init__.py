@@ -1,1 +1,0 @@
-"""The steps between a block of genes and its per-gene numbers."""

@@ -1,0 +1,166 @@
+"""Write a result table with its run record, and read them back."""
+
+from __future__ import annotations
+
+import gzip
+import json
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+import pyarrow as pa
+
+from xiscan.errors import OptionError, XiscanError, XiscanWarning
+from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
+from xiscan.results.delimited_output import encode, formulas_in, remove_apostrophe
+from xiscan.results.kind import Record, ResultTable, table_named
+from xiscan.results.rows import Rows, to_arrow
+from xiscan.settings import TABLES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RECORD_VERSION = 1
+
+_ENDINGS = (".tsv", ".csv", ".tsv.gz", ".csv.gz", ".parquet")
+
+
+def record_path(path: StrPath) -> Path:
+    return Path(f"{Path(path)}.run.json")
+
+
+def check_results_path(path: Path, inputs: Iterable[StrPath] = ()) -> None:
+    """Refuse a place where the table or its record could not, or must not, be written."""
+    if is_stream(path):
+        return
+    inputs = list(inputs)
+    check_output(path, inputs)
+    if _ending(path) is None:
+        raise OptionError(
+            f"Cannot tell the format of the output {path}. End its name in {', '.join(_ENDINGS)}."
+        )
+    check_output(record_path(path), inputs)
+
+
+def write_results(table: Rows, record: Record, output: Path | BinaryIO) -> Record:
+    """Write the table to a stream as TSV, or to a file with the record beside it.
+
+    Returns the record, with any warning about the writing.
+    """
+    ending = _ending(output) if isinstance(output, Path) else None
+    if ending != ".parquet" and (formulas := formulas_in(table)):
+        message = (
+            f"A spreadsheet would run {len(formulas):,} of the names as formulas, such as "
+            f"{formulas[0]!r}, so the table gives them a leading apostrophe. "
+            "Parquet output keeps them as they are."
+        )
+        warnings.warn(message, XiscanWarning, stacklevel=2)
+        record = {**record, "warnings": [*record["warnings"], message]}
+    if not isinstance(output, Path):
+        _write_text(table, "\t", output)
+        return record
+    # Both files are complete before either is renamed.
+    with ExitStack() as files:
+        if not is_stream(output):
+            files.enter_context(atomic_output(record_path(output))).write_text(
+                json.dumps(record, indent=2) + "\n", encoding="ascii"
+            )
+        _write_file(table, ending or ".tsv", files.enter_context(atomic_output(output)))
+    return record
+
+
+def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
+    """The table as `xiscan.scan` returns it, and its run record if that lies beside it."""
+    import pandas as pd
+
+    path = Path(path)
+    ending = _ending(path) or ".tsv"
+    try:
+        if ending == ".parquet":
+            frame = pd.read_parquet(path)
+        else:
+            frame = pd.read_csv(path, sep=_delimiter(ending), dtype=str, na_filter=False)
+        kind = kind_of(frame)
+        absent = [
+            name for name in ("rank", *sorted(kind.key), "xi", "p_value") if name not in frame
+        ]
+        if absent:
+            raise ValueError(f"it has no column {absent[0]!r}")
+        if ending != ".parquet":
+            frame = _from_text(frame, kind)
+        frame["rank"] = frame["rank"].astype("Int64")
+    except FileNotFoundError as error:
+        raise XiscanError(f"Cannot read {path}: there is no such file.") from error
+    except (OSError, EOFError, ValueError, pa.ArrowException) as error:
+        raise XiscanError(
+            f"Cannot read {path} as a result table: {str(error).strip()}. "
+            "Give a file that xiscan scan or xiscan merge wrote."
+        ) from error
+    return frame, _read_record(record_path(path))
+
+
+def kind_of(frame: pd.DataFrame) -> type[ResultTable]:
+    """The kind with the most key columns among those whose whole key the table has."""
+    kinds = [table_named(name) for name in TABLES]
+    fitting = [kind for kind in kinds if all(name in frame for name in kind.key)]
+    return max(fitting, key=lambda kind: len(kind.key), default=kinds[0])
+
+
+def _ending(path: Path) -> str | None:
+    return next((ending for ending in _ENDINGS if path.name.lower().endswith(ending)), None)
+
+
+def _delimiter(ending: str) -> str:
+    return "," if ending.startswith(".csv") else "\t"
+
+
+def _write_file(table: Rows, ending: str, path: Path) -> None:
+    with path.open("ab" if is_stream(path) else "wb") as file:
+        if ending == ".parquet":
+            import pyarrow.parquet as pq
+
+            columns = [to_arrow(values) for values in table.values()]
+            pq.write_table(pa.Table.from_arrays(columns, names=list(table)), file)
+        elif ending.endswith(".gz"):
+            # Without a name or a time in its header, the same table is the same file.
+            with gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0) as packed:
+                _write_text(table, _delimiter(ending), packed)
+        else:
+            _write_text(table, _delimiter(ending), file)
+
+
+def _write_text(table: Rows, delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
+    for rows in encode(table, delimiter):
+        while rows:  # an unbuffered stream may take only a part
+            rows = rows[file.write(rows) :]
+    file.flush()
+
+
+def _from_text(frame: pd.DataFrame, table: type[ResultTable]) -> pd.DataFrame:
+    for name in frame.columns:
+        cells = frame[name]
+        kind = table.type_of(name)
+        if kind is str:
+            cells = cells.map(remove_apostrophe)
+            frame[name] = cells if name == "gene" else cells.where(cells != "", None)
+        else:
+            numbers = cells.where(cells != "", "nan").astype(float)
+            frame[name] = numbers.astype("int64") if kind is int and name != "rank" else numbers
+    return frame
+
+
+def _read_record(path: Path) -> Record | None:
+    try:
+        record = json.loads(path.read_bytes())
+        newer = record["format_version"] > RECORD_VERSION
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise XiscanError(
+            f"The run record {path} is damaged ({error}). Scan again, or remove it."
+        ) from error
+    if newer:
+        raise XiscanError(f"{path} was written by a newer xiscan. Upgrade xiscan to read it.")
+    return record

@@ -1,0 +1,87 @@
+"""What a kind of result table declares. The engine and the writers know nothing more of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from xiscan.columns import Column
+from xiscan.results.ranking import Genes
+from xiscan.results.rows import Rows, to_frame
+from xiscan.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from xiscan.design import Design
+    from xiscan.scoring.scorer import Scorer, Scores
+
+Record = dict[str, Any]
+CELL_BYTES = 32  # of one result cell: in its part, joined, ranked, and on its way to the file
+
+
+@dataclass(frozen=True)
+class Result:
+    uncut: Rows  # all the rows that were kept in memory
+    table: Rows  # after --top and --max-q
+    record: Record
+
+    def frame(self, *, uncut: bool = False) -> pd.DataFrame:
+        frame = to_frame(self.uncut if uncut else self.table)
+        frame.attrs["run"] = self.record
+        return frame
+
+
+class ResultTable(ABC):
+    """An instance gathers the parts of one run, in any order, and makes the table from them."""
+
+    key: ClassVar[tuple[str, ...]]  # the columns that tell its rows apart
+
+    def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
+        self.genes, self.record, self.settings = genes, record, settings
+
+    @classmethod
+    @abstractmethod
+    def scorer(cls, design: Design, settings: Settings) -> Scorer:
+        """What turns a block of genes into this table's numbers."""
+
+    @classmethod
+    @abstractmethod
+    def columns(cls, settings: Settings | None = None) -> list[Column]:
+        """Its columns under these settings, in order; without settings, all that it can have."""
+
+    @classmethod
+    def type_of(cls, name: str) -> type:
+        """What a column holds, for reading it back from text."""
+        return next((column.kind for column in cls.columns() if column.name == name), str)
+
+    @classmethod
+    @abstractmethod
+    def bytes_per_gene(cls, design: Design, settings: Settings) -> int:
+        """The memory that gathering and writing it takes."""
+
+    @abstractmethod
+    def add(self, genes: range, scores: list[Scores]) -> None:
+        """Take these genes' numbers, which are one Scores for each label."""
+
+    @abstractmethod
+    def finish(self) -> Result:
+        """Adjust, rank and cut, once every gene is added. The record gains what was found."""
+
+    @classmethod
+    @abstractmethod
+    def summary(cls, result: Result) -> Iterator[str]:
+        """The findings, as lines for a terminal."""
+
+
+def table_named(name: str) -> type[ResultTable]:
+    """Each name in `settings.TABLES` is a module here, whose `TABLE` is its class."""
+    return import_module(f"xiscan.results.{name}").TABLE
+
+
+def table_name_in(record: Record) -> str:
+    """A scan's record does not name its kind, as scans came first."""
+    return record.get("table", Settings.table)

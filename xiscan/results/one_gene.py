@@ -1,0 +1,111 @@
+"""One gene under one label: its values, and the numbers that a scan gives it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.columns import Status
+from xiscan.design import UNUSED, Design, Label
+from xiscan.results.decoding import decode
+from xiscan.results.scan import ScanTable
+from xiscan.results.wording import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
+from xiscan.scoring.scorer import Scorer
+from xiscan.settings import Settings
+
+if TYPE_CHECKING:
+    from xiscan.io.matrices.base import Matrix
+
+
+# The keys of `ScoredGene.scores`, in order, whichever test was run.
+_ALWAYS = (
+    *("xi", "ci_low", "ci_high", "p_value", "neg_log10_p", "p_method", "scale", "se", "z"),
+    *("p_wald", "top_class", "n", "n_classes", "tie_fraction", "status"),
+)
+
+
+@dataclass(frozen=True)
+class ScoredGene:
+    gene: str
+    gene_name: str | None
+    design: Design  # with the one label
+    settings: Settings
+    row: np.ndarray  # a value for every sample of the matrix
+    scores: dict[str, Any]  # the result columns, None where empty
+    contributions: np.ndarray  # one for each class of the label
+    value_name: str = "value"
+
+    @property
+    def label(self) -> Label:
+        return self.design.labels[0]
+
+    @property
+    def with_nan(self) -> dict[str, Any]:
+        """The scores, with NaN in place of None."""
+        return {name: math.nan if value is None else value for name, value in self.scores.items()}
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which samples have both a value and a label."""
+        return (self.label.codes != UNUSED) & ~np.isnan(self.row)
+
+    @property
+    def title(self) -> str:
+        return gene_title(self.gene, self.gene_name)
+
+    @property
+    def headline(self) -> str:
+        scores = self.scores
+        size = f"n = {scores['n']:,}"
+        if scores["status"] != Status.ok.name:
+            return f"Not tested: {UNTESTABLE[scores['status']]}; {size}"
+        digits = decimals_for(scores["xi"], 3)
+        effect = f"ξ′ = {fixed(scores['xi'], digits)}"
+        if scores["ci_low"] is not None:
+            ends = f"{fixed(scores['ci_low'], digits)} to {fixed(scores['ci_high'], digits)}"
+            effect += f" ({percent(self.settings.level)} interval {ends})"
+        if scores["p_method"] is None:
+            return f"{effect}, {size}; a description of transformed values, not a test"
+        return f"{effect}, p = {probability(scores['neg_log10_p'])} ({scores['p_method']}), {size}"
+
+
+class GeneScorer:
+    """Scores single genes as a scan does, so that random ties and shuffles agree with it too."""
+
+    def __init__(
+        self, design: Design, label: Label, settings: Settings, also: tuple[str, ...] = ()
+    ) -> None:
+        """Of the extra columns it gives contributions and `also`, whatever the settings say."""
+        self._design = replace(design, labels=(label,))
+        self._settings = replace(settings, also=("contributions", *also))
+        self._scorer = Scorer(self._design, self._settings)
+        self.warnings = list(self._scorer.warnings)
+
+    def score(self, row: np.ndarray, gene: str, gene_name: str | None = None) -> ScoredGene:
+        (numbers,) = self._scorer.score(row[np.newaxis], [gene])
+        columns = decode(numbers, ScanTable.columns(self._settings), self._design.labels[0].classes)
+        scores = dict.fromkeys(_ALWAYS) | {
+            name: _plain_cell(cells[0]) for name, cells in columns.items()
+        }
+        contributions = numbers["contributions"][0]
+        return ScoredGene(gene, gene_name, self._design, self._settings, row, scores, contributions)
+
+
+def read_row(matrix: Matrix, index: int) -> np.ndarray:
+    """One gene of a prepared matrix, dense, in the precision it came in."""
+    block: Block = matrix.read(index, index + 1)
+    return np.array((block.toarray() if isinstance(block, SparseBlock) else block)[0])
+
+
+def name_of(matrix: Matrix, index: int) -> str | None:
+    name = None if matrix.gene_names is None else matrix.gene_names[index]
+    return str(name) if isinstance(name, str) and name else None
+
+
+def _plain_cell(cell: Any) -> Any:
+    value = cell.item() if isinstance(cell, np.generic) else cell
+    return None if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,69 @@
+"""Put genes in order, name them, and cut the ranking."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xiscan.columns import NO_CODE, Status
+from xiscan.results.rows import Rows, Text, take_rows
+from xiscan.settings import Settings
+
+if TYPE_CHECKING:
+    from xiscan.scoring.scorer import Scores
+
+_RADIX_SORT_BYTES = 48
+
+
+@dataclass(frozen=True)
+class Genes:
+    ids: Sequence[str]
+    names: Sequence[str] | None
+
+    def cells(self, order: np.ndarray) -> Rows:
+        """The columns that name the genes at these positions."""
+        if self.names is None:
+            return {"gene": Text(self.ids, order)}
+        named = np.where(self._has_name[order], order, NO_CODE)
+        return {"gene": Text(self.ids, order), "gene_name": Text(self.names, named)}
+
+    @cached_property
+    def _has_name(self) -> np.ndarray:
+        return np.fromiter(map(bool, () if self.names is None else self.names), bool)
+
+    @cached_property
+    def by_id(self) -> np.ndarray:
+        """Positions in order of id (by code point, so no locale matters), then of position."""
+        text = np.frombuffer("\0".join([*self.ids, ""]).encode(errors="surrogatepass"), np.uint8)
+        ends = np.flatnonzero(text == 0)
+        starts = np.concatenate([[0], ends[:-1] + 1])
+        width = int((ends - starts).max())
+        if len(ends) != len(self.ids) or not 0 < width <= _RADIX_SORT_BYTES:
+            return np.array(sorted(range(len(self.ids)), key=self.ids.__getitem__))
+        # UTF-8 sorts as its code points do, and NumPy sorts single bytes in linear time.
+        return np.lexsort([text[np.minimum(starts + at, ends)] for at in reversed(range(width))])
+
+
+def ranked_order(genes: Genes, scores: Scores, sort_by: str) -> np.ndarray:
+    """The genes' positions, best first, and then those that could not be tested."""
+    tested = scores["status"][genes.by_id] == Status.ok
+    candidates = genes.by_id[tested]
+    by_p, by_xi = scores["log_p"][candidates], -scores["xi"][candidates]
+    # lexsort is stable, and takes the deciding key last.
+    order = np.lexsort((by_xi, by_p) if sort_by == "p" else (by_p, by_xi))
+    return np.concatenate([candidates[order], genes.by_id[~tested]])
+
+
+def cut(table: Rows, n_genes: int, settings: Settings) -> Rows:
+    """The rows that `max_q`, and then `top`, leave of each ranking of `n_genes`."""
+    if settings.top is None and settings.max_q is None:
+        return table
+    q_values = np.asarray(table["q_value"]).reshape(-1, n_genes)
+    kept = np.ones(q_values.shape, bool) if settings.max_q is None else q_values <= settings.max_q
+    if settings.top is not None:
+        kept &= kept.cumsum(axis=1) <= settings.top
+    return take_rows(table, np.flatnonzero(kept))

@@ -1,0 +1,60 @@
+"""The lines that every kind of table's summary is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from xiscan.io.phrases import counted
+from xiscan.results.kind import Record
+
+SHOWN_CLASSES = 12
+
+
+def about_run(record: Record) -> Iterator[str]:
+    """What was read, and what was left out."""
+    n_genes, n_samples = record["matrix"]["n_genes"], record["matrix"]["n_samples"]
+    yield f"Scanned {counted(n_genes, 'gene')} in {counted(n_samples, 'sample')}."
+    yield from (f"Note: {printable(note)}" for note in record["notes"])
+    for reason, samples in record["dropped"].items():
+        examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
+        yield f"Dropped {counted(len(samples), 'sample')}: {printable(reason)} ({examples})."
+    if strata := record["strata"]:
+        levels = counted(len(strata["class_sizes"]), "level")
+        yield f"Compared within each {printable(strata['name'])} ({levels})."
+
+
+def about_label(label: dict[str, Any]) -> str:
+    sizes = sorted(label["class_sizes"].items(), key=lambda item: -item[1])
+    classes = ", ".join(f"{printable(name)} {size:,}" for name, size in sizes[:SHOWN_CLASSES])
+    if len(sizes) > SHOWN_CLASSES:
+        classes += f" and {len(sizes) - SHOWN_CLASSES:,} more"
+    return (
+        f"{printable(label['name'])}: {label['n']:,} samples in {len(sizes):,} classes ({classes})"
+    )
+
+
+def aligned(body: list[dict[str, str]]) -> Iterator[str]:
+    """Rows of cells under their names, without the columns that are empty throughout."""
+    if not body:
+        return
+    shown = [name for name in body[0] if any(line[name] for line in body)]
+    lines = [shown, *([line[name] for name in shown] for line in body)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        yield "  " + "  ".join(map(str.ljust, line, widths)).rstrip()
+
+
+def printable(text: object) -> str:
+    """Names come from files, and must not move the cursor or break the line."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def two_digits(neg_log10: float) -> str:
+    """A probability, also where the number itself underflows."""
+    if not 300 < neg_log10 < np.inf:
+        return f"{10.0**-neg_log10:.2g}"
+    exponent = int(np.ceil(neg_log10))
+    return f"{min(10 ** (exponent - neg_log10), 9.9):.1f}e-{exponent}"

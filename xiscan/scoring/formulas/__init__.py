@@ -1,0 +1,1 @@
+"""The coefficient, tails, adjustments and other measures: arrays in, arrays out."""

@@ -1,0 +1,36 @@
+"""Adjust and combine p-values, as natural logarithms so that nothing underflows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def adjust_log_p(log_p: np.ndarray, method: str) -> np.ndarray:
+    """Adjust by "bh", "by", "holm" or "bonferroni". NaN stays NaN and is not counted."""
+    n_tested = int(np.count_nonzero(~np.isnan(log_p)))
+    log_q = np.full(len(log_p), np.nan)
+    if n_tested == 0:
+        return log_q
+    order = np.argsort(log_p)[:n_tested]
+    ascending, ranks = log_p[order], np.arange(1, n_tested + 1)
+    if method == "bonferroni":
+        adjusted = ascending + np.log(n_tested)
+    elif method == "holm":
+        adjusted = np.maximum.accumulate(ascending + np.log(n_tested + 1 - ranks))
+    else:
+        penalty = {"bh": 1.0, "by": np.sum(1 / ranks)}[method]
+        stepped = ascending + np.log(penalty * n_tested / ranks)
+        adjusted = np.minimum.accumulate(stepped[::-1])[::-1]
+    log_q[order] = np.minimum(adjusted, 0.0)
+    return log_q
+
+
+def weighted_simes(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Combine each row of `log_p` by the weighted Simes rule (Benjamini and Hochberg 1997).
+
+    It holds its level for tests that are independent or positively dependent.
+    """
+    order = np.argsort(log_p, axis=1, kind="stable")
+    spent = np.cumsum(weights[order], axis=1) / weights.sum()
+    combined = (np.take_along_axis(log_p, order, axis=1) - np.log(spent)).min(axis=1)
+    return np.minimum(combined, 0.0)

@@ -1,0 +1,155 @@
+"""One block's numbers for one label: gathered tile by tile, then turned into columns."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from xiscan.columns import NO_CODE, Status
+from xiscan.kernels.fused import sort_and_count
+from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures import classical
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.measures.subsample import subsample_variance
+from xiscan.kernels.sorting.sort import Sorted, Tile
+from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.scoring.formulas import coefficient
+from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
+from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.base import Context
+
+COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
+_NO_SHARES = np.empty((0, 0))
+_FEWEST_SAMPLES = 3
+
+
+class LabelScores:
+    def __init__(self, codes: np.ndarray, context: Context) -> None:
+        self._codes, self._context = codes, context
+        settings, n_genes = context.settings, context.n_genes
+        n_strata, n_classes = context.stratum_sizes.shape
+        self._ci = settings.ci if n_strata == 1 else None
+        self._test = named_test(settings.test)(context)
+        self._as_given = np.zeros(n_genes, TOTALS)
+        self._totals = np.zeros(n_genes, TOTALS) if settings.ties == "random" else self._as_given
+        self._excess = np.zeros((n_genes, n_classes))
+        self._has_class = np.empty((n_genes, n_classes), bool)
+        self._variance = np.full(n_genes, np.nan)
+        self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
+
+    @property
+    def can_fuse(self) -> bool:
+        """Whether nothing is asked for but what `add_fused` gives."""
+        settings = self._context.settings
+        needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
+        one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
+        return one_form and not needs_entries
+
+    def add_fused(self, genes: slice, tile: Tile, used: np.ndarray) -> None:
+        """Sort the tile and `add` it, to the same numbers but faster."""
+        buffers, sizes = self._context.buffers, self._context.stratum_sizes
+        totals, n_values = self._totals[genes], len(tile.values)
+        groups = buffers.groups("groups", len(totals), sizes.shape[1], n_values)
+        sort_and_count(
+            tile,
+            used,
+            self._codes.view(np.uint32),
+            sizes,
+            self._context.settings.knn or 0,
+            buffers.sorted("as given", tile.offsets, n_values),
+            groups,
+            totals,
+            self._excess[genes],
+            self._variance[genes] if self._ci else None,
+        )
+        self._has_class[genes] = groups.class_sizes
+        self._test.add(genes, groups, totals)
+
+    def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
+        groups = self._tabulate(as_given)
+        excess = self._excess[genes]
+        count_matches(groups, self._as_given[genes], excess)
+        self._has_class[genes] = groups.class_sizes.reshape(len(excess), -1, excess.shape[1]).any(1)
+        self._add_measures_of_values(genes, groups)
+        if ties_broken is not None:
+            groups, excess[:] = self._tabulate(ties_broken), 0
+            count_matches(groups, self._totals[genes], excess)
+        self._test.add(genes, groups, self._totals[genes])
+        if self._ci == "subsample":
+            subsample_variance(groups, ~self._context.seeds[genes], self._variance[genes])
+        if "chatterjee" in self._compared:
+            classical.chatterjee(groups, self._compared["chatterjee"][genes])
+
+    def _tabulate(self, segments: Sorted) -> Groups:
+        sizes = self._context.stratum_sizes
+        groups = self._context.buffers.groups(
+            "groups", len(segments.n_sorted), sizes.shape[1], len(segments.values)
+        )
+        tabulate(segments, self._codes, sizes, groups)
+        return groups
+
+    def _add_measures_of_values(self, genes: slice, groups: Groups) -> None:
+        """Those that no order of the tied values can change."""
+        if self._ci == "knn":
+            k = self._context.settings.knn or 0
+            knn_variance(groups, k, self._variance[genes], _NO_SHARES)
+        for name, on_ranks in (("eta2", False), ("kruskal", True)):
+            if name in self._compared:
+                classical.between_class_share(groups, on_ranks, self._compared[name][genes])
+        if "dcor" in self._compared:
+            classical.distance_correlation(groups, self._compared["dcor"][genes])
+
+    def finish(self) -> dict[str, np.ndarray]:
+        n, status = self._as_given["n"], self._status()
+        tested = np.flatnonzero(status == Status.ok)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scores = {
+                "status": status,
+                "n": n.astype(np.int64),
+                "n_classes": self._has_class.sum(axis=1),
+                "tie_fraction": self._as_given["n_tied"] / n,
+            }
+            statistics = self._statistics(tested, scores["n_classes"][tested])
+        for name, values in statistics.items():
+            empty = np.nan if values.dtype.kind == "f" else NO_CODE
+            scores[name] = np.full((len(n), *values.shape[1:]), empty, values.dtype)
+            scores[name][tested] = values
+        return scores
+
+    def _status(self) -> np.ndarray:
+        totals = self._as_given
+        status = np.full(len(totals), Status.ok, np.int8)
+        status[totals["n_varying_strata"] == 0] = Status.constant
+        status[totals["expected_mismatches"] == 0] = Status.single_class
+        status[totals["n"] < _FEWEST_SAMPLES] = Status.too_few
+        return status
+
+    def _statistics(self, tested: np.ndarray, n_classes: np.ndarray) -> dict[str, np.ndarray]:
+        settings, totals = self._context.settings, self._totals.take(tested)
+        n, excess = totals["n"], self._excess.take(tested, axis=0)
+        xi, z = coefficient.xi(totals), coefficient.wald_z(totals)
+        se = np.sqrt(self._variance[tested] / n)
+        ci_low, ci_high = coefficient.interval(xi, se, settings.level)
+        top_class = np.where(self._has_class[tested], excess, -np.inf).argmax(axis=1)
+        columns = {
+            "xi": xi,
+            "ci_low": ci_low,
+            "ci_high": ci_high,
+            "se": se,
+            "z": z,
+            "p_wald": ndtr(-z),
+            "top_class": top_class.astype(np.int32),
+            **self._test.finish(tested, totals),
+            **{name: values[tested] for name, values in self._compared.items()},
+        }
+        if "contributions" in settings.also:
+            columns["contributions"] = excess / totals["pairs"][:, None]
+        if "weighted" in settings.also:
+            columns["xi_weighted"] = coefficient.weighted_xi(totals)
+        if "eta2" in columns:
+            columns["p_eta2"] = f_test(columns["eta2"], n, n_classes)
+        if "kruskal" in columns:
+            columns["kruskal"] *= n - 1
+            columns["p_kruskal"] = kruskal_test(columns["kruskal"], n_classes)
+        return columns

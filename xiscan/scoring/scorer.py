@@ -1,0 +1,141 @@
+"""Score one block of genes: sort each gene once, then measure it against every label."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.design import UNUSED, Design, Label
+from xiscan.errors import OptionError
+from xiscan.kernels.compiler.vectors import SQUARE
+from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.cautions import about_strata
+from xiscan.scoring.formulas.runs_tail import RunsNull
+from xiscan.scoring.label_scores import COMPARATORS, LabelScores
+from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.base import Context
+from xiscan.scoring.sorter import Sorter, random_keys
+from xiscan.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_into_tiles
+from xiscan.settings import Settings
+
+# Arrays with an entry for each gene. They are named as the table's columns, but for `log_p`, the
+# natural logarithm of the p-value, and `contributions`, which is genes × classes. The columns
+# `status`, `p_method`, `scale` and `top_class` hold codes.
+Scores = dict[str, np.ndarray]
+
+_BYTES_PER_TILE_VALUE = 64  # sorted values and tie groups, for each form of the gene
+_BYTES_PER_SAMPLE = 120  # inside the kernels
+_CELLS_AT_ONCE = 500_000  # genes × strata × classes
+_BYTES_PER_CELL = 100
+
+
+class Scorer:
+    """Turns blocks into per-gene numbers, which never depend on the block that a gene is in.
+
+    It can be pickled, and shared between threads.
+    """
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design, self.settings = design, settings
+        self.test = named_test(settings.test)
+        random_ties = settings.ties == "random"
+        self._sorter = Sorter(design, settings.seed if random_ties else None)
+        self._sizes = [self._stratum_sizes(label) for label in design.labels]
+        self._runs = [RunsNull(sizes) for sizes in self._sizes]
+        self._codes = [np.array(label.codes, np.int32) for label in design.labels]
+        self._draws = random_ties or self.test.needs_seeds or settings.ci == "subsample"
+        self._per_thread = threading.local()
+        self.warnings = self._check_strata() if self._sorter.n_strata > 1 else []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.design, self.settings)
+
+    def warm_up(self, dtype: np.dtype, sparse: bool) -> None:
+        """Load or compile the kernels that every such block needs, before threads start."""
+        n_samples = len(self._codes[0])
+        no_values = SparseBlock(
+            np.zeros(2, np.int64), np.empty(0, np.int32), np.empty(0), n_samples
+        )
+        n_genes = SQUARE if n_samples * SQUARE <= PANEL_VALUES else 1  # enough to be transposed
+        block = no_values if sparse else np.zeros((n_samples, n_genes), dtype).T
+        self.score(block, ["gene"] * len(block))
+
+    @property
+    def cost(self) -> float:
+        """The work on a gene, as a multiple of sorting it and measuring it against one label."""
+        subsamples = 30 * (self.settings.ci == "subsample")
+        return (1 + self.test.cost(self.settings) + subsamples) * len(self.design.labels)
+
+    def working_bytes(self) -> int:
+        """What one call of `score` may allocate, besides its block and its result."""
+        n_samples = len(self._codes[0])
+        forms = 1 + (self.settings.ties == "random") + self.test.copies_of_gene
+        tile = (
+            max(TILE_VALUES, n_samples)
+            * _BYTES_PER_TILE_VALUE
+            * (forms + (self._sorter.n_strata > 1))
+        )
+        cells = max(_CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
+        return (
+            tile + cells + 9 * max(PANEL_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples
+        )
+
+    def score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
+        """One Scores for each label."""
+        step = max(_CELLS_AT_ONCE // self._cells_per_gene(), 1)
+        if len(block) <= step:
+            return self._score(block, gene_ids)
+        parts = [
+            self._score(block[start : start + step], gene_ids[start : start + step])
+            for start in range(0, len(block), step)
+        ]
+        return join_scores(parts)
+
+    def _score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
+        buffers = self._per_thread.__dict__.setdefault("buffers", Buffers())
+        keys = random_keys(gene_ids if self._draws else (), self.settings.seed, b"gene")
+        labels = [
+            LabelScores(codes, Context(self.settings, len(block), sizes, runs, keys, buffers))
+            for codes, sizes, runs in zip(self._codes, self._sizes, self._runs, strict=True)
+        ]
+        overhead = max(sizes.size for sizes in self._sizes)
+        if self.settings.ties == "random" and isinstance(block, SparseBlock):
+            overhead += block.n_samples  # its zeros are put in order too
+        for genes, tile in cut_into_tiles(block, overhead, buffers):
+            if len(labels) == 1 and labels[0].can_fuse:
+                labels[0].add_fused(genes, tile, self._sorter.used)
+                continue
+            as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)
+            for label in labels:
+                label.add(genes, as_given, ties_broken)
+        return [label.finish() for label in labels]
+
+    def _cells_per_gene(self) -> int:
+        """A gene's other numbers weigh about as much as eight classes."""
+        return sum(sizes.size + 8 for sizes in self._sizes)
+
+    def _stratum_sizes(self, label: Label) -> np.ndarray:
+        used, shape = label.codes != UNUSED, (self._sorter.n_strata, len(label.classes))
+        cells = np.ravel_multi_index((self._sorter.stratum_of[used], label.codes[used]), shape)
+        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+    def _check_strata(self) -> list[str]:
+        unstratified = [name for name in COMPARATORS if name in self.settings.also]
+        if unstratified:
+            raise OptionError(
+                f"--also {','.join(unstratified)} cannot be used with --strata: it would compare "
+                "samples across strata. Run it as a scan of its own, without --strata."
+            )
+        return list(about_strata(self.design, self._sizes, self.settings))
+
+
+def join_scores(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:
+    """Each label's scores over consecutive runs of genes."""
+    return [
+        {name: np.concatenate([scores[name] for scores in label]) for name in label[0]}
+        for label in zip(*pieces, strict=True)
+    ]

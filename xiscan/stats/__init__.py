@@ -1,1 +1,0 @@
-"""Null distributions and multiple testing: arrays in, arrays out."""

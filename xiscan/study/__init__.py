@@ -1,0 +1,1 @@
+"""Between reading and scoring: choose samples and genes, and change values."""
