@@ -34,9 +34,10 @@ def test_the_typed_keywords_are_the_options():
     assert set(keywords.ScanKeywords.__annotations__) == of_scan - left_out
 
 
-def test_mypy_accepts_a_users_calls_and_rejects_wrong_ones():
+def test_mypy_accepts_a_users_calls_and_rejects_wrong_ones(tmp_path):
     program = PROGRAM + "".join(f"xiscan.{name}\n" for name in xiscan.__all__)
+    (tmp_path / "user.py").write_text("# mypy: warn-unused-ignores\n" + program)
     # With the project's own settings and cache, which `make lint` has just filled.
-    command = [sys.executable, "-m", "mypy", "-c", "# mypy: warn-unused-ignores\n" + program]
+    command = [sys.executable, "-m", "mypy", tmp_path / "user.py"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert done.returncode == 0, done.stdout

@@ -8,6 +8,9 @@ from scipy import sparse, stats
 import xiscan
 from tests.comparators import literal
 from tests.comparators.helpers import KINDS, by_class
+from tests.engine.helpers import SMALL_STUDY
+
+pytestmark = SMALL_STUDY
 
 COLUMNS = ["eta2", "p_eta2", "kruskal", "p_kruskal", "chatterjee", "dcor"]
 

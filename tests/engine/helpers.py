@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from click.testing import CliRunner
 
 from xiscan.cli import cli
@@ -91,3 +92,9 @@ def wait_until(condition, seconds=300):
 
 def parts_in(work_dir):
     return sorted(work_dir.glob("parts/[0-9]*.npz"))
+
+
+# For tests whose studies are small on purpose.
+SMALL_STUDY = pytest.mark.filterwarnings(
+    "ignore:.*(interval is too narrow|so few samples|only one sample):xiscan.XiscanWarning"
+)

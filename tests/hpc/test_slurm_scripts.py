@@ -7,7 +7,7 @@ from dataclasses import fields
 import pytest
 
 from tests.engine.helpers import finish, run, start, write_study
-from xiscan.cli import scan
+from xiscan.cli.table_command import command_for
 from xiscan.engine.slurm import as_arguments
 from xiscan.io.options import InputOptions
 from xiscan.settings import Settings
@@ -57,7 +57,7 @@ def test_every_option_survives_the_trip_to_the_script():
         f.name: by_type[type(f.default)] for f in fields(InputOptions) if f.name not in chosen
     }
     for given in (settings, InputOptions(**chosen, **others)):
-        parsed = scan.command.make_context("scan", ["matrix", *as_arguments(given)]).params
+        parsed = command_for(Settings).make_context("scan", ["matrix", *as_arguments(given)]).params
         assert type(given)(**{field.name: parsed[field.name] for field in fields(given)}) == given
 
 

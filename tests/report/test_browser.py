@@ -10,7 +10,10 @@ import pandas as pd
 import pytest
 
 import xiscan
+from tests.engine.helpers import SMALL_STUDY
 from tests.report.helpers import HOSTILE, study
+
+pytestmark = SMALL_STUDY
 
 # Nothing of the browser's own may reach for the network either.
 FLAGS = [

@@ -8,9 +8,12 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 import xiscan
+from tests.engine.helpers import SMALL_STUDY
 from tests.report.helpers import HOSTILE, run, study, write_study
 from xiscan import XiscanError, XiscanWarning
 from xiscan.scoring.formulas.codings import chatterjee_over_codings
+
+pytestmark = SMALL_STUDY
 
 
 def literal_chatterjee(y):

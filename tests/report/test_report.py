@@ -6,10 +6,13 @@ import pandas as pd
 import pytest
 
 import xiscan
+from tests.engine.helpers import SMALL_STUDY
 from tests.report.helpers import HOSTILE, Page, run, study, svg_texts, write_study
 from xiscan.columns import PMethod
 from xiscan.report.methods import methods_paragraph
 from xiscan.report.run import Run
+
+pytestmark = SMALL_STUDY
 
 HISTOGRAM, QQ = "Histogram", "QQ plot"
 

@@ -7,8 +7,11 @@ from scipy import sparse
 from sklearn.feature_selection import SelectFdr, SelectKBest
 
 import xiscan
+from tests.engine.helpers import SMALL_STUDY
 from tests.scoring import oracle
 from xiscan import XiscanError
+
+pytestmark = SMALL_STUDY
 
 X = [0.1, 0.5, 1.2, 2.2, 3.7, 4.1, 6.4, 7.0, 9.9]
 Y = list("aaabbabcc")

@@ -12,7 +12,7 @@ from tests.scoring.helpers import as_sparse, assert_identical, label, score, var
 from xiscan import XiscanError
 from xiscan.blocks import SparseBlock
 from xiscan.design import Design
-from xiscan.engine import score as score_module
+from xiscan.scoring import scorer as score_module
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import EXTRAS, Settings
 

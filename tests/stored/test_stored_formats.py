@@ -11,7 +11,10 @@ import pandas as pd
 import pytest
 
 import xiscan
+from tests.engine.helpers import SMALL_STUDY
 from xiscan.results.files import read_results
+
+pytestmark = SMALL_STUDY
 
 STABLE = ["gene", "xi", "se", "n", "status", "top_class", "contribution_a"]
 
