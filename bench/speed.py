@@ -5,7 +5,9 @@ The peers compute other statistics. These figures compare how long a scan takes,
 
 import os
 import platform
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 
 import click
 
@@ -13,17 +15,11 @@ from bench.speed_timing import THREADS
 
 os.environ["NUMBA_NUM_THREADS"] = str(THREADS)
 
-from bench import speed_command, speed_library, speed_stages
-
+# Each module bench/speed_*.py may have SECTIONS of its own, by name.
 SECTIONS = {
-    "illico": speed_library.against_illico,
-    "peers": speed_library.against_other_peers,
-    "threads": speed_library.two_threads,
-    "p-values": speed_library.cost_of_p_values,
-    "shapes": speed_library.awkward_shapes,
-    "stages": speed_stages.stages,
-    "command": speed_command.whole_command,
-    "first-run": speed_command.first_run,
+    name: section
+    for path in sorted(Path(__file__).parent.glob("speed_*.py"))
+    for name, section in getattr(import_module(f"bench.{path.stem}"), "SECTIONS", {}).items()
 }
 
 

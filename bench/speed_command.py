@@ -75,3 +75,6 @@ def first_run(repeats):
             start = time.perf_counter()
             scan()
             yield name, f"{time.perf_counter() - start:.1f} s"
+
+
+SECTIONS = {"command": whole_command, "first-run": first_run}

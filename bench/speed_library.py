@@ -18,7 +18,7 @@ def _scan(matrix, labels, threads=THREADS, **options):
     return partial(xiscan.scan, matrix, labels, threads=threads, **options)
 
 
-def _illico(matrix, labels):
+def illico_call(matrix, labels):
     import anndata
     import illico
     from loguru import logger
@@ -56,7 +56,7 @@ def against_illico(repeats):
     yield "Matrix", "Options", "xiscan", "illico", "Speed", "Target"
     for name, matrix, labels, runs in _workloads():
         calls = {title: _scan(matrix, labels, **options) for title, options, _ in runs}
-        seconds = medians({**calls, "illico": _illico(matrix, labels)}, repeats)
+        seconds = medians({**calls, "illico": illico_call(matrix, labels)}, repeats)
         for title, _, target in runs:
             ours, theirs = seconds[title], seconds["illico"]
             yield name, title, f"{ours:.3f} s", f"{theirs:.3f} s", *at_least(theirs / ours, target)
@@ -172,3 +172,12 @@ def awkward_shapes(repeats):
     yield "Values", "Time"
     for name, taken in seconds.items():
         yield name, f"{taken / seconds['random']:.2f}×"
+
+
+SECTIONS = {
+    "illico": against_illico,
+    "peers": against_other_peers,
+    "threads": two_threads,
+    "p-values": cost_of_p_values,
+    "shapes": awkward_shapes,
+}

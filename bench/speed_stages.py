@@ -48,3 +48,6 @@ def stages(repeats):
     yield "Stage", *kinds
     for stage in columns[0]:
         yield stage, *(f"{column[stage]:.1f}" for column in columns)
+
+
+SECTIONS = {"stages": stages}

@@ -65,12 +65,13 @@ def scan(
     label
         The column, or columns, to scan by.
     test, ties, seed, permutations
-        What fills `p_value`: "auto", "wald", "permutation" or "multiscale"; and whether tied
-        values are taken in "average" or in seeded "random" order.
+        What fills `p_value`: "auto", "multiscale", "shift", "wald" or "permutation"; and whether
+        tied values are taken in "average" or in seeded "random" order.
     ci, level, knn
         The interval: "knn", "subsample" or None; its level; and its number of neighbours.
     also
-        Extra columns: "contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor".
+        Extra columns: "contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor",
+        "direction", "position".
     adjust
         What fills `q_value`: "bh", "by", "holm" or "bonferroni", over each label's tested genes.
     sort_by, top, max_q

@@ -14,6 +14,7 @@ class Status(IntEnum):
     constant = 1
     single_class = 2
     too_few = 3
+    filtered = 4
 
 
 class PMethod(IntEnum):

@@ -30,3 +30,5 @@ class Design:
     labels: tuple[Label, ...]
     sample_ids: Sequence[str] | None = None  # None: samples are named by position
     strata: Label | None = None  # a sample without a stratum is UNUSED in every label too
+    paired: bool = False  # the strata are matched blocks, such as a patient's tumour and normal
+    min_detected: float = 0  # the non-zeros that a tested gene needs; below 1, a share of samples

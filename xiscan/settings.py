@@ -8,11 +8,14 @@ from typing import Any, ClassVar, TypeVar
 
 from xiscan.errors import OptionError, did_you_mean
 
-TESTS = ("auto", "wald", "permutation", "multiscale")  # modules of scoring/significance
+TESTS = ("auto", "wald", "permutation", "multiscale", "shift")  # modules of scoring/significance
 TIE_RULES = ("average", "random")
 INTERVALS = ("knn", "subsample", "none")
 ADJUSTMENTS = ("bh", "by", "holm", "bonferroni")
-EXTRAS = ("contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor")
+EXTRAS = (
+    *("contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor"),
+    *("direction", "position"),
+)
 SORT_KEYS = ("p", "xi")
 
 TESTING, OUTPUT = "Test and interval", "Output"  # headings in --help
@@ -61,8 +64,8 @@ class Settings:
         "auto",
         TESTING,
         TESTS,
-        "What fills p_value. multiscale also finds plain shifts in level or spread; "
-        "wald with --ties random is the paper's procedure.",
+        "What fills p_value. multiscale also finds plain shifts in level or spread; shift finds "
+        "those in level alone (Kruskal-Wallis); wald with --ties random is the paper's procedure.",
     )
     ties: str = option(
         "average", TESTING, TIE_RULES, "Average over all orders of tied values, or draw one."

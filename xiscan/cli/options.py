@@ -100,6 +100,7 @@ def execution(given: dict[str, Any]) -> Execution:
         work_dir=given.get("work_dir"),
         shard=None if given.get("shard") is None else Shard.parse(given["shard"]),
         client=given.get("scheduler"),
+        summarised=not given["quiet"],
     )
 
 

@@ -28,6 +28,7 @@ class Execution:
     work_dir: Path | None = None
     shard: Shard | None = None
     client: Any = None  # a Dask client, a scheduler's address or a scheduler file
+    summarised: bool = False  # whether a summary will be shown
 
     def __post_init__(self) -> None:
         if self.shard and self.work_dir is None:

@@ -43,7 +43,8 @@ def merge_work_dir(path: Path, **ranking: Any) -> Result:
     ranking = {name: value for name, value in ranking.items() if value is not None}
     record = {**manifest.record, "settings": {**manifest.record["settings"], **ranking}}
     settings = TABLES[table_name_in(record)](**record["settings"])
-    gathering = Gathering(Genes(manifest.gene_ids, manifest.gene_names), record, settings)
+    named = Genes(manifest.gene_ids, manifest.gene_names, manifest.gene_positions)
+    gathering = Gathering(named, record, settings)
     lacking = set()
     for genes in manifest.plan.parts():
         if part := work.load(genes):

@@ -21,7 +21,7 @@ from xiscan.results.kind import Record
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
-    from xiscan.io.dataset import Dataset
+    from xiscan.study.prepared import Study
 
 
 class _SampleIds(list[str]):
@@ -35,7 +35,7 @@ class _SampleIds(list[str]):
 
 
 def describe_run(
-    dataset: Dataset, sources: tuple[Any, Any, Any], options: InputOptions, settings: Settings
+    dataset: Study, sources: tuple[Any, Any, Any], options: InputOptions, settings: Settings
 ) -> Record:
     """All that is known before scoring. `sources` are the matrix, labels and label as given."""
     matrix, design = dataset.matrix, dataset.design
@@ -58,6 +58,7 @@ def describe_run(
         "labels": [_describe_label(label) for label in design.labels],
         "strata": design.strata and _describe_label(design.strata),
         "dropped": {reason: _SampleIds(samples) for reason, samples in dataset.dropped.items()},
+        **dataset.facts,
         "notes": [],
         "warnings": [],
     }

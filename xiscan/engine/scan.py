@@ -21,7 +21,6 @@ from xiscan.engine.resources import usable_cpus
 from xiscan.engine.threads import Workers
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
 from xiscan.errors import warn
-from xiscan.io.dataset import Dataset
 from xiscan.kernels.compiler.cache import on_compile
 from xiscan.results.kind import Record, Result, table_named
 from xiscan.results.ranking import Genes
@@ -30,6 +29,7 @@ from xiscan.scoring.scorer import Scores
 from xiscan.settings import Settings
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
+from xiscan.study.prepared import Study
 
 COMPILING = "Compiling the kernels for this kind of scan; later runs load them from the cache."
 TakePart = Callable[[range, Part], None]
@@ -54,7 +54,7 @@ def open_scan(
 class Scan:
     def __init__(
         self,
-        dataset: Dataset,
+        dataset: Study,
         record: Record,
         settings: Settings,
         how: Execution,
@@ -65,13 +65,16 @@ class Scan:
         self.dataset = dataset
         self.record = record
         self._matrix = dataset.matrix
-        self._genes = Genes(self._matrix.gene_ids, self._matrix.gene_names)
+        self._genes = Genes(self._matrix.gene_ids, self._matrix.gene_names, dataset.gene_positions)
         self._settings = settings
         self._how = how
         self._scratch = scratch
         self._on_disk = on_disk
         self._watch = fingerprint.Watch(self._matrix.files)
-        self._scorer = table_named(settings.table).scorer(dataset.design, settings)
+        table = table_named(settings.table)
+        # A work directory may be merged later, with a summary.
+        more = table.summary_needs if how.summarised or how.work_dir else ()
+        self._scorer = table.scorer(dataset.design, replace(settings, also=(*settings.also, *more)))
         self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings)]
         self._warned: set[str] = set()
 
@@ -150,7 +153,7 @@ class Scan:
             },
         }
         plan = make_plan(len(ids), self._usual_block_genes(), how.shard.of if how.shard else 1)
-        manifest = Manifest(identity, plan, self.record, ids, names)
+        manifest = Manifest(identity, plan, self.record, ids, names, genes.positions)
         return WorkDir.join(how.work_dir, manifest, any_shards=how.shard is None)
 
     def _digest_values(self) -> str:

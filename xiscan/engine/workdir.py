@@ -8,7 +8,7 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,6 +46,7 @@ class Manifest:
     record: dict[str, Any]
     gene_ids: list[str]
     gene_names: list[str] | None
+    gene_positions: Sequence[int] | None = None
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ _EXTRAS = {
     "kruskal": "the Kruskal–Wallis test",
     "chatterjee": "Chatterjee's ξ with classes coded in sorted order",
     "dcor": "distance correlation with the one-hot label",
+    "direction": "the classes with the highest and the lowest mean rank",
 }
 
 
@@ -46,8 +47,8 @@ def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
         _adjustment(run),
         _interval(run),
     ]
-    if run.settings.also:
-        sentences.append(f"We also computed {listed([_EXTRAS[x] for x in run.settings.also])}.")
+    if extras := [_EXTRAS[name] for name in run.settings.also if name in _EXTRAS]:
+        sentences.append(f"We also computed {listed(extras)}.")
     return " ".join(filter(None, sentences))
 
 

@@ -19,13 +19,14 @@ from xiscan.io.workspace import Workspace
 from xiscan.report.run import Run
 from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
 from xiscan.study.opening import open_study
+from xiscan.study.prepared import Study
 
 
 class NoPanels(Exception):
     """The report can be written, but not its gene panels. The message says why."""
 
 
-def reopen(run: Run, matrix: Any, labels: Any, memory: Any) -> tuple[Dataset, list[str]]:
+def reopen(run: Run, matrix: Any, labels: Any, memory: Any) -> tuple[Study, list[str]]:
     """The scan's dataset, from the inputs given or else the recorded ones; and any warnings."""
     record = run.record
     given = {"matrix": matrix is not None, "labels": labels is not None}
@@ -73,7 +74,7 @@ def reopen(run: Run, matrix: Any, labels: Any, memory: Any) -> tuple[Dataset, li
     return dataset, cautions
 
 
-def rescore(dataset: Dataset, run: Run, top: pd.DataFrame) -> dict[int, ScoredGene]:
+def rescore(dataset: Study | Dataset, run: Run, top: pd.DataFrame) -> dict[int, ScoredGene]:
     """The gene behind each row. It must score as the table says, which also tells twins apart."""
     matrix, design = dataset.matrix, dataset.design
     labels = {label.name: label for label in design.labels}

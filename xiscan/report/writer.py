@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from xiscan.io.dataset import Dataset
     from xiscan.report.run import Run
     from xiscan.results.one_gene import ScoredGene
+    from xiscan.study.prepared import Study
 
 TOP_GENES = 10
 MOST_TOP_GENES = 200
@@ -46,7 +47,7 @@ def write_report(
     top_genes: int = TOP_GENES,
     memory: int | str | None = None,
     record: dict[str, Any] | None = None,
-    dataset: Dataset | None = None,
+    dataset: Study | Dataset | None = None,
 ) -> None:
     """Write one self-contained HTML page about a scan.
 
@@ -97,7 +98,7 @@ def write_report(
 
 
 def _top_genes(
-    run: Run, top: pd.DataFrame, dataset: Dataset | None, inputs: tuple[Any, Any, Any]
+    run: Run, top: pd.DataFrame, dataset: Study | Dataset | None, inputs: tuple[Any, Any, Any]
 ) -> tuple[dict[int, ScoredGene], list[str]]:
     from xiscan.report.source import NoPanels, reopen, rescore
 

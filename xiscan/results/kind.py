@@ -28,6 +28,7 @@ class Result:
     uncut: Rows  # all the rows that were kept in memory
     table: Rows  # after --top and --max-q
     record: Record
+    for_summary: Rows  # may have columns that the user did not ask for
 
     def frame(self, *, uncut: bool = False) -> pd.DataFrame:
         frame = to_frame(self.uncut if uncut else self.table)
@@ -39,6 +40,7 @@ class ResultTable(ABC):
     """An instance gathers the parts of one run, in any order, and makes the table from them."""
 
     key: ClassVar[tuple[str, ...]]  # the columns that tell its rows apart
+    summary_needs: ClassVar[tuple[str, ...]] = ()  # what its summary shows of --also, if it can
 
     def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
         self.genes, self.record, self.settings = genes, record, settings

@@ -23,6 +23,10 @@ _RADIX_SORT_BYTES = 48
 class Genes:
     ids: Sequence[str]
     names: Sequence[str] | None
+    positions: Sequence[int] | None = None  # in the input, from 0, if some of its genes are gone
+
+    def places_in_input(self, order: np.ndarray) -> np.ndarray:
+        return 1 + (order if self.positions is None else np.asarray(self.positions)[order])
 
     def cells(self, order: np.ndarray) -> Rows:
         """The columns that name the genes at these positions."""

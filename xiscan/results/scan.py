@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any
 
@@ -57,6 +58,11 @@ EXTRA_COLUMNS = {
     ),
     "chatterjee": (Column("chatterjee", float, "Chatterjee's ξ, classes coded in sorted order"),),
     "dcor": (Column("dcor", float, "Distance correlation with the one-hot label"),),
+    "direction": (
+        Column("highest_class", str, "The class with the highest mean rank"),
+        Column("lowest_class", str, "The class with the lowest mean rank"),
+    ),
+    "position": (Column("position", int, "The gene's place in the input, from 1"),),
 }
 CONTRIBUTION_PREFIX = "contribution_"  # followed by the class name
 
@@ -69,6 +75,7 @@ MULTISCALE_HINT = (
 
 class ScanTable(ResultTable):
     key = ("label", "gene")
+    summary_needs = ("direction",)
 
     def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
         super().__init__(genes, record, settings)
@@ -103,7 +110,12 @@ class ScanTable(ResultTable):
         scores = join_scores(self._parts[start] for start in sorted(self._parts))
         labels, settings = self.record["labels"], self.settings
         classes = {label["name"]: list(label["class_sizes"]) for label in labels}
-        table = rank_genes(self.genes, classes, scores, settings)
+        with_all = replace(settings, also=(*settings.also, *self.summary_needs))
+        shown = rank_genes(self.genes, classes, scores, with_all)
+        unasked = {x.name for x in self.columns(with_all)} - {
+            x.name for x in self.columns(settings)
+        }
+        table = {name: cells for name, cells in shown.items() if name not in unasked}
         is_hit = np.asarray(table["neg_log10_q"]) >= -math.log10(HIT_Q)
         hits = is_hit.reshape(len(labels), -1).sum(axis=1).tolist()
         cautions = named_test(settings.test).cautions(
@@ -116,7 +128,7 @@ class ScanTable(ResultTable):
             ],
             "warnings": list(cautions),
         }
-        return Result(table, cut(table, len(self.genes.ids), settings), record)
+        return Result(table, cut(table, len(self.genes.ids), settings), record, shown)
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
@@ -130,7 +142,7 @@ class ScanTable(ResultTable):
             untested = ", ".join(f"{n:,} {status}" for status, n in label["untested"].items())
             yield f"{hits}; not testable: {untested}" if untested else hits
             rows = range(number * n_genes, number * n_genes + min(label["tested"], TOP_GENES))
-            yield from aligned([_summary_cells(result.uncut, row) for row in rows])
+            yield from aligned([_summary_cells(result.for_summary, row) for row in rows])
         yield ""
         if not named_test(settings["test"]).sees_shifts:
             yield MULTISCALE_HINT
@@ -169,6 +181,8 @@ def _rank_label(
 ) -> Rows:
     order = ranked_order(genes, scores, settings.sort_by)
     ranked = {name: values[order] for name, values in scores.items()}
+    if "position" in settings.also:
+        ranked["position"] = genes.places_in_input(order)
     ranked["log_q"] = adjust_log_p(ranked["log_p"], settings.adjust)
     table: Rows = {
         "rank": np.ma.masked_array(np.arange(1, len(order) + 1), ranked["status"] != Status.ok),
@@ -199,4 +213,5 @@ def _summary_cells(table: Rows, row: int) -> dict[str, str]:
         "p_value": two_digits(value["neg_log10_p"]),
         "q_value": two_digits(value["neg_log10_q"]),
         "top_class": printable(value["top_class"] or ""),
+        "highest_class": printable(value.get("highest_class") or ""),
     }

@@ -11,6 +11,7 @@ from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.measures.subsample import subsample_variance
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -34,7 +35,8 @@ class LabelScores:
         self._as_given = np.zeros(n_genes, TOTALS)
         self._totals = np.zeros(n_genes, TOTALS) if settings.ties == "random" else self._as_given
         self._excess = np.zeros((n_genes, n_classes))
-        self._has_class = np.empty((n_genes, n_classes), bool)
+        self._class_sizes = np.empty((n_genes, n_classes), np.int64)
+        self._rank_sums = np.zeros((n_genes, n_classes)) if "direction" in settings.also else None
         self._variance = np.full(n_genes, np.nan)
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
 
@@ -44,7 +46,7 @@ class LabelScores:
         settings = self._context.settings
         needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
         one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
-        return one_form and not needs_entries
+        return one_form and not needs_entries and self._rank_sums is None
 
     def add_fused(self, genes: slice, tile: Tile, used: np.ndarray) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
@@ -63,14 +65,15 @@ class LabelScores:
             self._excess[genes],
             self._variance[genes] if self._ci else None,
         )
-        self._has_class[genes] = groups.class_sizes
+        self._class_sizes[genes] = groups.class_sizes
         self._test.add(genes, groups, totals)
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
         groups = self._tabulate(as_given)
         excess = self._excess[genes]
         count_matches(groups, self._as_given[genes], excess)
-        self._has_class[genes] = groups.class_sizes.reshape(len(excess), -1, excess.shape[1]).any(1)
+        by_stratum = groups.class_sizes.reshape(len(excess), -1, excess.shape[1])
+        self._class_sizes[genes] = by_stratum.sum(axis=1)
         self._add_measures_of_values(genes, groups)
         if ties_broken is not None:
             groups, excess[:] = self._tabulate(ties_broken), 0
@@ -97,17 +100,22 @@ class LabelScores:
         for name, on_ranks in (("eta2", False), ("kruskal", True)):
             if name in self._compared:
                 classical.between_class_share(groups, on_ranks, self._compared[name][genes])
+        if self._rank_sums is not None:
+            add_rank_sums(groups, self._rank_sums[genes])
         if "dcor" in self._compared:
             classical.distance_correlation(groups, self._compared["dcor"][genes])
 
-    def finish(self) -> dict[str, np.ndarray]:
+    def finish(self, detected: np.ndarray | None) -> dict[str, np.ndarray]:
+        """`detected` says which genes pass --min-detected, if that was given."""
         n, status = self._as_given["n"], self._status()
+        if detected is not None:
+            status[~detected] = Status.filtered
         tested = np.flatnonzero(status == Status.ok)
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = {
                 "status": status,
                 "n": n.astype(np.int64),
-                "n_classes": self._has_class.sum(axis=1),
+                "n_classes": np.count_nonzero(self._class_sizes, axis=1),
                 "tie_fraction": self._as_given["n_tied"] / n,
             }
             statistics = self._statistics(tested, scores["n_classes"][tested])
@@ -131,7 +139,7 @@ class LabelScores:
         xi, z = coefficient.xi(totals), coefficient.wald_z(totals)
         se = np.sqrt(self._variance[tested] / n)
         ci_low, ci_high = coefficient.interval(xi, se, settings.level)
-        top_class = np.where(self._has_class[tested], excess, -np.inf).argmax(axis=1)
+        top_class = np.where(self._class_sizes[tested] > 0, excess, -np.inf).argmax(axis=1)
         columns = {
             "xi": xi,
             "ci_low": ci_low,
@@ -147,6 +155,10 @@ class LabelScores:
             columns["contributions"] = excess / totals["pairs"][:, None]
         if "weighted" in settings.also:
             columns["xi_weighted"] = coefficient.weighted_xi(totals)
+        if self._rank_sums is not None:
+            mean_ranks = self._rank_sums[tested] / self._class_sizes[tested]
+            columns["highest_class"] = np.nanargmax(mean_ranks, axis=1).astype(np.int32)
+            columns["lowest_class"] = np.nanargmin(mean_ranks, axis=1).astype(np.int32)
         if "eta2" in columns:
             columns["p_eta2"] = f_test(columns["eta2"], n, n_classes)
         if "kruskal" in columns:

@@ -14,6 +14,7 @@ from xiscan.errors import OptionError
 from xiscan.kernels.compiler.vectors import SQUARE
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import about_strata
+from xiscan.scoring.detection import detected_enough
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.label_scores import COMPARATORS, LabelScores
 from xiscan.scoring.significance import named_test
@@ -112,7 +113,11 @@ class Scorer:
             as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)
             for label in labels:
                 label.add(genes, as_given, ties_broken)
-        return [label.finish() for label in labels]
+        least = self.design.min_detected
+        return [
+            label.finish(detected_enough(block, codes != UNUSED, least) if least else None)
+            for label, codes in zip(labels, self._codes, strict=True)
+        ]
 
     def _cells_per_gene(self) -> int:
         """A gene's other numbers weigh about as much as eight classes."""

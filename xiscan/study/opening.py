@@ -3,36 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-from xiscan.io.dataset import Dataset, open_dataset
+from xiscan.io.dataset import open_dataset
 from xiscan.io.workspace import Workspace
 from xiscan.study.options import StudyOptions
+from xiscan.study.prepared import Study
 
-
-@dataclass(frozen=True)
-class Preparation:
-    """What a step may consult."""
-
-    options: StudyOptions
-    seed: int
-    workspace: Workspace
-
-
-# Each step returns the dataset with fewer samples or genes, other values or a fuller design.
-STEPS: tuple[Callable[[Dataset, Preparation], Dataset], ...] = ()
+# In order. Each may leave out samples or genes, change the values, or add to the design.
+STEPS: tuple[Callable[[Study], None], ...] = ()
 
 
 def open_study(
     matrix: Any, labels: Any, label: Any, options: StudyOptions, seed: int, workspace: Workspace
-) -> Dataset:
+) -> Study:
     """The caller closes it."""
     dataset = open_dataset(matrix, labels, label, options, workspace=workspace)
+    study = Study.of(dataset, options, seed, workspace)
     try:
         for step in STEPS:
-            dataset = step(dataset, Preparation(options, seed, workspace))
+            step(study)
     except BaseException:
-        dataset.close()
+        study.close()
         raise
-    return dataset
+    return study
