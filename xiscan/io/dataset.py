@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,22 @@ class Dataset:
     notes: list[str]
     warnings: list[str]
     files: list[Path]  # all that were read, the labels last; never standard input or a pipe
+    # Those asked for with `columns`, for every sample of the matrix, used or not.
+    columns: dict[str, Factor] = field(default_factory=dict)
+    _others: dict[str, Callable[[], Factor]] = field(default_factory=dict, repr=False)
+
+    def other_columns(self) -> Iterator[tuple[str, Factor]]:
+        """The remaining columns about the samples, each read when its turn comes.
+
+        One that cannot be read, or that has two values for a sample, is skipped.
+        """
+        for name, read in self._others.items():
+            try:
+                factor = read()
+            except (ValueError, TypeError, LookupError, OSError, NotImplementedError):
+                continue
+            if len(factor) == self.matrix.n_samples:
+                yield name, factor
 
     def close(self) -> None:
         self.matrix.close()
@@ -52,15 +69,20 @@ def open_dataset(
     options: InputOptions | None = None,
     *,
     workspace: Workspace | None = None,
+    columns: Sequence[str] = (),
 ) -> Dataset:
-    """Open a matrix and align its labels. Values are not read until `matrix.prepare`."""
+    """Open a matrix and align its labels. Values are not read until `matrix.prepare`.
+
+    `columns` names further columns about the samples, such as covariates. They are looked for
+    where labels are, are never scanned as genes, and cost no sample that lacks a value.
+    """
     options, workspace = options or InputOptions(), workspace or Workspace()
     names = list(dict.fromkeys(as_names(label)))
     if isinstance(labels, str) and not names and not _is_path(labels):
         labels, names = None, [labels.strip()]
     if all(isinstance(given, str) and given == "-" for given in (matrix, labels)):
         raise OptionError("Only one of the matrix and the labels can come from standard input.")
-    helpers = [*options.kept_values, *as_names(options.strata)]
+    helpers = [*options.kept_values, *as_names(options.strata), *as_names(columns)]
     table, label_files = _open_labels(labels, names, helpers, options, workspace)
     if table is not None:
         names = names or _only_label(table, helpers)
@@ -77,7 +99,7 @@ def open_dataset(
         raise OptionError("No labels were given. Pass them, or the name of their column.")
     opened = open_unchecked(matrix, options, workspace, Hints(in_matrix, table))
     try:
-        dataset = _align(opened, table, names, wanted, options)
+        dataset = _align(opened, table, names, wanted, as_names(columns), options)
         check_genes(opened)
     except BaseException:
         opened.close()
@@ -121,6 +143,7 @@ def _align(
     table: LabelTable | None,
     names: list[str],
     wanted: list[str],
+    further: Sequence[str],
     options: InputOptions,
 ) -> Dataset:
     if not names:
@@ -140,7 +163,18 @@ def _align(
     design = selection.design(names, columns)
     if table is not None:
         notes, warnings = table.notes + notes, table.warnings + warnings
-    return Dataset(matrix, design, selection.dropped, notes, warnings + selection.warnings, [])
+    known = [*(table.names if table is not None else ()), *matrix.annotation_names]
+    taken = {"", *wanted, *([join.column] if join else ())}
+    return Dataset(
+        matrix,
+        design,
+        selection.dropped,
+        notes,
+        warnings + selection.warnings,
+        files=[],
+        columns={name: columns[name] for name in further},
+        _others={n: partial(_column, n, matrix, table, join) for n in known if n not in taken},
+    )
 
 
 def _check_sample_column(matrix: Matrix, table: LabelTable | None, options: InputOptions) -> None:

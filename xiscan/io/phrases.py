@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -18,6 +19,11 @@ def some(names: Iterable[str], limit: int = 4) -> str:
     first = list(islice(names, limit + 1))
     shown = ", ".join(map(quoted, first[:limit])) or "none"
     return f"{shown}, …" if len(first) > limit else shown
+
+
+def as_option(option: str, value: str) -> str:
+    """An option with its value, as it can be pasted into a shell."""
+    return f"{option}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
 
 def counted(count: int, noun: str) -> str:
