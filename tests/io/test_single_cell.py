@@ -124,7 +124,7 @@ def test_cell_ranger_h5(tmp_path):
             group.update(shape=[2, 3], barcodes=[b"c1", b"c2", b"c3"])
             group[keys[0]], group[keys[1]] = [b"E1", b"E2"], [b"A", b"B"]
         group["features/feature_type"] = [b"Gene Expression", b"Antibody Capture"]
-    assert "--layer: 'hg', 'v3'" in refusal(path, CLUSTERS)
+    assert "--layer hg or --layer v3" in refusal(path, CLUSTERS)
     for genome in ("hg", "v3"):
         found = load(path, CLUSTERS, layer=genome)
         assert (found.values.tolist(), found.genes, found.names) == (

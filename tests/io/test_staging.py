@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pytest
 
@@ -82,6 +84,47 @@ def test_many_shards_stage_at_once(matrix_file, frame, shared):
         for start, values in zip(starts, pool.map(shard, starts), strict=True):
             np.testing.assert_array_equal(values, frame.iloc[:, start : start + 2])
     assert len(list(shared.scratch.iterdir())) == 3
+
+
+@pytest.fixture
+def as_on_windows(monkeypatch):
+    """A file that is open can be neither removed, renamed nor replaced."""
+
+    def guarded(act):
+        def guard(*paths, **keywords):
+            held = {file.path for file in psutil.Process().open_files()}
+            if held & {os.path.realpath(path) for path in paths}:
+                raise PermissionError(errno.EACCES, "The file is in use")
+            return act(*paths, **keywords)
+
+        return guard
+
+    for name in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+        monkeypatch.setattr(Path, name, guarded(getattr(Path, name)))
+
+
+def test_no_open_file_is_renamed_or_removed(matrix_file, frame, group, shared, as_on_windows):
+    assert_reads_as(load(matrix_file, group, workspace=shared), frame, group)
+    [staged] = shared.scratch.iterdir()
+    staged.with_name(f"{staged.name}.dead.partial").write_bytes(b"cut short")
+    staged.write_bytes(b"damaged")
+    assert_reads_as(load(matrix_file, group, workspace=shared), frame, group)
+    assert list(shared.scratch.iterdir()) == [staged]
+
+
+def test_a_copy_that_another_run_is_reading_is_not_replaced(matrix_file, frame, shared):
+    """Its pieces are cut differently, so the reader's index would not fit the new file."""
+    rival = open_matrix(matrix_file, workspace=Workspace(0, shared.scratch))
+    matrix = open_matrix(matrix_file, workspace=shared)
+    matrix.prepare(0, 7, lambda share: rival.prepare(0, 7))
+    [staged] = shared.scratch.iterdir()
+    for reader in (matrix, rival):
+        np.testing.assert_array_equal(values_of(reader), frame)
+    # One that is complete, but not yet renamed, is not taken for abandoned.
+    waiting = staged.rename(staged.with_name(f"{staged.name}.alive.partial"))
+    open_matrix(matrix_file, workspace=shared).prepare(0, 7)
+    assert waiting.exists()
 
 
 def test_a_failed_write_is_explained_and_cleaned_up(matrix_file, group, shared):

@@ -26,13 +26,14 @@ class Reader(NamedTuple):
     module: str  # within xiscan.io
     open: str  # its function from a ReadRequest to a Matrix or a Table
     recognise: str | None = None  # its function that says whether a Source is for this reader
-    reads_tables: bool = False  # so it can read labels too
+    reads_tables: bool = False  # it gives a Table when the file is the labels
 
 
 # A file goes to the first reader that takes it.
 READERS = (
-    Reader(("hdf5",), "singlecell.hdf5", "open_hdf5_file"),
-    Reader(("folder", "text"), "singlecell.mtx", "open_mtx", "is_matrix_market"),
+    Reader(("hdf5",), "singlecell.hdf5", "open_hdf5_file", reads_tables=True),
+    Reader(("zarr",), "singlecell.stored_anndata", "open_zarr", reads_tables=True),
+    Reader(("folder", "text"), "singlecell.mtx_folder", "open_mtx", "is_matrix_market"),
     Reader(("parquet", "folder"), "table_files", "open_parquet", reads_tables=True),
     Reader(("arrow",), "table_files", "open_feather", reads_tables=True),
     Reader(("xlsx",), "table_files", "open_excel", reads_tables=True),

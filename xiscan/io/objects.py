@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.matrices.arrays import ArrayMatrix, array_matrix
+from xiscan.io.matrices.arrays import ArrayMatrix
+from xiscan.io.matrices.lazy import matrix_of_values
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.workspace import Workspace
@@ -22,6 +23,10 @@ def open_object(source: Any, options: InputOptions, workspace: Workspace) -> Tab
         from xiscan.io.tables.frames import FrameTable
 
         return FrameTable(source, NAME)
+    if all(hasattr(type(source), part) for part in ("obs", "var")) and hasattr(source, "mod"):
+        from xiscan.io.singlecell.anndata import open_mudata_object
+
+        return open_mudata_object(source, options, workspace)
     if all(hasattr(source, part) for part in ("obs", "var", "layers")):
         from xiscan.io.singlecell.anndata import open_anndata_object
 
@@ -34,7 +39,7 @@ def open_object(source: Any, options: InputOptions, workspace: Workspace) -> Tab
         source = _as_array(source)
     if options.genes_in == "rows":
         source = source.T
-    matrix = array_matrix(NAME, source, workspace)
+    matrix = matrix_of_values(NAME, source, workspace)
     matrix.numbered_genes = True
     return matrix
 

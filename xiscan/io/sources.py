@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import sys
 import zlib
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from typing import IO, Any
 
 from xiscan.errors import XiscanError, did_you_mean
 from xiscan.io.phrases import reading
+from xiscan.io.unsupported import refusal_of
 from xiscan.io.workspace import MIB, TemporaryFolder, writing_to
 
 _COMPRESSIONS = {
@@ -30,13 +32,17 @@ _KINDS = {
     b"\x89HDF\r\n\x1a\n": "hdf5",
     b"PK\x03\x04": "xlsx",
 }
-_FROM_R = "an R data file. In R, export it with write.csv() or arrow::write_parquet()"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_STARTS = (512, 1024, 2048, 4096)  # after a block of the writer's own, as in an h5mu
+_ZARR_MARKERS = (".zgroup", "zarr.json")
+_EXPORTABLE = {
+    b"\xd0\xcf\x11\xe0": "xls",
+    **dict.fromkeys([b"X\n\x00\x00", b"B\n\x02\x00", b"B\n\x03\x00"], "rds"),
+    **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"], "rdata"),
+}
+_ASCII_RDS = re.compile(rb"A\r?\n[23]\r?\n\d{6}\r?\n")
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or .csv",
     b"FEA1": "a version 1 Feather file. Write it again with a current Arrow",
-    b"X\n\x00\x00": _FROM_R,
-    b"RDX2\n": _FROM_R,
-    b"RDX3\n": _FROM_R,
     b"\x93NUMPY": "a NumPy file, which has no ids. Load it in Python and call xiscan.scan()",
     b"version https://git-lfs": "a Git LFS pointer. Fetch the real file with 'git lfs pull'",
     b"<!DOCTYPE html": "a web page, as a failed download leaves. Download the data again",
@@ -47,7 +53,7 @@ _UNSUPPORTED = {
 class Source:
     name: str  # as the user gave it
     path: Path
-    kind: str = "text"  # or folder, parquet, arrow, hdf5, xlsx
+    kind: str = "text"  # or folder, parquet, arrow, hdf5, zarr, xlsx
     compression: str | None = None
     delimiter: str | None = None  # where the text is xiscan's own copy of a sheet
     files: tuple[Path, ...] = ()  # the user's own file, unless it was a pipe
@@ -94,25 +100,44 @@ def find_source(given: str | os.PathLike, temporary: TemporaryFolder) -> Source:
             if not name or not path.exists():
                 raise _not_found(name, path)
             if path.is_dir():
-                return Source(name, path.absolute(), "folder")
+                is_zarr = any((path / marker).is_file() for marker in _ZARR_MARKERS)
+                return Source(name, path.absolute(), "zarr" if is_zarr else "folder")
             if path.is_file():
                 source = Source(name, path.resolve(), files=(path.absolute(),))
             else:
                 with path.open("rb") as pipe:
                     source = Source(name, _copy(pipe, name, temporary))
-    source = replace(source, compression=_starting(source.first_bytes(16), _COMPRESSIONS))
-    start = source.first_bytes(512)
+    source = with_compression(source)
+    start = source.first_bytes(_HDF5_STARTS[-1] + len(_HDF5))
     if not start:
         raise XiscanError(f"{source.name} is empty. Check the step that wrote it.")
+    if exportable := _starting(start, _EXPORTABLE) or (_ASCII_RDS.match(start) and "rds"):
+        raise refusal_of(exportable, source.name)
     if what := _starting(start, _UNSUPPORTED):
         raise XiscanError(f"{source.name} is {what}.")
     if start[257:263] in (b"ustar\x00", b"ustar "):
         raise XiscanError(f"{source.name} is a tar archive. Unpack it, and give what is inside.")
     kind = _starting(start, _KINDS) or "text"
+    if kind == "text" and any(start.startswith(_HDF5, at) for at in _HDF5_STARTS):
+        kind = "hdf5"
     if kind != "text" and source.compression:
         with source.open() as stream:
             source = replace(source, path=_copy(stream, name, temporary), compression=None)
-    return replace(source, kind=kind)
+    return replace(source, kind="zarr" if kind == "xlsx" and _is_zipped_zarr(source) else kind)
+
+
+def with_compression(source: Source) -> Source:
+    return replace(source, compression=_starting(source.first_bytes(16), _COMPRESSIONS))
+
+
+def _is_zipped_zarr(source: Source) -> bool:
+    from zipfile import BadZipFile, ZipFile
+
+    try:
+        with ZipFile(source.path) as archive:
+            return not set(archive.namelist()).isdisjoint(_ZARR_MARKERS)
+    except (BadZipFile, OSError, ValueError, NotImplementedError):
+        return False  # the workbook's reader says what is wrong with it
 
 
 def _starting(start: bytes, meanings: dict[bytes, str]) -> str | None:

@@ -71,6 +71,26 @@ class HeldSparse:
         return (Piece(self.genes.start, 0, block, 1) for block in self._blocks)
 
 
+def sparse_piece(
+    genes: np.ndarray,
+    samples: np.ndarray,
+    values: np.ndarray,
+    wanted: range,
+    n_samples: int,
+    share_done: float,
+) -> Piece:
+    """From entries in any order, those of the wanted genes."""
+    from scipy.sparse import coo_array
+
+    kept = (genes >= wanted.start) & (genes < wanted.stop)
+    places = (genes[kept] - wanted.start, samples[kept])
+    part = coo_array((values[kept], places), (len(wanted), n_samples)).tocsr()
+    block = SparseBlock(
+        part.indptr, part.indices.astype(np.int32, copy=False), part.data, n_samples
+    )
+    return Piece(wanted.start, 0, block, share_done)
+
+
 def join_sparse(
     parts: Sequence[SparseBlock], n_genes: int, n_samples: int, dtype: np.dtype
 ) -> SparseBlock:

@@ -9,6 +9,8 @@ from __future__ import annotations
 import json
 import os
 import struct
+import sys
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -24,6 +26,7 @@ from xiscan.io.phrases import reading
 from xiscan.io.workspace import MIB, writing_to
 
 _MAGIC = b"xistage1"
+_SECONDS_TO_RENAME = 600
 _TRAILER = struct.Struct("<QI8s")
 
 
@@ -82,8 +85,16 @@ class StagedFile:
                     text = json.dumps(index).encode()
                     file.write(text + _TRAILER.pack(len(text), zlib.crc32(text, checksum), _MAGIC))
                     # No fsync: after a crash, the checksum finds what never reached the disk.
-                    file.flush()
+                # Windows can neither rename an open file nor replace one. Another run may have
+                # finished first and be reading its copy, whose pieces may be cut differently.
+                if rival := cls.reuse(path):
+                    return rival
+                try:
                     partial.replace(path)
+                except PermissionError:
+                    if rival := cls.reuse(path):
+                        return rival
+                    raise
         finally:
             with suppress(OSError):
                 partial.unlink()
@@ -147,11 +158,13 @@ def _arrays(block: Block) -> Iterator[np.ndarray]:
 
 def _lock(file: BinaryIO) -> bool:
     """The system drops this lock when its process dies. Some file systems have no locks."""
-    try:
-        import fcntl
+    if sys.platform == "win32":
+        return True  # there, a file that another process has open cannot be removed
+    import fcntl
 
+    try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (ImportError, OSError):
+    except OSError:
         return False
     return True
 
@@ -159,7 +172,15 @@ def _lock(file: BinaryIO) -> bool:
 def _remove_abandoned(path: Path) -> None:
     """Free the space taken by killed attempts at this same file."""
     for partial in path.parent.glob(f"{path.name}.*.partial"):
-        with suppress(OSError), partial.open("r+b") as file:
-            # An empty one may belong to a writer that is about to lock it.
-            if partial.stat().st_size and _lock(file):
+        with suppress(OSError):
+            if _is_abandoned(partial):
                 partial.unlink()
+
+
+def _is_abandoned(partial: Path) -> bool:
+    """A writer holds no lock just after it makes its file, nor just before it renames it."""
+    with partial.open("r+b") as file:
+        if not (partial.stat().st_size and _lock(file)):
+            return False
+        file.seek(max(file.seek(0, os.SEEK_END) - len(_MAGIC), 0))
+        return file.read() != _MAGIC or time.time() - partial.stat().st_mtime > _SECONDS_TO_RENAME

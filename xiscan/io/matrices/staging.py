@@ -1,14 +1,15 @@
-"""Matrices whose layout fights gene blocks: read once, then served from memory or from disk."""
+"""Matrices that cannot be read a few genes at a time: read once, then kept in memory or on disk."""
 
 from __future__ import annotations
 
 import threading
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xiscan.blocks import Block
+from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import HeldDense, HeldSparse, Piece, Retype
 from xiscan.io.phrases import reading
@@ -85,10 +86,19 @@ class StagedMatrix(Matrix):
         # A sparse matrix may have most of its values in a few of its genes.
         n_genes = len(self.gene_ids) if self.sparse and len(genes) > 100 else len(genes)
         held = sum(store.n_bytes for store in self._stores)
-        if self.workspace.holds(held + int(n_genes * self.stored_per_gene * per_value)):
-            store = HeldSparse if self.sparse else HeldDense
-            return store(genes, self.n_samples, self.dtype, pieces())
-        return self._stage(genes, pieces())
+        if not self.workspace.holds(held + int(n_genes * self.stored_per_gene * per_value)):
+            return self._stage(genes, pieces())
+        if not self.sparse:
+            return HeldDense(genes, self.n_samples, self.dtype, pieces())
+        # How many values it stores may have been an estimate.
+        so_far, rest = [], pieces()
+        for piece in rest:
+            assert isinstance(piece.block, SparseBlock)
+            so_far.append(piece)
+            held += len(piece.block.values) * per_value
+            if not self.workspace.holds(held):
+                return self._stage(genes, chain(so_far, rest))
+        return HeldSparse(genes, self.n_samples, self.dtype, so_far)
 
     def _stage(self, genes: range, pieces: Iterable[Piece]) -> StagedFile:
         from xiscan.io.matrices.staged_file import StagedFile

@@ -1,1 +1,1 @@
-"""h5ad, Cell Ranger's files and AnnData objects."""
+"""AnnData and MuData, in memory or stored, and the files of single-cell pipelines."""

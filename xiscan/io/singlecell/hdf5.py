@@ -1,121 +1,91 @@
-"""h5ad and Cell Ranger's h5, read with h5py alone."""
+"""Tell the kinds of HDF5 file apart, and read Cell Ranger's."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING, Factor, as_text, as_texts, factor_of
+from xiscan.io.choice import Candidate, Question, choose
+from xiscan.io.factor import as_texts
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import some, unknown_name
+from xiscan.io.phrases import some
 from xiscan.io.request import ReadRequest
-from xiscan.io.singlecell.anndata import Columns, annotate, check_orientation, choose_matrix
-from xiscan.io.singlecell.mtx import annotate_10x
-from xiscan.io.singlecell.stored import compressed_matrix, opened, read_whole, stored_matrix
+from xiscan.io.singlecell.annotations import Annotations, ObsTable, annotate, check_orientation
+from xiscan.io.singlecell.features import Features, with_features
+from xiscan.io.singlecell.stored import Store, compressed_matrix, is_array
+from xiscan.io.singlecell.stored_anndata import holds_anndata, open_stored_anndata
+from xiscan.io.singlecell.stored_frames import stored_frame
 from xiscan.io.sources import Source
+from xiscan.io.unsupported import refusal_of
 from xiscan.io.workspace import Workspace
 
+_UNSUPPORTED = {"row_attrs": "loom", "0/DATA/0/matrix": "gctx", "active.ident": "h5seurat"}
 
-def open_hdf5_file(request: ReadRequest) -> ArrayMatrix:
-    return open_hdf5(request.source, request.options, request.workspace)
+
+def open_hdf5_file(request: ReadRequest) -> ArrayMatrix | ObsTable:
+    store = Store(request.source.name, request.source.path)
+    with store.opened() as root:
+        if holds_anndata(root):
+            return open_stored_anndata(store, root, request)
+        for place, kind in _UNSUPPORTED.items():
+            if place in root:
+                raise refusal_of(kind, store.name)
+        groups = [key for key in root if not is_array(root[key]) and "barcodes" in root[key]]
+        if not groups:
+            raise XiscanError(
+                f"{store.name} is HDF5, but not h5ad, h5mu or a Cell Ranger matrix: it holds "
+                f"{some(root, 8)}. Convert it to one of them."
+            )
+        if request.as_labels:
+            raise XiscanError(
+                f"{store.name} is a Cell Ranger matrix, which holds no labels. Give a table of "
+                "barcodes and their classes as --labels."
+            )
+        return _open_cell_ranger(store, root, groups, request)
 
 
 def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    with opened(source.name, source.path) as file:
-        if "obs" in file and "var" in file:
-            check_orientation(source.name, options, "columns")
-            return _open_h5ad(source, file, options, workspace)
-        groups = [key for key in file if hasattr(file[key], "keys") and "barcodes" in file[key]]
-        if groups:
-            check_orientation(source.name, options, "rows")
-            return _open_10x(source, file, groups, options, workspace)
-        advice = "Write one modality as h5ad." if "mod" in file else "Convert it to one of them."
-        raise XiscanError(
-            f"{source.name} is HDF5, but neither h5ad nor a Cell Ranger matrix: it holds "
-            f"{some(file, 8)}. {advice}"
-        )
+    """Only the cells of an h5ad, with their ids and columns: it need not have an X."""
+    import numpy as np
+
+    from xiscan.io.matrices.arrays import DenseMatrix
+
+    store = Store(source.name, source.path)
+    with store.opened() as root:
+        obs = stored_frame(store, root["obs"])
+    matrix = DenseMatrix(source.name, np.empty((len(obs.ids), 0)), workspace)
+    return annotate(
+        matrix, obs, Annotations([], {}), InputOptions(sample_column=options.sample_column)
+    )
 
 
-def _open_h5ad(
-    source: Source, file: Any, options: InputOptions, workspace: Workspace
+def _open_cell_ranger(
+    store: Store, root: Any, groups: list[str], request: ReadRequest
 ) -> ArrayMatrix:
-    old_raw = "raw.X" in file  # before anndata 0.7
-    has_raw = old_raw or "raw/X" in file
-    place = choose_matrix(source.name, options.layer, file.get("layers", ()), "X" in file, has_raw)
-    var = "raw/var" if place == "raw/X" else "var"
-    if old_raw and place == "raw/X":
-        place, var = "raw.X", "raw.var"
-    matrix = stored_matrix(source.name, source.path, place, workspace)
-    return annotate(matrix, _frame(source, file["obs"]), _frame(source, file[var]), options)
+    """Before Cell Ranger 3 each genome has a matrix; since then, each feature names its genome."""
+    options, given = request.options, request.options.layer
+    check_orientation(store.name, options, "rows")
+    if len(groups) > 1 or given in groups or "features" not in root[groups[0]]:
+        question = Question(store.name, "the matrix", "--layer", "genome")
+        groups = [choose(question, (Candidate(key, key) for key in groups), given).name]
+        given = None
+    group = root[groups[0]]
 
+    def texts(place: str) -> list[str]:
+        return as_texts(store.read_whole(group[place]))
 
-def _frame(source: Source, node: Any) -> tuple[list[str], Columns]:
-    """The index, and a function for each column that reads it."""
-    if hasattr(node, "dtype"):
-        index, *names = node.dtype.names
+    if "features" in group:
+        tags = (f"features/{tag}" for tag in ("feature_type", "genome"))
+        kinds, genomes = (texts(tag) if tag in group else None for tag in tags)
+        features = Features(texts("features/id"), texts("features/name"), kinds, genomes)
     else:
-        index = as_text(node.attrs["_index"])
-        names = as_texts(np.atleast_1d(node.attrs.get("column-order", [])))
-    columns = {name: partial(_column, source, node.name, name) for name in names}
-    if hasattr(node, "keys") and hasattr(node[index], "shape"):
-        return as_texts(read_whole(source.name, node[index])), columns
-    return _column(source, node.name, index).texts(), columns
-
-
-def _column(source: Source, frame: str, name: str) -> Factor:
-    whole = partial(read_whole, source.name)
-    with opened(source.name, source.path) as file:
-        parent = file[frame]
-        if hasattr(parent, "dtype"):  # before anndata 0.7: one array of records
-            values, levels = whole(parent)[name], file.get(f"uns/{name}_categories")
-            return factor_of(values) if levels is None else _coded(whole(levels), values)
-        node = parent[name]
-        if hasattr(node, "shape"):
-            if "categories" in node.attrs:  # anndata 0.7
-                factor = _coded(whole(file[node.attrs["categories"]]), whole(node))
-            else:
-                factor = factor_of(whole(node))
-        elif "codes" in node:
-            levels = node["categories"]
-            levels = levels if hasattr(levels, "shape") else levels["values"]
-            factor = _coded(whole(levels), whole(node["codes"]))
-        else:  # nullable integers, booleans and strings
-            factor = factor_of(whole(node["values"]))
-            factor = Factor(factor.levels, np.where(whole(node["mask"]), MISSING, factor.codes))
-        index = parent[as_text(parent.attrs["_index"])]
-        if hasattr(index, "shape") and len(factor) != len(index):
-            raise ValueError(f"{frame}/{name} has {len(factor):,} values for {len(index):,} ids")
-        return factor
-
-
-def _coded(levels: np.ndarray, codes: np.ndarray) -> Factor:
-    codes = codes.astype(np.int64)
-    if len(codes) and not MISSING <= codes.min() <= codes.max() < len(levels):
-        raise ValueError("a categorical column has a code without a category")
-    return Factor(as_texts(levels), codes, declared=True)
-
-
-def _open_10x(
-    source: Source, file: Any, groups: list[str], options: InputOptions, workspace: Workspace
-) -> ArrayMatrix:
-    """Before Cell Ranger 3, each genome has a matrix of its own."""
-    name = source.name
-    if options.layer is None and len(groups) > 1:
-        raise XiscanError(f"{name} has several genomes. Choose one with --layer: {some(groups)}.")
-    if options.layer not in (None, *groups):
-        raise unknown_name(name, "genome", options.layer or "", groups)
-    group = file[options.layer or groups[0]]
-    keys = ["features/id", "features/name", "features/feature_type"]
-    keys = keys if "features" in group else ["genes", "gene_names"]
-    n_genes, n_samples = read_whole(name, group["shape"]).tolist()
-    matrix = compressed_matrix(name, source.path, group, (n_samples, n_genes), False, workspace)
-    matrix.location = group.name
-    barcodes, *features = (as_texts(read_whole(name, group[key])) for key in ["barcodes", *keys])
-    if len(set(map(len, features))) > 1:
+        features = Features(texts("genes"), texts("gene_names"))
+    if len({len(column) for column in features if column is not None}) > 1:
         raise ValueError("its features' ids and names differ in number")
-    annotate_10x(matrix, barcodes, features, options)
-    return matrix
+    n_genes, n_samples = store.read_whole(group["shape"]).tolist()
+    matrix = compressed_matrix(store, group, (n_samples, n_genes), False, request.workspace)
+    matrix.location = group.name
+    chosen = with_features(matrix, Annotations(texts("barcodes"), {}), features, given, options)
+    chosen.layer = options.layer
+    return chosen

@@ -1,119 +1,25 @@
-"""A 10x folder: genes × cells in Matrix Market format, with a file of each one's ids."""
+"""A sparse matrix in Matrix Market format."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterator
-from functools import partial
-from itertools import chain, islice
-from pathlib import Path
+from itertools import chain
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.io.factor import factor_of_texts
 from xiscan.io.limits import MAX_LINE_CHARACTERS, check_limit
 from xiscan.io.matrices.arrays import ArrayMatrix
-from xiscan.io.matrices.pieces import Piece, without_repeats
-from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, quoted, some
-from xiscan.io.request import ReadRequest
-from xiscan.io.singlecell.anndata import annotate
-from xiscan.io.sources import Source, find_source
-from xiscan.io.text.dialect import SPACE, Dialect, find_delimiter
+from xiscan.io.matrices.pieces import Piece, sparse_piece, without_repeats
+from xiscan.io.phrases import quoted
 from xiscan.io.text.lines import TextFile
 from xiscan.io.text.numbers import NumberStyle, whole_number
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
 from xiscan.io.workspace import Workspace
 
-_MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.(gz|bz2|zst|xz))?", re.IGNORECASE)
 _FIELDS = {"integer": np.int64, "real": np.float64, "double": np.float64, "pattern": np.int64}
 _FIELDS["unsigned-integer"] = np.int64
-
-
-def is_matrix_market(source: Source) -> bool:
-    if source.kind == "folder":
-        return any(".mtx" in path.name.lower() for path in source.path.glob("*"))
-    return b"%%matrixmarket" in source.first_bytes(200).replace(b"\0", b"").lower()
-
-
-def open_mtx(request: ReadRequest) -> ArrayMatrix:
-    source, options, temporary = request.source, request.options, request.temporary
-    if source.kind == "folder":
-        found = sorted(p.name for p in source.path.iterdir() if _MATRIX.fullmatch(p.name))
-        if len(found) != 1:
-            raise XiscanError(f"{source.name} has the matrices {some(found)}. Give one of them.")
-        source = find_source(Path(source.name) / found[0], temporary)
-    if not source.files:
-        raise XiscanError(f"{source.name}: an mtx file needs its ids. Give the folder with both.")
-    warnings: list[str] = []
-    turned = options.genes_in == "columns"
-    matrix = MarketMatrix(TextFile(source, options.encoding, warnings), turned, request.workspace)
-    sources = [
-        find_source(_beside(source, kinds), temporary)
-        for kinds in (("barcodes",), ("features", "genes"))
-    ]
-    files = [TextFile(ids, options.encoding, warnings) for ids in sources]
-    barcodes = _id_columns(files[0], matrix.n_samples, matrix)[0]
-    annotate_10x(matrix, barcodes, _id_columns(files[1], matrix.n_genes, matrix), options)
-    matrix.layer = None
-    matrix.files = [file for part in (source, *sources) for file in part.files]
-    matrix.warnings += warnings
-    return matrix
-
-
-def annotate_10x(
-    matrix: ArrayMatrix, barcodes: list[str], features: list[list[str]], options: InputOptions
-) -> None:
-    """`features` holds the ids, then perhaps the symbols and the kinds."""
-    named = zip(("id", "gene_name"), features, strict=False)
-    columns = {name: partial(factor_of_texts, cells) for name, cells in named}
-    annotate(matrix, (barcodes, {}), (features[0], columns), options)
-    kinds = Counter(features[2] if len(features) > 2 else ())
-    if 1 < len(kinds) < 20:
-        listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
-        matrix.warnings.append(f"{matrix.name}: every kind of feature is scanned ({listed}).")
-
-
-def _beside(source: Source, kinds: tuple[str, ...]) -> Path:
-    """GEO's downloads put one prefix before all three names."""
-    path = source.files[0]
-    named = _MATRIX.fullmatch(path.name)
-    stem = named[1] if named else ""
-    names = [
-        f"{prefix}{kind}.{ending}{packing}"
-        for prefix in dict.fromkeys([stem, f"{stem}_", f"{stem}.", ""])
-        for kind in kinds
-        for ending in ("tsv", "txt")
-        for packing in ("", ".gz", ".bz2", ".zst", ".xz")
-    ]
-    for name in names:
-        if path.with_name(name).is_file():
-            return path.with_name(name)
-    raise XiscanError(
-        f"{source.name} has no {kinds[0]}.tsv beside it. Put the files that name its genes and "
-        "barcodes in the same folder."
-    )
-
-
-def _id_columns(file: TextFile, count: int, matrix: ArrayMatrix) -> list[list[str]]:
-    start = [text for _, text in islice(file.lines(), 50)]
-    dialect = Dialect(file.name, find_delimiter(start).replace(SPACE, "\t").replace("|", "\t"))
-    rows = [dialect.cells(line)[:3] for line in file.lines()]
-    if len(rows) == count + 1 and plain(rows[0][0]) in ID_COLUMNS | GENE_ID_COLUMNS | {"x"}:
-        del rows[0]
-    if len(rows) != count:
-        remedy = "Use the files of one run; or one of them is truncated."
-        if len(rows) in (matrix.n_genes, matrix.n_samples):
-            remedy = "If the matrix is the other way round, say so with --genes-in."
-        raise XiscanError(
-            f"{file.name} has {counted(len(rows), 'id')}, but {matrix.name} declares {count:,}. "
-            + remedy
-        )
-    width = max(map(len, rows), default=1)
-    return [[row[i] if i < len(row) else "" for row in rows] for i in range(width)]
 
 
 class MarketMatrix(ArrayMatrix):
@@ -156,8 +62,6 @@ class MarketMatrix(ArrayMatrix):
         return without_repeats(block)
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
-        from scipy.sparse import coo_array
-
         count = 0
         for line, text in self._chunks():
             genes, samples, values = self._parse_quickly(text) or self._parse_slowly(line, text)
@@ -166,12 +70,9 @@ class MarketMatrix(ArrayMatrix):
             count += len(values)
             if count > self._n_entries:
                 break
-            wanted = (genes > start) & (genes <= stop)
-            places = (genes[wanted] - 1 - start, samples[wanted] - 1)
-            part = coo_array((values[wanted], places), (stop - start, self.n_samples)).tocsr()
-            indices = part.indices.astype(np.int32, copy=False)
-            block = SparseBlock(part.indptr, indices, part.data, self.n_samples)
-            yield Piece(start, 0, block, count / max(self._n_entries, 1))
+            done = count / max(self._n_entries, 1)
+            wanted = range(start, stop)
+            yield sparse_piece(genes - 1, samples - 1, values, wanted, self.n_samples, done)
         if count != self._n_entries:
             has = "more" if count > self._n_entries else f"only {count:,}"
             raise XiscanError(

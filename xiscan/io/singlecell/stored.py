@@ -1,80 +1,135 @@
-"""Arrays and sparse matrices that stay in their file until they are sliced."""
+"""HDF5 files and Zarr stores, whose arrays stay where they are until they are sliced."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
-from xiscan.errors import import_extra
+from xiscan.errors import XiscanError, import_extra
 from xiscan.io.factor import as_text
 from xiscan.io.limits import MAX_SAMPLES, check_limit, check_shape
 from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
 from xiscan.io.phrases import reading
 from xiscan.io.workspace import Workspace
 
-# What h5py and NumPy raise about a file that is not laid out as its format says.
+# What h5py, zarr and NumPy raise about a file that is not laid out as its format says.
 _FAULTS = (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 _MAX_COMPRESSION = 10_000
 
 
-@contextmanager
-def opened(name: str, path: Path) -> Iterator[Any]:
-    h5py = import_extra("h5py", "singlecell", f"Reading {name}")
-    with reading(name, "h5ad or 10x HDF5", *_FAULTS):
-        try:
-            file = h5py.File(path, "r")
-        except OSError:  # as on the many cluster file systems that have no locks
-            file = h5py.File(path, "r", locking=False)
-        with file:
-            yield file
+@dataclass(frozen=True)
+class Store:
+    """Opened anew for each use, so that it can be sent to another process."""
+
+    name: str
+    path: Path
+    is_zarr: bool = False
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """The root group. The two libraries' groups and arrays are used in the same way."""
+        with self._opened_zarr() if self.is_zarr else self._opened_hdf5() as root:
+            yield root
+
+    @contextmanager
+    def _opened_hdf5(self) -> Iterator[Any]:
+        h5py = import_extra("h5py", "singlecell", f"Reading {self.name}")
+        with reading(self.name, "h5ad, h5mu or 10x HDF5", *_FAULTS):
+            try:
+                file = h5py.File(self.path, "r")
+            except OSError:  # as on the many cluster file systems that have no locks
+                file = h5py.File(self.path, "r", locking=False)
+            with file:
+                yield file
+
+    @contextmanager
+    def _opened_zarr(self) -> Iterator[Any]:
+        zarr = import_extra("zarr", "singlecell", f"Reading {self.name}")
+        if zarr.__version__.startswith("2.") and (self.path / "zarr.json").exists():
+            raise XiscanError(
+                f"{self.name} is in Zarr format 3, which zarr {zarr.__version__} cannot read. "
+                "With Python 3.11 or later, run: pip install 'zarr>=3'"
+            )
+        with reading(self.name, "AnnData in Zarr", *_FAULTS, zlib.error, BadZipFile):
+            if self.path.is_dir():
+                yield zarr.open_group(str(self.path), mode="r")
+            else:
+                with zarr.storage.ZipStore(str(self.path), mode="r") as archive:
+                    yield zarr.open_group(archive, mode="r")
+
+    def files_of(self, places: Iterable[str]) -> list[Path]:
+        """The files that hold these groups and arrays."""
+        if not self.path.is_dir():
+            return [self.path]
+        inside = (file for place in places for file in (self.path / place.strip("/")).rglob("*"))
+        return sorted(set(filter(Path.is_file, inside)))
+
+    def read_whole(self, array: Any) -> np.ndarray:
+        """An array may declare any size at all without storing a byte."""
+        check_limit(f"{self.name}, {array.name}", array.size, "entries", MAX_SAMPLES)
+        least_stored = array.size * array.dtype.itemsize // _MAX_COMPRESSION
+        if least_stored > 4096 and least_stored > sum(
+            file.stat().st_size for file in self.files_of([""])
+        ):
+            raise ValueError(f"{array.name} declares far more than the file holds")
+        return array[...]
 
 
 class StoredArray:
-    """A dataset that is opened for each slice, so that it can be sent to another process."""
-
-    def __init__(self, name: str, path: Path, dataset: Any) -> None:
-        self._place = name, path, dataset.name
-        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+    def __init__(self, store: Store, array: Any) -> None:
+        self._store, self._place = store, array.name
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
 
     def __getitem__(self, selection: Any) -> np.ndarray:
-        name, path, key = self._place
-        with opened(name, path) as file:
-            return file[key][selection]
+        with self._store.opened() as root:
+            return root[self._place][selection]
 
 
-def stored_matrix(name: str, path: Path, place: str, workspace: Workspace) -> ArrayMatrix:
-    """The samples × genes element at this place in an h5ad file."""
+def is_array(node: Any) -> bool:
+    return hasattr(node, "shape")
+
+
+def stored_matrix(store: Store, node: Any, workspace: Workspace) -> ArrayMatrix:
+    """From one of AnnData's samples × genes elements."""
     matrix: ArrayMatrix
-    with opened(name, path) as file:
-        node = file[place]
-        if hasattr(node, "shape"):
-            matrix = DenseMatrix(name, StoredArray(name, path, node), workspace)
-        else:
-            form = as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
-            if form[:3] not in ("csr", "csc"):
-                raise ValueError(f"{place} has the unknown encoding {form!r}")
-            shape = tuple(node.attrs.get("shape", node.attrs.get("h5sparse_shape")))
-            matrix = compressed_matrix(name, path, node, shape, form[:3] == "csc", workspace)
-    matrix.location = place
+    if is_array(node):
+        matrix = DenseMatrix(store.name, StoredArray(store, node), workspace)
+    else:
+        form = as_text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format")))
+        if form[:3] not in ("csr", "csc"):
+            raise ValueError(f"{node.name} has the unknown encoding {form!r}")
+        shape = tuple(node.attrs.get("shape", node.attrs.get("h5sparse_shape")))
+        matrix = compressed_matrix(store, node, shape, form[:3] == "csc", workspace)
+    matrix.location = node.name
+    if store.is_zarr:
+        _warn_of_absent_chunks(
+            matrix, [node] if is_array(node) else [node["data"], node["indices"]]
+        )
     return matrix
 
 
 def compressed_matrix(
-    name: str, path: Path, group: Any, shape: tuple[int, ...], by_gene: bool, workspace: Workspace
+    store: Store, group: Any, shape: tuple[int, ...], by_gene: bool, workspace: Workspace
 ) -> CompressedMatrix:
-    check_shape(name, int(shape[1]), int(shape[0]))
-    values, indices = (StoredArray(name, path, group[key]) for key in ("data", "indices"))
-    arrays = values, indices, read_whole(name, group["indptr"])
-    return CompressedMatrix(name, arrays, shape, by_gene, workspace)
+    check_shape(store.name, int(shape[1]), int(shape[0]))
+    values, indices = (StoredArray(store, group[key]) for key in ("data", "indices"))
+    arrays = values, indices, store.read_whole(group["indptr"])
+    return CompressedMatrix(store.name, arrays, shape, by_gene, workspace)
 
 
-def read_whole(name: str, dataset: Any) -> np.ndarray:
-    """A dataset may declare any size at all without storing a byte."""
-    check_limit(f"{name}, {dataset.name}", dataset.size, "entries", MAX_SAMPLES)
-    if dataset.nbytes > _MAX_COMPRESSION * max(dataset.file.id.get_filesize(), 4096):
-        raise ValueError(f"{dataset.name} declares far more than the file holds")
-    return dataset[()]
+def _warn_of_absent_chunks(matrix: ArrayMatrix, arrays: list[Any]) -> None:
+    """Zarr need not write a chunk of zeros, so it cannot tell one from a chunk that was lost."""
+    for array in arrays:
+        if array.size and (absent := array.nchunks - array.nchunks_initialized) > 0:
+            matrix.warnings.append(
+                f"{matrix.name}: {absent:,} of the {array.nchunks:,} chunks of {array.name} have "
+                f"no file, and are read as {array.fill_value}. That is right if they held nothing "
+                "else; but if the store was copied, check that the copy is complete."
+            )
