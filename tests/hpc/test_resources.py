@@ -48,7 +48,8 @@ def test_a_version_2_limit_binds_from_any_level(cgroup):
     assert (memory_limit(), thread_count(None)) == (700 * MIB, 3)
 
 
-def test_a_version_1_limit_binds_inside_a_container(cgroup):
+@pytest.mark.parametrize("listed", ["cpu,cpuacct", "cpuacct,cpu", "cpu"])
+def test_a_version_1_limit_binds_inside_a_container(cgroup, listed):
     files = {
         "memory/memory.limit_in_bytes": str(600 * MIB),
         "cpu,cpuacct/cpu.cfs_quota_us": "500000",
@@ -56,7 +57,7 @@ def test_a_version_1_limit_binds_inside_a_container(cgroup):
         "cpu,cpuacct/docker/cpu.cfs_quota_us": "-1",
         "cpu,cpuacct/docker/cpu.cfs_period_us": "100000",
     }
-    cgroup("4:memory:/docker/abc\n3:cpu,cpuacct:/docker/abc", files)
+    cgroup(f"4:memory:/docker/abc\n3:{listed}:/docker/abc", files)
     assert (memory_limit(), thread_count(None)) == (600 * MIB, 5)
 
 

@@ -129,7 +129,13 @@ def _cgroups(controller: str) -> Iterator[Path]:
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 own = PurePosixPath(path.lstrip("/"))
-                yield from (_CGROUP_ROOT / controllers / group for group in (own, *own.parents))
+                for mount in _version_1_mounts(controller) if controllers else [_CGROUP_ROOT]:
+                    yield from (mount / group for group in (own, *own.parents))
+
+
+def _version_1_mounts(controller: str) -> list[Path]:
+    """A mount is named after its controllers, but not always in the order that the kernel lists."""
+    return [mount for mount in _CGROUP_ROOT.iterdir() if controller in mount.name.split(",")]
 
 
 def _numbers(path: Path) -> list[int]:
