@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from xiscan import XiscanError
+from xiscan.io import atomic
 from xiscan.io.atomic import atomic_output, check_output, create_once
 
 
@@ -63,3 +64,27 @@ def test_the_first_creator_wins(tmp_path):
     create_once(tmp_path / "file", b"first")
     create_once(tmp_path / "file", b"second")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
+
+
+def test_a_creator_whose_temporary_the_winner_removed_has_merely_lost(tmp_path, monkeypatch):
+    def be_overtaken(temporary):
+        (tmp_path / "file").write_bytes(b"first")
+        atomic.remove_temporaries(tmp_path, ["file"])
+        flush(temporary)
+
+    flush = atomic._flush
+    monkeypatch.setattr(atomic, "_flush", be_overtaken)
+    create_once(tmp_path / "file", b"second")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
+
+
+def test_a_writer_that_is_still_at_work_is_spared_and_an_idle_one_is_told(tmp_path):
+    path = tmp_path / "out.tsv"
+    with atomic_output(path) as slow, atomic_output(path) as quick:
+        slow.write_text("slow")
+        os.utime(slow, (0, quick.stat().st_mtime + 1))
+    assert path.read_text() == "slow"
+    told = pytest.raises(XiscanError, match="another run writes the same file")
+    with told, atomic_output(path), atomic_output(path) as quick:
+        quick.write_text("quick")
+    assert path.read_text() == "quick"

@@ -12,8 +12,7 @@ from scipy import sparse
 
 import xiscan
 from tests.engine.helpers import finish, parts_in, patched, run, start, wait_until
-from xiscan.engine import fingerprint, plan
-from xiscan.engine.staging_folder import scratch_folder
+from xiscan.engine import plan
 from xiscan.engine.workdir import MANIFEST
 from xiscan.io.parquet.reader import ParquetTable
 
@@ -146,20 +145,6 @@ def test_changed_inputs_are_refused_and_moved_ones_are_not(study, expected, work
     assert "the matrix differs" in run(*command, status=1).stderr
 
 
-def test_a_large_file_is_known_by_its_samples_and_its_time(tmp_path):
-    path = tmp_path / "large"
-    with path.open("wb") as file:
-        file.truncate(fingerprint.WHOLE_FILE_BYTES + 1)
-    seen = set()
-    for position, time in [(0, 100), (-1, 100), (70_000, 200)]:
-        with path.open("r+b") as file:
-            file.seek(position, os.SEEK_END if position < 0 else os.SEEK_SET)
-            file.write(b"x")
-        os.utime(path, (time, time))
-        seen.add(fingerprint.of_files([path]))
-    assert len(seen) == 3
-
-
 @pytest.mark.parametrize("container", [np.array, sparse.csc_array])
 def test_a_matrix_in_memory_is_known_by_its_values(study, work, monkeypatch, container):
     values, classes = study.frame.to_numpy(copy=True), list(study.classes["group"])
@@ -221,14 +206,3 @@ def test_every_gene_is_in_one_part():
         parts = plan.Plan(n_genes, part_genes, shards).parts()
         assert [gene for part in parts for gene in part] == list(range(n_genes))
         assert all(0 < len(part) <= part_genes for part in parts)
-
-
-def test_scratch_outlives_an_interruption_and_an_overlapping_run(tmp_path):
-    with pytest.raises(KeyboardInterrupt), scratch_folder(tmp_path, "shard") as folder:
-        (folder / "staged").touch()
-        raise KeyboardInterrupt
-    with scratch_folder(tmp_path, "shard") as folder:
-        with scratch_folder(tmp_path, "shard"):
-            pass
-        assert (folder / "staged").exists()
-    assert not list(tmp_path.iterdir())

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from xiscan.engine.fingerprint import digest
 from xiscan.engine.memory import Budget
 from xiscan.engine.plan import Shard
 from xiscan.engine.progress import Progress
 from xiscan.engine.resources import arrow_threads
-from xiscan.engine.staging_folder import scratch_folder
+from xiscan.engine.staging_folder import passing_folder, shard_folder
 from xiscan.errors import OptionError, warn
 from xiscan.io.workspace import Workspace
 
@@ -41,12 +40,11 @@ class Execution:
             stack.enter_context(arrow_threads(self.threads))
             scratch = None
             if self.work_dir is not None:
-                number, of = self.shard or (1, 1)
-                owner = f"{digest(str(self.work_dir.resolve()))[:8]}-{number}-of-{of}"
-                scratch = stack.enter_context(scratch_folder(self.scratch or self.work_dir, owner))
+                folder = shard_folder(self.work_dir, self.scratch, self.shard or Shard(1, 1))
+                scratch = stack.enter_context(folder)
             elif self.scratch is not None or self.client is not None:
                 parent = self.scratch or Path(tempfile.gettempdir())
-                scratch = stack.enter_context(scratch_folder(parent))
+                scratch = stack.enter_context(passing_folder(parent))
             yield Workspace(memory=self.budget.for_reader, scratch=scratch, threads=self.threads)
         if overrun := self.budget.overrun():
             warn(overrun)

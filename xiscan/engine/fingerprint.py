@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from xiscan.design import Design, Label
 from xiscan.errors import XiscanError
 
 # A larger file is known by its size, its modification time and evenly spaced samples of it,
-# so that a hundred shards do not each read all of it.
+# so that a hundred shards do not each read all of it. See also `large_input.py`.
 WHOLE_FILE_BYTES = 32 * 2**20
 _SAMPLES = 64
 _SAMPLE_BYTES = 2**16
@@ -30,6 +30,31 @@ def digest(content: object) -> str:
 def of_files(paths: Sequence[Path]) -> str:
     """Of their content, not their names: an input may be moved or mounted elsewhere."""
     return digest([_digest(_telling_bytes(path)) for path in paths])
+
+
+def is_sampled(paths: Sequence[Path]) -> bool:
+    """Whether `of_files` reads only samples of them, so that it may miss an edit."""
+    return any(path.stat().st_size > WHOLE_FILE_BYTES for path in paths)
+
+
+def of_whole_files(paths: Sequence[Path], progress: Callable[[float], None]) -> str:
+    total, done = sum(path.stat().st_size for path in paths), 0
+
+    def pieces(path: Path) -> Iterator[bytes]:
+        nonlocal done
+        with path.open("rb") as file:
+            while piece := file.read(2**20):
+                done += len(piece)
+                progress(min(done / total, 1))
+                yield piece
+
+    return digest([_digest(pieces(path)) for path in paths])
+
+
+def of_file_states(paths: Sequence[Path]) -> str:
+    """Any edit changes it, as no program can set the change time. So does a copy, or chmod."""
+    states = [path.stat() for path in paths]
+    return digest([(s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in states])
 
 
 def of_blocks(blocks: Iterable[Block]) -> str:

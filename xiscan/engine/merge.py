@@ -8,6 +8,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from xiscan._version import __version__
+from xiscan.engine.staging_folder import remove_shard_folders
 from xiscan.engine.workdir import Part, WorkDir
 from xiscan.errors import XiscanError, warn
 from xiscan.results.kind import Record, Result, table_name_in, table_named
@@ -38,7 +40,22 @@ class Gathering:
 
 def merge_work_dir(path: Path, **ranking: Any) -> Result:
     """Finish the run in a work directory. `ranking` overrides settings that only a merge uses."""
-    work = WorkDir(path)
+    work = WorkDir.latest(path)
+    result = merge_parts(work, **ranking)
+    tidy_up(work)
+    for message in result.record["warnings"]:
+        warn(message)
+    return result
+
+
+def tidy_up(work: WorkDir) -> None:
+    """Remove what killed runs left behind, once every part is stored."""
+    if work.has_every_part():
+        work.remove_temporaries()
+        remove_shard_folders(work.given)
+
+
+def merge_parts(work: WorkDir, **ranking: Any) -> Result:
     manifest = work.manifest
     ranking = {name: value for name, value in ranking.items() if value is not None}
     record = {**manifest.record, "settings": {**manifest.record["settings"], **ranking}}
@@ -53,19 +70,21 @@ def merge_work_dir(path: Path, **ranking: Any) -> Result:
             lacking.add(genes)
     if lacking:
         raise XiscanError(_what_is_missing(work, lacking))
-    result = gathering.finish()
-    for message in result.record["warnings"]:
-        warn(message)
-    return result
+    return gathering.finish()
 
 
 def _what_is_missing(work: WorkDir, lacking: set[range]) -> str:
     plan = work.manifest.plan
     damaged = sum(map(work.has, lacking))
     state = (
-        f"Cannot merge {work.path}: {sum(map(len, lacking)):,} of {plan.n_genes:,} genes are "
+        f"Cannot merge {work.given}: {sum(map(len, lacking)):,} of {plan.n_genes:,} genes are "
         + ("missing or in damaged parts." if damaged else "missing.")
     )
+    if work.release != __version__:
+        return (
+            f"{state} It was begun by xiscan {work.release}, and this is {__version__}. Run the "
+            "whole scan again, every shard of it, with the same --work-dir."
+        )
     if plan.shards == 1:
         return f"{state} Run the scan again with the same --work-dir; it keeps what is finished."
     shards = [

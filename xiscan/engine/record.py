@@ -51,9 +51,13 @@ def describe_run(
             "n_genes": len(matrix.gene_ids),
             "n_samples": int(matrix.n_samples),
             "fingerprint": fingerprint.of_files(matrix.files) if matrix_path else None,
+            "fingerprint_is_sample": bool(matrix_path) and fingerprint.is_sampled(matrix.files),
         },
         "labels_file": labels_path and str(labels_path),
         "labels_fingerprint": fingerprint.of_files([labels_path]) if labels_path else None,
+        "labels_fingerprint_is_sample": fingerprint.is_sampled(
+            [labels_path] if labels_path else []
+        ),
         "label_columns": list(as_names(sources[2])),
         "labels": [_describe_label(label) for label in design.labels],
         "strata": design.strata and _describe_label(design.strata),

@@ -5,16 +5,16 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from xiscan._version import __version__
-from xiscan.engine import cluster, fingerprint
+from xiscan.engine import fingerprint, large_input
 from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
 from xiscan.engine.memory import demand_of
-from xiscan.engine.merge import Gathering
+from xiscan.engine.merge import Gathering, merge_parts, tidy_up
 from xiscan.engine.plan import genes_per_block, make_plan, split, taper
 from xiscan.engine.record import describe_run, is_path
 from xiscan.engine.resources import usable_cpus
@@ -42,13 +42,18 @@ def open_scan(
     """Check the input and the options, which is quick. `Scan.run` does the long work."""
     with ExitStack() as stack:
         if how.client is not None:
+            from xiscan.engine import cluster
+
             how = replace(how, client=stack.enter_context(cluster.connect(how.client)))
         workspace = stack.enter_context(how.workspace())
         dataset = stack.enter_context(
             open_study(matrix, labels, label, options, settings.seed, workspace)
         )
         record = describe_run(dataset, (matrix, labels, label), options, settings)
-        yield Scan(dataset, record, settings, how, workspace.scratch, on_disk=is_path(matrix))
+        scan = Scan(dataset, record, settings, how, workspace.scratch, on_disk=is_path(matrix))
+        yield scan
+    if scan.work is not None:
+        tidy_up(scan.work)
 
 
 class Scan:
@@ -64,6 +69,7 @@ class Scan:
     ) -> None:
         self.dataset = dataset
         self.record = record
+        self.work: WorkDir | None = None  # once it is joined
         self._matrix = dataset.matrix
         self._genes = Genes(self._matrix.gene_ids, self._matrix.gene_names, dataset.gene_positions)
         self._settings = settings
@@ -88,7 +94,8 @@ class Scan:
     def run(self) -> Result:
         gathering = Gathering(self._genes, self.record, self._settings)
         self.score(gathering.add)
-        result = gathering.finish()
+        inherited = self.work if self.work and self.work.release != __version__ else None
+        result = merge_parts(inherited) if inherited else gathering.finish()
         self._warn(result.record["warnings"])
         return result
 
@@ -98,6 +105,8 @@ class Scan:
         self._remarks()
         threads, block_genes = self._fit()  # refuses a budget that is too small
         work = self._join_work_dir()
+        if work is not None and work.release != __version__:
+            return  # which has finished it
         # Only a view of a matrix in memory is free: a block that is read or sent is a copy.
         if self._on_disk or how.client is not None:
             block_genes = min(block_genes, self._usual_block_genes())
@@ -153,8 +162,17 @@ class Scan:
             },
         }
         plan = make_plan(len(ids), self._usual_block_genes(), how.shard.of if how.shard else 1)
-        manifest = Manifest(identity, plan, self.record, ids, names, genes.positions)
-        return WorkDir.join(how.work_dir, manifest, any_shards=how.shard is None)
+        files = self._matrix.files if self.record["matrix"]["fingerprint"] else []
+        reader = large_input.describe_reader(files, how.shard)
+        manifest = Manifest(identity, plan, self.record, ids, names, genes.positions, reader)
+        declared = (*fields(self._settings), *fields(StudyOptions))
+        defaults = {field.name: field.default for field in declared}
+        work = WorkDir.join(how.work_dir, manifest, defaults, any_shards=how.shard is None)
+        self._warn(_about_releases(work))
+        if reader and work.release == __version__:
+            large_input.confirm_content(work, files, reader, how.progress)
+        self.work = work
+        return work
 
     def _digest_values(self) -> str:
         everything = range(len(self._genes.ids))
@@ -201,6 +219,8 @@ class Scan:
         readers, block_genes = self._fit()  # preparing may have settled the type of the values
         job = Job(self._matrix, self._scorer, block_genes)
         if how.client is not None:
+            from xiscan.engine import cluster
+
             scratch = self._scratch if self._on_disk else None
             yield from cluster.score_parts(how.client, job, parts, scratch, how.progress)
             return
@@ -228,3 +248,18 @@ class Scan:
             if message not in self._warned:
                 self._warned.add(message)
                 warn(message)
+
+
+def _about_releases(work: WorkDir) -> list[str]:
+    if work.release != __version__:
+        return [
+            f"xiscan {work.release} finished the run in {work.given}, so nothing is scored and the "
+            f"table is that release's. To score it with {__version__}, give a new --work-dir."
+        ]
+    if work.earlier is None:
+        return []
+    every_shard = " Run every shard, finished or not." if work.manifest.plan.shards > 1 else ""
+    return [
+        f"xiscan {work.earlier.release} began the run in {work.given} and did not finish it. So as "
+        f"not to mix releases, {__version__} scores every gene again.{every_shard}"
+    ]

@@ -1,6 +1,8 @@
 """The work directory: one manifest, and a file for each finished part.
 
 Every file appears by a rename or a link, so no lock is needed and a kill leaves nothing half done.
+One release never adds to another's parts, or removes them. If the run is unfinished, it begins
+again in a work directory of its own inside the first.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ import numpy as np
 from xiscan.engine.fingerprint import digest
 from xiscan.engine.plan import Plan
 from xiscan.errors import XiscanError
-from xiscan.io.atomic import atomic_output, create_once
+from xiscan.io.atomic import atomic_output, create_once, make_folder, remove_temporaries
 from xiscan.results.kind import table_name_in
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 MANIFEST = "xiscan-manifest.json"
+CHECKSUM = "xiscan-matrix-checksum.json"
+AGAIN = "after-upgrade"
 _CHECKSUM_BYTES = 32
 
 _CHANGES = {
@@ -41,12 +45,13 @@ _CHANGES = {
 class Manifest:
     """All that a merge needs besides the parts."""
 
-    identity: dict[str, Any]  # whatever decides the numbers; see `_differences`
+    identity: dict[str, Any]  # whatever decides the numbers
     plan: Plan
     record: dict[str, Any]
     gene_ids: list[str]
     gene_names: list[str] | None
     gene_positions: Sequence[int] | None = None
+    first_reader: dict[str, Any] | None = None  # see `large_input.py`
 
 
 @dataclass(frozen=True)
@@ -56,34 +61,85 @@ class Part:
 
 
 class WorkDir:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, earlier: WorkDir | None = None) -> None:
         """Open a work directory that a scan has begun."""
         self.path = path
+        self.earlier = earlier  # the run that another release left unfinished
+        self.given: Path = earlier.given if earlier else path  # as --work-dir
         self.manifest = _read_manifest(path)
         self._run = digest(self.manifest.identity)
 
     @classmethod
-    def join(cls, path: Path, manifest: Manifest, *, any_shards: bool) -> WorkDir:
-        """Begin this run in the directory, or make sure that it is the run already there."""
+    def latest(cls, path: Path) -> WorkDir:
+        """The run to merge: the last that is finished, or else the last that was begun."""
+        runs = [cls(path)]
+        while later := runs[-1]._successor():
+            runs.append(later)
+        if len(runs) == 1:
+            return runs[0]
+        return next((run for run in reversed(runs) if run.is_finished()), runs[-1])
+
+    @classmethod
+    def join(
+        cls,
+        path: Path,
+        manifest: Manifest,
+        defaults: dict[str, Any],
+        *,
+        any_shards: bool,
+        earlier: WorkDir | None = None,
+    ) -> WorkDir:
+        """Begin this run in the directory, or make sure that it is the run already there.
+
+        What is returned has another `release` only if that release finished the run.
+        `defaults` are the values of options that were added after it.
+        """
         make_folder(path / "parts")
         if not (path / MANIFEST).exists():
             content = {**vars(manifest), "plan": asdict(manifest.plan)}
             stored = {"format_version": FORMAT_VERSION, "checksum": digest(content), **content}
             create_once(path / MANIFEST, json.dumps(stored).encode())
-        work = cls(path)
-        changes = list(_differences(work.manifest.identity, manifest.identity))
-        before, now = work.manifest.plan.shards, manifest.plan.shards
-        if before != now and not any_shards:
-            changes.append(f"the number of shards was {before} and is now {now}")
+        work = cls(path, earlier)
+        before, now = work.manifest.identity, json.loads(json.dumps(manifest.identity))
+        same_release = work.release == now["version"]
+        changes = list(_changed_options(before["options"], now["options"], defaults))
+        # The inputs are not compared here: the two releases may read one file differently.
+        if not (same_release or changes) and (work._successor() or not work.is_finished()):
+            return cls.join(path / AGAIN, manifest, defaults, any_shards=any_shards, earlier=work)
+        changes += _changed_inputs(before["inputs"], now["inputs"])
+        had, has = work.manifest.plan.shards, manifest.plan.shards
+        if had != has and not any_shards:
+            changes.append(f"the number of shards was {had} and is now {has}")
+        if changes and not same_release:
+            changes.append(f"xiscan was version {work.release} and is now {now['version']}")
         if changes:
-            raise XiscanError(
-                f"The work directory {path} holds a different run: {'; '.join(changes)}. "
-                "Undo that to continue it, or give a new --work-dir."
-            )
+            raise another_run(work.given, changes)
         return work
+
+    @property
+    def release(self) -> str:
+        """The version of xiscan that scores its parts."""
+        return self.manifest.identity["version"]
 
     def has(self, genes: range) -> bool:
         return self._file(genes).exists()
+
+    def has_any_part(self) -> bool:
+        return any(self._stored())
+
+    def has_every_part(self) -> bool:
+        return all(self._stored())
+
+    def is_finished(self) -> bool:
+        """Unlike `has_every_part`, this reads them."""
+        return self.has_every_part() and all(map(self.load, self.manifest.plan.parts()))
+
+    def remove_temporaries(self) -> None:
+        """For when every part is stored, so that whatever is half written is of no use."""
+        remove_temporaries(self.path / "parts", None)
+        remove_temporaries(self.path, [MANIFEST, CHECKSUM])  # an output may be written here
+        if self.earlier:
+            self.earlier.remove_temporaries()
 
     def save(self, genes: range, part: Part) -> None:
         """An .npz file of plain arrays, followed by a checksum."""
@@ -96,8 +152,12 @@ class WorkDir:
         packed = io.BytesIO()
         np.savez(packed, **arrays)
         content = packed.getvalue()
-        with atomic_output(self._file(genes)) as temporary:
-            temporary.write_bytes(content + self._checksum(genes, content))
+        try:
+            with atomic_output(self._file(genes), tidy=False) as temporary:
+                temporary.write_bytes(content + self._checksum(genes, content))
+        except XiscanError:
+            if not self.load(genes):  # or else an overlapping run has stored it, and tidied up
+                raise
 
     def load(self, genes: range) -> Part | None:
         """The part, unless it is missing, damaged, or not of these genes and this run."""
@@ -117,6 +177,17 @@ class WorkDir:
             scores[int(label)][name] = values
         return Part(scores, remarks)
 
+    def _successor(self) -> WorkDir | None:
+        if not (self.path / AGAIN / MANIFEST).exists():
+            return None
+        later = WorkDir(self.path / AGAIN, self)
+        return later if later.release != self.release else None
+
+    def _stored(self) -> Iterator[bool]:
+        """For each part, whether it has a file. One listing is far quicker than a look for each."""
+        names = {path.name for path in self.path.glob("parts/*.npz")}
+        return (self._file(genes).name in names for genes in self.manifest.plan.parts())
+
     def _file(self, genes: range) -> Path:
         return self.path / "parts" / f"{genes.start:09}-{genes.stop:09}.npz"
 
@@ -124,13 +195,11 @@ class WorkDir:
         return hashlib.sha256(f"{self._run} {genes.start} {genes.stop}".encode() + content).digest()
 
 
-def make_folder(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise XiscanError(
-            f"Cannot create the folder {path}: {error.strerror}. Choose a writable place."
-        ) from error
+def another_run(path: Path, changes: Sequence[str]) -> XiscanError:
+    return XiscanError(
+        f"The work directory {path} holds a different run: {'; '.join(changes)}. "
+        "Undo that to continue it, or give a new --work-dir."
+    )
 
 
 def _read_manifest(folder: Path) -> Manifest:
@@ -158,22 +227,21 @@ def _read_manifest(folder: Path) -> Manifest:
     return Manifest(**{**content, "plan": Plan(**content["plan"])})
 
 
-def _differences(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
-    """What changed between two identities, in the user's words."""
-    now = json.loads(json.dumps(now))  # tuples become lists, as they did in `before`
-    if before["version"] != now["version"]:
-        yield f"xiscan was version {before['version']} and is now {now['version']}"
-        return
-    was, table = (table_name_in(identity["options"]) for identity in (before, now))
+def _changed_options(
+    before: dict[str, Any], now: dict[str, Any], defaults: dict[str, Any]
+) -> Iterator[str]:
+    was, table = table_name_in(before), table_name_in(now)
     if was != table:
         yield f"the command was xiscan {was} and is now xiscan {table}"
         return
-    for name, value in now["options"].items():
-        if (was := before["options"].get(name)) != value:
+    before = json.loads(json.dumps(defaults)) | before  # tuples become lists, as in the others
+    for name, value in now.items():
+        if (was := before.get(name)) != value:
             yield f"--{name.replace('_', '-')} was {_shown(was)} and is now {_shown(value)}"
-    for name, value in now["inputs"].items():
-        if before["inputs"].get(name) != value:
-            yield _CHANGES[name]
+
+
+def _changed_inputs(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return [text for name, text in _CHANGES.items() if before.get(name) != now.get(name)]
 
 
 def _shown(value: object) -> str:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import gzip
+import io
 import json
 import warnings
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -16,6 +17,7 @@ from xiscan.errors import OptionError, XiscanError, XiscanWarning
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
 from xiscan.results.delimited_output import encode, formulas_in, remove_apostrophe
 from xiscan.results.kind import Record, ResultTable, table_named
+from xiscan.results.pairing import checksum_of, describe_output, has_same_numbers
 from xiscan.results.rows import Rows, to_arrow
 from xiscan.settings import TABLES
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 RECORD_VERSION = 1
 
+_ONLY_FOR = "only_for_sha256"
 _ENDINGS = (".tsv", ".csv", ".tsv.gz", ".csv.gz", ".parquet")
 
 
@@ -61,18 +64,24 @@ def write_results(table: Rows, record: Record, output: Path | BinaryIO) -> Recor
     if not isinstance(output, Path):
         _write_text(table, "\t", output)
         return record
-    # Both files are complete before either is renamed.
-    with ExitStack() as files:
-        if not is_stream(output):
-            files.enter_context(atomic_output(record_path(output))).write_text(
-                json.dumps(record, indent=2) + "\n", encoding="ascii"
-            )
-        _write_file(table, ending or ".tsv", files.enter_context(atomic_output(output)))
+    if is_stream(output):
+        with atomic_output(output) as stream:
+            _write_file(table, ending or ".tsv", stream)
+        return record
+    # Both files are complete before either is renamed, and the table is renamed first.
+    with atomic_output(record_path(output)) as new_record, atomic_output(output) as new_table:
+        _write_file(table, ending or ".tsv", new_table)
+        record = {**record, "output": describe_output(table, new_table)}
+        _write_record(record, new_record)
+        _tie_record_to_table(output)
     return record
 
 
 def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
-    """The table as `xiscan.scan` returns it, and its run record if that lies beside it."""
+    """The table as `xiscan.scan` returns it, and its run record if that lies beside it.
+
+    A record that belongs to another table is refused.
+    """
     import pandas as pd
 
     path = Path(path)
@@ -81,7 +90,7 @@ def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
         if ending == ".parquet":
             frame = pd.read_parquet(path)
         else:
-            frame = pd.read_csv(path, sep=_delimiter(ending), dtype=str, na_filter=False)
+            frame = _read_cells(path, _delimiter(ending))
         kind = kind_of(frame)
         absent = [
             name for name in ("rank", *sorted(kind.key), "xi", "p_value") if name not in frame
@@ -98,7 +107,13 @@ def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
             f"Cannot read {path} as a result table: {str(error).strip()}. "
             "Give a file that xiscan scan or xiscan merge wrote."
         ) from error
-    return frame, _read_record(record_path(path))
+    record = _read_record(record_path(path))
+    if record is not None and not _belong_together(path, frame, record):
+        raise XiscanError(
+            f"{path} and its run record {record_path(path)} come from different scans. A run may "
+            "have been killed while it replaced them. Run it again, or remove the record."
+        )
+    return frame, record
 
 
 def kind_of(frame: pd.DataFrame) -> type[ResultTable]:
@@ -136,6 +151,50 @@ def _write_text(table: Rows, delimiter: str, file: BinaryIO | gzip.GzipFile) -> 
         while rows:  # an unbuffered stream may take only a part
             rows = rows[file.write(rows) :]
     file.flush()
+
+
+def _write_record(record: Record, path: Path) -> None:
+    path.write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
+
+
+def _tie_record_to_table(table: Path) -> None:
+    """Mark the record that is about to be replaced as true only of the table now beside it.
+
+    After a kill between the two renames, it is then never taken for the new table's.
+    """
+    try:
+        record = _read_record(record_path(table))
+    except XiscanError:
+        return  # a reader will refuse it too
+    if record is not None and _ONLY_FOR not in record:
+        record[_ONLY_FOR] = None
+        with suppress(OSError):
+            record[_ONLY_FOR] = checksum_of(table)
+        with atomic_output(record_path(table), tidy=False) as temporary:
+            _write_record(record, temporary)
+
+
+def _belong_together(path: Path, frame: pd.DataFrame, record: Record) -> bool:
+    if _ONLY_FOR in record and record[_ONLY_FOR] != checksum_of(path):
+        return False
+    if "output" not in record:  # as in 0.1.0
+        return True
+    kind = kind_of(frame)
+    try:
+        output = record["output"]
+        if output["sha256"] == checksum_of(path):
+            return True
+        quoted = _from_text(_read_cells(io.StringIO("\n".join(output["some_rows"])), "\t"), kind)
+        quoted["rank"] = quoted["rank"].astype("Int64")
+        return len(frame) <= output["rows"] and has_same_numbers(frame, quoted, kind.key)
+    except (KeyError, TypeError, ValueError):
+        return False  # such as the record of another kind of table
+
+
+def _read_cells(source: Path | io.StringIO, delimiter: str) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.read_csv(source, sep=delimiter, dtype=str, na_filter=False)
 
 
 def _from_text(frame: pd.DataFrame, table: type[ResultTable]) -> pd.DataFrame:
