@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import pickle
+import time
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -13,13 +16,15 @@ from typing import TYPE_CHECKING, Any
 from xiscan._version import __version__
 from xiscan.engine.fingerprint import Watch
 from xiscan.engine.job import Job
-from xiscan.engine.progress import Progress
-from xiscan.errors import XiscanError, import_extra
+from xiscan.engine.progress import LOG_SECONDS, Progress, clock
+from xiscan.errors import XiscanError, import_extra, warn
+from xiscan.io.phrases import counted
 
 if TYPE_CHECKING:
     from xiscan.scoring.scorer import Scorer, Scores
 
 CONNECT_SECONDS = 30
+ASK_SECONDS = 2.0  # how often to count the workers while no part finishes
 BLOCKS_IN_FLIGHT = 16  # when they are sent rather than read by the workers
 
 
@@ -45,8 +50,60 @@ def connect(client: Any) -> Iterator[Any]:
         raise XiscanError(
             f"Cannot reach the Dask scheduler {client}: {error}. Check that it is running."
         ) from error
-    with own:
+    with _without_dask_tracebacks(), own:
         yield own
+
+
+@contextmanager
+def _without_dask_tracebacks() -> Iterator[None]:
+    """A client that loses its scheduler logs every failed attempt to reach it."""
+    import asyncio
+
+    def is_worth_showing(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        return not isinstance(error, (OSError, CancelledError, asyncio.CancelledError))
+
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched", "utils")]
+    for logger in loggers:
+        logger.addFilter(is_worth_showing)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_worth_showing)
+
+
+class _Waiter:
+    """Waits for the cluster, and says what for once that takes a while."""
+
+    def __init__(self, client: Any, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+        self._had_workers = bool(client.nthreads())
+        if not self._had_workers:
+            progress.say("Waiting for Dask workers to join.")
+
+    def until(self, is_ready: Callable[[], bool]) -> None:
+        begun = asked = said = time.monotonic()
+        while not is_ready():
+            time.sleep(0.005)
+            now = time.monotonic()
+            if self._client.status != "running":
+                raise CancelledError
+            if now - asked < ASK_SECONDS:
+                continue
+            asked, workers = now, len(self._client.nthreads())
+            if self._had_workers and not workers:
+                warn(
+                    "No Dask worker is left, so the scan waits for one to join. Start one, or "
+                    "interrupt the scan; with --work-dir, the finished parts are kept."
+                )
+            self._had_workers = workers > 0
+            if now - said >= LOG_SECONDS:
+                said = now
+                what = f"a result from {counted(workers, 'Dask worker')}"
+                what = what if workers else "a Dask worker to join"
+                self._progress.say(f"Waiting for {what}, {clock(now - begun)} so far.")
+        self._had_workers = True
 
 
 def score_parts(
@@ -57,30 +114,33 @@ def score_parts(
     Workers read the matrix's files, or its copy in `scratch`, themselves. A matrix in memory
     has no `scratch`, and is sent to them block by block.
     """
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
-    if not client.nthreads():
-        progress.say("Waiting for Dask workers to join.")
     try:
+        waiter = _Waiter(client, progress)
         packed = None
         if scratch is not None:
             packed = pickle.dumps(job)  # which stages what the reader had parsed into memory
             files = Watch([*job.matrix.files, *filter(Path.is_file, scratch.rglob("*"))])
-            if unseen := client.submit(files.changed, pure=False).result():
+            look = client.submit(files.changed, pure=False)
+            waiter.until(look.done)
+            if unseen := look.result():
                 packed = None
                 progress.say(
                     f"The workers cannot see {unseen}, so the blocks are sent to them. It is "
                     "faster with the matrix and --scratch on a file system that they share."
                 )
-        yield from _submit_all(client, job, packed, parts)
+        yield from _submit_all(client, job, packed, parts, waiter)
     except KilledWorker as error:
         raise XiscanError(
             "Dask workers died again and again on the same genes, most likely for lack of memory. "
             "Give each worker more, or lower --memory for smaller blocks."
         ) from error
-    except CancelledError as error:
+    except Exception as error:
+        # Which error a lost connection gives depends on what the client was doing just then.
+        if client.status == "running" and not isinstance(error, (CancelledError, CommClosedError)):
+            raise
         raise XiscanError(
             "The Dask scheduler went away, or cancelled the scan. With --work-dir, the same "
             "command continues from the finished parts."
@@ -88,7 +148,7 @@ def score_parts(
 
 
 def _submit_all(
-    client: Any, job: Job, packed_job: bytes | None, parts: Sequence[range]
+    client: Any, job: Job, packed_job: bytes | None, parts: Sequence[range], waiter: _Waiter
 ) -> Generator[tuple[range, list[Scores]]]:
     from distributed import as_completed
 
@@ -108,7 +168,9 @@ def _submit_all(
         running = {submit(part): part for part in first}
         finishing = as_completed(running, loop=client.loop)
         try:
-            for future in finishing:
+            while running:
+                waiter.until(finishing.has_ready)
+                future = next(finishing)
                 yield running.pop(future), future.result()
                 for part in islice(waiting, 1):
                     running[future := submit(part)] = part

@@ -48,9 +48,9 @@ class Progress:
         if self._stream is None or not self._title or now - self._shown < pause:
             return
         self._shown = now
-        text = f"{share:.0%}, {_clock(now - self._started)} so far"
+        text = f"{share:.0%}, {clock(now - self._started)} so far"
         if share - first_share >= 0.05:
-            text += f", about {_clock((now - since) / (share - first_share) * (1 - share))} left"
+            text += f", about {clock((now - since) / (share - first_share) * (1 - share))} left"
         if self._terminal:
             bar = ("#" * int(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
             width = shutil.get_terminal_size().columns - 1
@@ -68,7 +68,7 @@ class Progress:
                 self._stream.flush()
 
 
-def _clock(seconds: float) -> str:
+def clock(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     return (
         f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
