@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# `xiscan slurm` asks Slurm for its limits. No test may reach a cluster that it did not start.
+os.environ["SLURM_CONF"] = os.devnull
+
 
 @pytest.fixture(scope="session")
 def reference_data():

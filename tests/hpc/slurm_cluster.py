@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 from tests.engine.helpers import wait_until
 
@@ -30,6 +31,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
+MaxArraySize=10
 ReturnToService=2
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/spool
@@ -68,8 +70,7 @@ def slurm_cluster():
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, ports=_free_ports()))
-        stack.callback(os.environ.pop, "SLURM_CONF")
-        os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
+        stack.enter_context(mock.patch.dict(os.environ, SLURM_CONF=str(folder / "slurm.conf")))
 
         def daemon(*command):
             process = subprocess.Popen(command, stdin=subprocess.DEVNULL, cwd=folder)

@@ -31,6 +31,13 @@ def test_the_array_and_its_merge_give_the_local_table(tmp_path):
     assert len(list(folder.glob("work/logs/scan-*.log"))) == 5
 
 
+def test_the_cluster_s_own_limits_and_memory_by_cpu(study, tmp_path):
+    assert "Give --shards 9 or fewer" in slurm(study, tmp_path, "--shards", 10, status=2).stderr
+    slurm(study, tmp_path, "--sbatch=--mem-per-cpu=1G", "--submit")
+    wait_for_jobs()
+    assert (tmp_path / "out.tsv").read_text() == run(*study.scan).stdout
+
+
 def test_a_failed_shard_stops_the_merge_until_it_is_resubmitted(study, tmp_path):
     fail = f'[ "$SLURM_ARRAY_TASK_ID" != 2 ] || [ -e {tmp_path}/repaired ]'
     slurm(study, tmp_path, "--setup", fail, "--submit")

@@ -1,10 +1,12 @@
 """The generated scripts, run by a shell. test_slurm.py runs them on Slurm itself."""
 
 import os
+import re
 import shlex
 from dataclasses import fields
 
 import pytest
+from scipy import sparse
 
 from tests.engine.helpers import finish, run, start, write_study
 from xiscan.cli.table_command import command_for
@@ -20,16 +22,17 @@ def slurm(study, folder, *options, status=0):
     return run("slurm", *study.scan[1:], *places, "--shards", 2, *options, status=status)
 
 
-@pytest.fixture
-def sbatch(tmp_path, monkeypatch):
-    """Puts a made-up sbatch, with this body, first on the path."""
+@pytest.fixture(autouse=True)
+def made_up(tmp_path, monkeypatch):
+    """Puts a made-up program, with this body, first on the path."""
 
-    def install(body):
-        (tmp_path / "bin").mkdir()
-        (tmp_path / "bin" / "sbatch").write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / "bin" / "sbatch").chmod(0o755)
-        monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    def install(name, body):
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / "bin" / name).chmod(0o755)
 
+    (tmp_path / "bin").mkdir()
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    install("scontrol", "exit 1")
     return install
 
 
@@ -77,6 +80,10 @@ def test_resources_become_directives(study, tmp_path):
         (["--partition", "main\necho"], 2, "line break"),
         (["--sbatch", "-p main"], 2, "a long option"),
         (["--time", "1h"], 2, "as in 30, 1:00:00"),
+        (["--sbatch=--array=1-9"], 2, "Give --shards"),
+        (["--sbatch=--mem=1G", "--sbatch=--mem-per-cpu=1G"], 2, "only one of --mem and"),
+        (["--sbatch=--mem-per-cpu=1G", "--memory", "2G"], 2, "more than the 1G"),
+        (["--sbatch=--mem-per-cpu=10"], 1, "10M is too small"),
         (["--labels", "-"], 2, "Save it as a file"),
     ],
 )
@@ -90,9 +97,9 @@ def test_another_run_s_work_directory_is_refused(study, tmp_path):
     assert "shards was 3 and is now 2" in slurm(study, tmp_path, status=1).stderr
 
 
-def test_the_merge_waits_for_the_array(study, tmp_path, sbatch):
+def test_the_merge_waits_for_the_array(study, tmp_path, made_up):
     calls = tmp_path / "calls"
-    sbatch(f'echo "$@" >> {shlex.quote(str(calls))}; echo "41;cluster"')
+    made_up("sbatch", f'echo "$@" >> {shlex.quote(str(calls))}; echo "41;cluster"')
     slurm(study, tmp_path)
     assert not calls.exists()
     assert "the shards as job 41." in slurm(study, tmp_path, "--submit").stdout
@@ -102,6 +109,67 @@ def test_the_merge_waits_for_the_array(study, tmp_path, sbatch):
     ]
 
 
-def test_a_refusal_by_sbatch_is_passed_on(study, tmp_path, sbatch):
-    sbatch("echo invalid partition >&2; exit 1")
+def test_a_refusal_by_sbatch_is_passed_on(study, tmp_path, made_up):
+    made_up("sbatch", "echo invalid partition >&2; exit 1")
     assert "sbatch failed: invalid partition" in slurm(study, tmp_path, "--submit", status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "directive", "budget", "merge_cpus"),
+    [
+        ("--sbatch=--mem-per-cpu=2G", "--mem-per-cpu=2G", 6144, 3),
+        ("--sbatch=--mem-per-c=700 --memory 1G", "--mem-per-c=700", 1024, 3),
+        ("--sbatch=--mem-per-cpu=1G --sbatch=--cpus-per-task=5", "--mem-per-cpu=1G", 5120, 5),
+        ("--sbatch=--mem=900M", "--mem=900M", 900, 1),
+        ("--sbatch=--mem=0", "--mem=0", 2048, 1),
+        ("--sbatch=--mem-per-gpu=8G", "--mem-per-gpu=8G", 2048, 1),
+    ],
+)
+def test_memory_is_asked_for_once(study, tmp_path, options, directive, budget, merge_cpus):
+    slurm(study, tmp_path, "--threads", 3, *options.split())
+    scan, merge = ((tmp_path / f"work/{job}.sbatch").read_text() for job in ("scan", "merge"))
+    for script in (scan, merge):
+        assert re.findall(r"#SBATCH (--mem.*)", script) == [directive]
+    assert f"--memory={budget}M" in scan
+    assert re.findall(r"--cpus-per-task=(.*)", merge) == [str(merge_cpus)]
+
+
+@pytest.mark.parametrize(
+    "shown", ["MaxArraySize    = 8", "MaxArraySize = 99\nSchedulerParameters = max_array_tasks=7"]
+)
+def test_more_shards_than_the_cluster_takes_are_refused(study, tmp_path, made_up, shown):
+    made_up("scontrol", f"echo '{shown}'")
+    assert "Give --shards 7 or fewer" in slurm(study, tmp_path, "--shards", 8, status=2).stderr
+    assert not list(tmp_path.rglob("*.sbatch"))
+    slurm(study, tmp_path, "--shards", 7)
+    slurm(study, tmp_path, "--shards", 8, "--sbatch=--clusters=another")
+
+
+def test_where_the_cluster_cannot_be_asked_the_usual_limit_gives_a_warning(study, tmp_path):
+    assert "MaxArraySize" not in slurm(study, tmp_path, "--shards", 1000).stderr
+    assert "MaxArraySize" in slurm(study, tmp_path, "--shards", 1001).stderr
+
+
+@pytest.mark.parametrize(
+    ("layout", "advised"),
+    [("text", True), ("csr", True), ("csc", False), ("dense", False), ("parquet", False)],
+)
+def test_convert_is_advised_if_every_shard_would_read_everything(study, tmp_path, layout, advised):
+    if layout == "text":
+        study.frame.to_csv(path := tmp_path / "matrix.csv")
+    elif layout == "parquet":
+        path = study.matrix
+    else:
+        import anndata
+
+        cells = anndata.AnnData(study.frame)
+        if layout != "dense":
+            cells.X = sparse.csr_matrix(cells.X).asformat(layout)
+        cells.write_h5ad(path := tmp_path / "matrix.h5ad")
+    study.matrix = path
+    assert ("first run xiscan convert" in slurm(study, tmp_path).stderr) == advised
+    assert "xiscan convert" not in slurm(study, tmp_path, "--shards", 1).stderr
+    study.matrix = tmp_path / "rewritten.parquet"
+    orientation = ["--genes-in", "columns"] if path.suffix != ".h5ad" else []
+    run("convert", path, *orientation, "-o", study.matrix)
+    assert "xiscan convert" not in slurm(study, tmp_path).stderr

@@ -11,7 +11,7 @@ import click
 from click.core import ParameterSource
 
 from xiscan.cli import options
-from xiscan.errors import OptionError
+from xiscan.errors import OptionError, warn
 from xiscan.settings import OUTPUT, TABLES, TESTING, Settings, flags_of
 from xiscan.study.options import StudyOptions
 
@@ -32,11 +32,15 @@ def _of_any_table(heading: str) -> list[options.Decorator]:
     return list(found.values())
 
 
+def _was_typed(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+
 def _settings(given: dict[str, Any]) -> Settings:
     """From the options that were typed, since each table has defaults of its own."""
-    kind, source_of = TABLES[given["table"]], click.get_current_context().get_parameter_source
+    kind = TABLES[given["table"]]
     names = {name for table in TABLES.values() for name in flags_of(table)}
-    typed = {name: given[name] for name in names if source_of(name) != ParameterSource.DEFAULT}
+    typed = {name: given[name] for name in names if _was_typed(name)}
     if foreign := sorted(set(typed) - set(flags_of(kind))):
         raise OptionError(f"--{foreign[0].replace('_', '-')} is no option of xiscan {kind.table}.")
     return kind(**typed)
@@ -108,13 +112,21 @@ def command(
 
     The input and the options are checked now, rather than after the wait in the queue.
     """
-    from xiscan.engine import slurm
+    from xiscan.engine import sbatch_options, slurm
     from xiscan.engine.record import lasting_path
+    from xiscan.engine.resources import parse_size, thread_count
     from xiscan.engine.scan import open_scan
     from xiscan.results.files import check_results_path
 
     settings, input_options = _settings(given), options.pick(StudyOptions, given)
-    how = options.execution({**given, "shard": f"1/{given['shards']}", "scratch": None})
+    memory = sbatch_options.memory_of_job(
+        given["sbatch"],
+        thread_count(given["threads"]),
+        parse_size(given["memory"]),
+        chosen=_was_typed("memory"),
+    )
+    first_shard = {"shard": f"1/{given['shards']}", "scratch": None, "memory": memory}
+    how = options.execution(given | first_shard)
     if given["time"] and not _TIME_LIMIT.fullmatch(given["time"]):
         raise OptionError(f"--time must be as in 30, 1:00:00 or 2-12:00; got {given['time']!r}.")
     named = [f"--{name}={given[name]}" for name in ("time", "partition", "account") if given[name]]
@@ -138,9 +150,15 @@ def command(
         settings.table,
         [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)],
     )
+    sbatch_options.check_array_size(array.shards, array.directives)
     with open_scan(matrix, labels, label or None, input_options, settings, how) as scan:
         check_results_path(output, scan.dataset.files)
         scan.check()
+        if array.shards > 1 and slurm.is_read_whole(scan.dataset.as_read.matrix):
+            warn(
+                f"Each of the {array.shards:,} shards will read all of {matrix}. To have each read "
+                "only its own genes, first run xiscan convert, and give its output here."
+            )
     script = slurm.write_scripts(array.work_dir, scripts)
     how.progress.say(f"Wrote {', '.join(scripts)} in {given['work_dir']}.")
     if given["submit"]:

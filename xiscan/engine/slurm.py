@@ -11,10 +11,13 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 
 from xiscan.engine.resources import MIB
-from xiscan.engine.workdir import make_folder
+from xiscan.engine.sbatch_options import value_of, with_defaults
 from xiscan.errors import OptionError, XiscanError
-from xiscan.io.atomic import atomic_output
+from xiscan.io.atomic import atomic_output, make_folder
+from xiscan.io.matrices.base import Matrix
+from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
+from xiscan.io.tables.matrix import TableMatrix
 from xiscan.settings import Settings
 
 SUBMIT_SCRIPT = """\
@@ -49,7 +52,9 @@ class JobArray:
         array = f"--array=1-{self.shards}" + (f"%{self.at_once}" if self.at_once else "")
         for_scan = [array, f"--cpus-per-task={self.threads}", self._log("scan-%A-%a")]
         merge = ["merge", str(self.work_dir), f"--output={self.output}"]
-        for_merge = ["--cpus-per-task=1", "--kill-on-invalid-dep=yes", self._log("merge-%j")]
+        # Where memory comes with CPUs, the merge needs a shard's CPUs to have a shard's memory.
+        cpus = self.threads if value_of("mem-per-cpu", self.directives) else 1
+        for_merge = [f"--cpus-per-task={cpus}", "--kill-on-invalid-dep=yes", self._log("merge-%j")]
         return {
             "scan.sbatch": self._script([*scan, f"--work-dir={self.work_dir}"], for_scan, shard),
             "merge.sbatch": self._script(merge, for_merge),
@@ -70,14 +75,14 @@ class JobArray:
         return f"--output={str(self.work_dir).replace('%', '%%')}/logs/{pattern}.log"
 
     def _script(self, arguments: list[str], own: list[str], unquoted_end: str = "") -> str:
-        directives = [
+        defaults = [
             f"--job-name=xiscan-{arguments[0]}",
             f"--chdir={self.work_dir}",
             "--ntasks=1",
             f"--mem={self._megabytes}",
             *own,
-            *self.directives,
         ]
+        directives = with_defaults(self.directives, defaults)
         # The interpreter by its full name, so that the job needs no activated environment.
         program = shlex.join([sys.executable, "-m", "xiscan", arguments[0]])
         command = " \\\n    ".join([f"exec {program}", *map(shlex.quote, arguments[1:])])
@@ -103,6 +108,14 @@ def submit(script: Path) -> str:
             f"The scripts are written. Once that is put right, run: sh {shlex.quote(str(script))}"
         )
     return done.stdout.strip()
+
+
+def is_read_whole(matrix: Matrix) -> bool:
+    """Whether reading some genes takes a pass over all: text, or a sparse matrix by sample."""
+    if isinstance(matrix, TableMatrix):
+        return not matrix.table.typed
+    by_gene = getattr(matrix, "_by_gene", False)
+    return isinstance(matrix, StagedMatrix) and matrix.sparse and not by_gene
 
 
 def as_arguments(options: Settings | InputOptions) -> Iterator[str]:
