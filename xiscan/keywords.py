@@ -6,7 +6,7 @@ tests/test_typing.py keeps them equal to the fields of the options and settings.
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any, TypedDict
 
@@ -42,6 +42,10 @@ class MatrixKeywords(TypedDict, total=False):
 
 class StudyKeywords(MatrixKeywords, total=False):
     """With those that prepare the study for scoring."""
+
+    genes: str | PathLike[str] | Iterable[str] | None
+    drop_gene: Names
+    min_detected: float
 
 
 class InspectKeywords(StudyKeywords, total=False):

@@ -18,6 +18,7 @@ from xiscan.report.methods import methods_paragraph
 from xiscan.report.page_rows import table_columns
 from xiscan.report.run import Run
 from xiscan.report.section import Section
+from xiscan.results.summary import about_genes
 from xiscan.results.wording import listed, percent
 
 _MOST_IDS = 500  # for each reason; the run record has them all
@@ -69,6 +70,8 @@ def _facts(run: Run) -> list[tuple[str, str]]:
     facts = {
         "Matrix": matrix["path"] or "in memory, or from a pipe",
         "Size": f"{counted(run.n_genes, 'gene')} × {counted(matrix['n_samples'], 'sample')}",
+        "Genes": about_genes(record),
+        "Gene list": record.get("gene_selection", {}).get("list", {}).get("file"),
         "Labels": record["labels_file"],
         "Strata": run.strata and f"{run.strata} ({levels})",
         "Test": f"{settings.test}, with {settings.ties} ties",

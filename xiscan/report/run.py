@@ -43,7 +43,9 @@ class Run:
             if absent:
                 raise KeyError(absent[0])
             settings = known(TABLES[table_name_in(record)], record["settings"])
-            return cls(record, settings, known(StudyOptions, record["input_options"]))
+            # The options hold a digest of a list of genes, which the table's rows have made idle.
+            options = known(StudyOptions, {**record["input_options"], "genes": None})
+            return cls(record, settings, options)
         except (KeyError, TypeError, ValueError) as error:
             raise XiscanError(
                 f"The run record is damaged ({type(error).__name__}: {error}). Scan again."

@@ -100,7 +100,7 @@ def rescore(dataset: Study | Dataset, run: Run, top: pd.DataFrame) -> dict[int, 
         for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
             for index in unused[row["gene"]]:
                 gene = scorer.score(read_row(matrix, index), row["gene"], name_of(matrix, index))
-                if _same_scores(gene, row):
+                if _same_scores(gene, row, run):
                     genes[number] = gene
                     unused[row["gene"]].remove(index)
                     break
@@ -121,9 +121,11 @@ def _recorded(path: str | None, kind: str) -> Path:
     return Path(path)
 
 
-def _same_scores(gene: ScoredGene, row: dict[Any, Any]) -> bool:
+def _same_scores(gene: ScoredGene, row: dict[Any, Any], run: Run) -> bool:
+    """Approximate p-values may become more accurate from one version to the next."""
+    names = ["n", "xi", "neg_log10_p"] if run.version == __version__ else ["n", "xi"]
     return all(
         gene.scores[name] is not None
         and math.isclose(gene.scores[name], row[name], rel_tol=1e-6, abs_tol=1e-9)
-        for name in ("n", "xi", "neg_log10_p")
+        for name in names
     )

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from xiscan.io.phrases import counted
+from xiscan.io.phrases import as_option, counted
 from xiscan.results.kind import Record
+from xiscan.results.wording import listed
 
 SHOWN_CLASSES = 12
 
@@ -17,6 +18,8 @@ def about_run(record: Record) -> Iterator[str]:
     """What was read, and what was left out."""
     n_genes, n_samples = record["matrix"]["n_genes"], record["matrix"]["n_samples"]
     yield f"Scanned {counted(n_genes, 'gene')} in {counted(n_samples, 'sample')}."
+    if selection := about_genes(record):
+        yield printable(selection)
     yield from (f"Note: {printable(note)}" for note in record["notes"])
     for reason, samples in record["dropped"].items():
         examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
@@ -24,6 +27,19 @@ def about_run(record: Record) -> Iterator[str]:
     if strata := record["strata"]:
         levels = counted(len(strata["class_sizes"]), "level")
         yield f"Compared within each {printable(strata['name'])} ({levels})."
+
+
+def about_genes(record: Record) -> str:
+    """How many genes of the input were left out, and why; or nothing."""
+    selection = record.get("gene_selection")
+    if not selection:
+        return ""
+    reasons = [f"{selection['not_listed']:,} not listed in --genes"] * ("list" in selection)
+    reasons += [
+        f"{genes:,} by {as_option('--drop-gene', pattern)}"
+        for pattern, genes in selection["dropped"].items()
+    ]
+    return f"Of the input's {counted(selection['in_input'], 'gene')}, left out {listed(reasons)}."
 
 
 def about_label(label: dict[str, Any]) -> str:

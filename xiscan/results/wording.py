@@ -12,6 +12,7 @@ UNTESTABLE = {
     "constant": "every sample has the same value",
     "single_class": "the samples with a value all belong to one class",
     "too_few": "fewer than 3 samples have a value",
+    "filtered": "it is non-zero in fewer samples than --min-detected",
 }
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 from xiscan.io.dataset import open_dataset
 from xiscan.io.workspace import Workspace
+from xiscan.study.genes import choose_genes
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
 
 # In order. Each may leave out samples or genes, change the values, or add to the design.
-STEPS: tuple[Callable[[Study], None], ...] = ()
+STEPS: tuple[Callable[[Study], None], ...] = (choose_genes,)
 
 
 def open_study(

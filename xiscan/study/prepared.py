@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from xiscan.design import Design
+from xiscan.design import Design, Label
 from xiscan.io.dataset import Dataset
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.workspace import Workspace
@@ -29,11 +31,23 @@ class Study:
     files: list[Path]
     facts: dict[str, Any] = field(default_factory=dict)  # further keys of the run record
     gene_positions: list[int] | None = None  # in the input, if some of its genes are left out
+    units: Label | None = None  # pairs or donors, whose samples are not independent
 
     @classmethod
     def of(cls, read: Dataset, options: StudyOptions, seed: int, workspace: Workspace) -> Study:
         remarks = (read.dropped, read.notes, read.warnings, read.files)
         return cls(read, options, seed, workspace, read.matrix, read.design, *remarks)
+
+    def identify(self, name: str, content: object) -> None:
+        """Put a digest of `content` among the recorded options, under this name.
+
+        They decide whether a work directory holds the same run, so whatever changes the numbers
+        and is neither an option, the matrix nor the design has to be here.
+        """
+        if "input_options" not in self.facts:
+            self.facts["input_options"] = json.loads(json.dumps(asdict(self.options)))
+        digest = hashlib.sha256(json.dumps(content).encode()).hexdigest()
+        self.facts["input_options"][name] = f"sha256:{digest[:16]}"
 
     def close(self) -> None:
         self.as_read.close()

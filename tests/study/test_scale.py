@@ -1,0 +1,61 @@
+"""Telling counts from scaled and logged values, and what one count is worth."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from tests.study.helpers import count_study
+from xiscan.io.matrices.arrays import array_matrix
+from xiscan.io.workspace import Workspace
+from xiscan.study import scale, wrapped
+from xiscan.study.scale import GeneSample, scale_of
+
+COUNTS = count_study(n_genes=300, deeper=2)[0].to_numpy()
+TOTALS = COUNTS.sum(axis=1, keepdims=True)
+RNG = np.random.default_rng(1)
+TPM = COUNTS / RNG.uniform(1, 9, 300) / TOTALS * 1e6
+FORMS = {
+    "counts": ("counts", COUNTS.astype(np.float32)),
+    "RSEM": ("estimated counts", COUNTS + RNG.random(COUNTS.shape) * (COUNTS % 3 == 1)),
+    "CPM": ("scaled", COUNTS / TOTALS * 1e6),
+    "scanpy": ("log1p", np.log1p(COUNTS / TOTALS * 1e4).astype(np.float32)),
+    "log-CPM": ("log2p1", np.log2(COUNTS / TOTALS * 1e6 + 1).round(2)),
+    "voom": ("log2", np.log2((COUNTS + 0.5) / TOTALS * 1e6)),
+    "logged counts": ("log2p1", np.log2(COUNTS + 1)),
+    "TPM": ("linear", TPM),
+    "log-TPM": ("unknown", np.log2(TPM + 1)),
+    "array": ("unknown", RNG.normal(7, 2, COUNTS.shape)),
+    "rounded": ("unknown", RNG.normal(1, 2, COUNTS.shape).clip(0).round(1)),
+    "signed": ("unknown", RNG.normal(0, 300, COUNTS.shape).round()),
+}
+
+
+def scale_in(values):
+    return scale_of(GeneSample(array_matrix("m", values, Workspace())))
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("name", FORMS)
+def test_kinds(name, form):
+    kind, values = FORMS[name]
+    found = scale_in(form(values))
+    assert found.kind == kind
+    assert found.is_logged_counts == (name == "logged counts")
+
+
+@pytest.mark.parametrize(("name", "per"), [("CPM", 1e6), ("scanpy", 1e4), ("voom", 1e6)])
+def test_one_count_gives_the_depth_however_the_matrix_is_cut(name, per, monkeypatch):
+    values = FORMS[name][1].copy()
+    values[::5, 3] = np.nan
+    whole = scale_in(values).one_count
+    np.testing.assert_allclose(per / whole, TOTALS[:, 0], rtol=1e-5)
+    for module in (scale, wrapped):
+        monkeypatch.setattr(module, "VALUES_AT_ONCE", 2000)
+    np.testing.assert_array_equal(scale_in(sparse.csc_array(values)).one_count, whole)
+
+
+def test_the_sample_of_genes_is_small_and_has_no_gene_twice():
+    for n_genes in (1, 63, 64, 65, 71, 73, 500, 20_000):
+        numbers = np.broadcast_to(np.arange(n_genes), (2000, n_genes))
+        (block,) = GeneSample(array_matrix("m", numbers, Workspace()))
+        assert min(n_genes, 64) <= len(set(block[:, 0])) == len(block) <= max(n_genes / 60, 64)

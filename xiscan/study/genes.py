@@ -1,0 +1,155 @@
+"""Which genes are scanned: --genes, --drop-gene and --min-detected."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fnmatch import translate
+
+import numpy as np
+
+from xiscan.blocks import Block
+from xiscan.errors import XiscanError
+from xiscan.io.factor import trim
+from xiscan.io.matrices.base import Matrix, OnProgress
+from xiscan.io.phrases import as_option, counted, quoted, some
+from xiscan.io.sources import find_source
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
+from xiscan.io.workspace import TemporaryFolder
+from xiscan.study.prepared import Study
+from xiscan.study.wrapped import Wrapped, genes_at_once, small_runs, stack_genes, take_genes
+
+_ENSEMBL_VERSION = re.compile(r"(ENS[A-Z]*\d{6,})\.\d+")
+
+
+class ChosenGenes(Wrapped):
+    def __init__(self, source: Matrix, positions: np.ndarray) -> None:
+        super().__init__(source)
+        self._positions = positions
+        self.gene_ids = [source.gene_ids[at] for at in positions.tolist()]
+        if source.gene_names is not None:
+            self.gene_names = [source.gene_names[at] for at in positions.tolist()]
+
+    def stored_in(self, start: int, stop: int) -> int:
+        if not self.sparse:
+            return (stop - start) * self.n_samples
+        positions = self._positions[start:stop]
+        runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+        return sum(self.source.stored_in(int(run[0]), int(run[-1]) + 1) for run in runs if len(run))
+
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
+        if start < stop:
+            first, last = self._positions[[start, stop - 1]].tolist()
+            super().prepare(first, last + 1, progress)
+
+    def read(self, start: int, stop: int) -> Block:
+        return stack_genes(list(self._pieces(self._positions[start:stop])))
+
+    def read_bytes(self, n_genes: int) -> int:
+        return self.source.read_bytes(n_genes + 2 * genes_at_once(self.source))
+
+    def _pieces(self, wanted: np.ndarray) -> Iterator[Block]:
+        """Genes that lie near each other are read together, with those between them."""
+        reach = genes_at_once(self.source)
+        while len(wanted):
+            near, wanted = np.split(wanted, [np.searchsorted(wanted, wanted[0] + reach)])
+            for run in small_runs(self.source, range(near[0], near[-1] + 1)):
+                rows = near[(near >= run.start) & (near < run.stop)] - run.start
+                if len(rows):
+                    yield take_genes(self.source.read(run.start, run.stop), rows)
+
+
+def choose_genes(study: Study) -> None:
+    options, matrix = study.options, study.matrix
+    study.design = replace(study.design, min_detected=options.min_detected)
+    if options.genes is None and not options.drop_gene:
+        return
+    kept = np.ones(len(matrix.gene_ids), bool)
+    facts: dict[str, object] = {"in_input": len(kept)}
+    if options.genes is not None:
+        kept, facts["list"] = _listed(study)
+    facts["not_listed"] = int((~kept).sum())
+    facts["dropped"] = dropped = {}
+    for pattern in options.drop_gene:
+        matching = _matching(matrix, pattern)
+        dropped[pattern] = int((kept & matching).sum())
+        kept &= ~matching
+        if not matching.any():
+            study.warnings.append(
+                f"{as_option('--drop-gene', pattern)} matches no gene of {matrix.name}, whose "
+                f"genes are named like {_examples(matrix)}. A pattern must match a whole id or "
+                "symbol, in the same case, as 'MT-*' does."
+            )
+    if not kept.any():
+        raise XiscanError(f"--drop-gene leaves no gene of {matrix.name}. Give a narrower pattern.")
+    study.facts["gene_selection"] = facts
+    if not kept.all():
+        positions = np.flatnonzero(kept)
+        study.matrix, study.gene_positions = ChosenGenes(matrix, positions), positions.tolist()
+
+
+def _listed(study: Study) -> tuple[np.ndarray, dict[str, object]]:
+    """Which genes the list names, and what the record says of it."""
+    given, matrix = study.options.genes, study.matrix
+    path = given if isinstance(given, str) else None
+    entries = _read_list(study, path) if path else list(given or ())
+    place, wanted = path or "The list of genes", set(entries)
+    kept, found = np.zeros(len(matrix.gene_ids), bool), set()
+    for names in (*_names(matrix), map(_without_version, matrix.gene_ids)):
+        for position, name in enumerate(names):
+            if name in wanted:
+                kept[position] = True
+                found.add(name)
+    if path and entries and entries[0] not in found and plain(entries[0]) in GENE_ID_COLUMNS:
+        del entries[0]  # a header
+    absent = list(dict.fromkeys(entry for entry in entries if entry not in found))
+    if not found:
+        raise XiscanError(
+            f"{place} names no gene of {matrix.name}. It has {some(absent, 3)}, and the genes are "
+            f"named like {_examples(matrix)}. Give one id or symbol a line, and no other column."
+        )
+    if absent:
+        study.warnings.append(
+            f"--genes: {len(absent):,} of the {counted(len(set(entries)), 'gene')} listed "
+            f"{'is' if len(absent) == 1 else 'are'} not in {matrix.name}: {some(absent, 6)}."
+        )
+    study.identify("genes", sorted(set(entries)))
+    return kept, {"file": path, "listed": len(set(entries)), "not_found": absent}
+
+
+def _read_list(study: Study, path: str) -> list[str]:
+    from xiscan.io.text.lines import TextFile
+
+    temporary = TemporaryFolder()
+    try:
+        source = find_source(path, temporary)
+        if source.kind != "text":
+            raise XiscanError(f"{path} is not a text file. --genes takes one id or symbol a line.")
+        lines = TextFile(source, study.options.encoding, study.warnings).lines()
+        entries = [trim(trim(line).rstrip(",;").strip('"')) for _, line in lines]
+    finally:
+        temporary.close()
+    study.files += source.files
+    return [entry for entry in entries if entry and not entry.startswith("#")]
+
+
+def _matching(matrix: Matrix, pattern: str) -> np.ndarray:
+    """An id with brackets in it is found as it is written, too."""
+    matches = re.compile(translate(pattern)).match
+    found = [[name == pattern or bool(matches(name)) for name in names] for names in _names(matrix)]
+    return np.any(found, axis=0)
+
+
+def _names(matrix: Matrix) -> list[Sequence[str]]:
+    symbols = matrix.gene_names
+    return [matrix.gene_ids, *([] if symbols is None else [[name or "" for name in symbols]])]
+
+
+def _without_version(gene: str) -> str:
+    versioned = _ENSEMBL_VERSION.fullmatch(gene)
+    return versioned[1] if versioned else gene
+
+
+def _examples(matrix: Matrix) -> str:
+    return " or ".join(quoted(name) for names in _names(matrix) for name in names[:2] if name)

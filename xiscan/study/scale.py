@@ -1,0 +1,204 @@
+"""What the values are: counts, counts scaled by sample, their logarithms, or something else.
+
+    scale = scale_of(GeneSample(matrix))
+
+Counts lie one apart. Scaling a sample changes that step and keeps it even, so the gaps between a
+sample's smallest values show both the logarithm that was taken and what one count is worth.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.io.matrices.base import Matrix
+from xiscan.study.wrapped import VALUES_AT_ONCE, small_runs, stack_genes, values_of
+
+SAMPLED_FROM = 5_000  # the first genes, so that a text file need not be parsed to its end
+_RUNS = 8
+_SHARE_SAMPLED = 1 / 64
+_FEWEST_GENES, _FEWEST_VALUES = 64, 100_000
+
+_BASES = {"": None, "log": math.e, "log2": 2.0, "log10": 10.0}
+_LARGEST_LOGARITHM = 40
+_STEP_TOLERANCE = 0.03  # enough for logarithms written with two decimals
+_MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`kind` is one of:
+
+    counts            whole numbers, none negative
+    estimated counts  many of them whole, as RSEM and salmon write them
+    scaled            counts times a factor for each sample, such as CPM
+    log1p, log2p1, log10p1
+                      logarithms of counts, scaled or not, in which a zero stays zero
+    log, log2, log10  the same with another offset, as in limma's log-CPM
+    linear            none negative and too large for logarithms, such as TPM
+    unknown           anything else, such as microarray values, log-TPM or z-scores
+    """
+
+    kind: str
+    smallest: float
+    largest: float
+    one_count: np.ndarray | None = None  # its worth in each sample, unlogged; NaN where unclear
+
+    @property
+    def is_counts(self) -> bool:
+        return self.kind in ("counts", "estimated counts")
+
+    @property
+    def base(self) -> float | None:
+        """Of the logarithm, if one was recognised."""
+        return _BASES.get(self.kind.removesuffix("p1").replace("log1p", "log"))
+
+    @property
+    def is_logged_counts(self) -> bool:
+        """Whether counts were logged without being scaled."""
+        if self.one_count is None or self.base is None:
+            return False
+        return bool(np.mean(np.abs(self.one_count - 1) < _STEP_TOLERANCE) >= 0.75)
+
+    @property
+    def description(self) -> str:
+        if self.is_counts:
+            return self.kind
+        if self.base:
+            return "logarithms of counts" if self.is_logged_counts else "scaled and logged counts"
+        if self.kind == "scaled":
+            return "scaled counts"
+        return f"values from {self.smallest:.4g} to {self.largest:.4g} that are not counts"
+
+
+class GeneSample:
+    """The blocks of a few genes. Which genes depends on the matrix's shape alone."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        n_genes = len(matrix.gene_ids)
+        span = min(n_genes, SAMPLED_FROM)
+        wanted = max(n_genes * _SHARE_SAMPLED, _FEWEST_GENES, _FEWEST_VALUES / matrix.n_samples)
+        length = math.ceil(min(wanted, SAMPLED_FROM / 5) / _RUNS)
+        if length * _RUNS >= span:
+            runs = [range(span)]
+        else:
+            starts = ((span - length) * (2 * run + 1) // (2 * _RUNS) for run in range(_RUNS))
+            runs = [range(start, start + length) for start in starts]
+            if span - length < length * _RUNS:  # they would overlap
+                runs = [range(length * _RUNS)]
+        matrix.prepare(0, span)
+        self._matrix = matrix
+        self._runs = [small for run in runs for small in small_runs(matrix, run)]
+        self._held: Block | None = None
+        if sum(matrix.stored_in(run.start, run.stop) for run in self._runs) <= 2 * VALUES_AT_ONCE:
+            self._held = stack_genes(list(self))
+
+    def __iter__(self) -> Iterator[Block]:
+        if self._held is not None:
+            return iter([self._held])
+        return (self._matrix.read(run.start, run.stop) for run in self._runs)
+
+
+def scale_of(blocks: Iterable[Block]) -> Scale:
+    """`blocks` are gone through twice, unless they hold counts."""
+    smallest, largest, non_zero, fractions = math.inf, -math.inf, 0, 0
+    for block in blocks:
+        values = values_of(block)
+        if isinstance(block, SparseBlock) and values.size < len(block) * block.n_samples:
+            smallest, largest = min(smallest, 0.0), max(largest, 0.0)
+        if values.size:  # where all are missing, min and max keep their first argument
+            smallest = min(smallest, float(np.fmin.reduce(values, axis=None)))
+            largest = max(largest, float(np.fmax.reduce(values, axis=None)))
+        if smallest >= 0:
+            non_zero += int(np.count_nonzero(values > 0))
+            if values.dtype.kind == "f":
+                fractions += int(np.count_nonzero(values > np.floor(values)))
+    if smallest >= 0 and not fractions and largest < math.inf:
+        return Scale("counts", smallest, largest)
+    kind, one_count = _steps(_three_smallest(blocks))
+    is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
+    if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
+        return Scale("estimated counts", smallest, largest)
+    if one_count is None:
+        return Scale("linear" if is_linear else "unknown", smallest, largest)
+    if kind and smallest == 0:
+        kind = "log1p" if kind == "log" else f"{kind}p1"
+    return Scale(kind or "scaled", smallest, largest, one_count)
+
+
+def _differ(one_count: np.ndarray | None) -> bool:
+    """Whether a count is clearly worth something other than 1 in many samples."""
+    return one_count is not None and np.mean(np.abs(one_count - 1) > _STEP_TOLERANCE) > 0.25
+
+
+def _three_smallest(blocks: Iterable[Block]) -> np.ndarray:
+    """Each sample's three smallest distinct values, as 3 × samples; infinite where it has fewer."""
+    found = None
+    for block in blocks:
+        more = _smallest_sparse(block) if isinstance(block, SparseBlock) else _smallest(block)
+        found = more if found is None else _smallest(np.concatenate([found, more]))
+    assert found is not None
+    return found
+
+
+def _smallest(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        values = values.astype(float)
+    found = [np.fmin.reduce(values, axis=0, initial=np.inf)]
+    for _ in range(2):
+        found.append(np.where(values > found[-1], values, np.inf).min(axis=0))
+    return np.array(found, float)
+
+
+def _smallest_sparse(block: SparseBlock) -> np.ndarray:
+    block = block[:]
+    samples, values = block.samples.astype(np.intp), block.values.astype(float)
+    found = np.full((3, block.n_samples), np.inf)
+    found[0, np.bincount(samples, minlength=block.n_samples) < len(block)] = 0
+    values[np.isnan(values)] = np.inf
+    for place in range(3):
+        if place:
+            values = np.where(values > found[place - 1].take(samples), values, np.inf)
+        np.minimum.at(found[place], samples, values)
+    return found
+
+
+def _steps(smallest: np.ndarray) -> tuple[str, np.ndarray | None]:
+    """The logarithm under which the values lie whole steps apart, and each sample's step."""
+    telling = smallest[:, np.isfinite(smallest).all(axis=0)]
+    if telling.shape[1] < 2:
+        return "", None
+    # Evenly spaced in order of value, so that the samples' own order does not matter.
+    if (stride := telling.shape[1] // 1000) > 1:
+        marks = np.sort(telling[2])[::stride]
+        telling = np.unique(telling[:, np.isin(telling[2], marks[:: len(marks) // 300])], axis=1)
+    decimals = np.log10(np.diff(telling, axis=0).min(axis=0))
+    if np.mean((decimals < -0.5) & (np.abs(decimals - np.rint(decimals)) < 1e-3)) > 1 / 3:
+        return "", None  # the steps are those of rounding
+    fits = {}
+    for kind, base in _BASES.items():
+        errors = _step_and_error(telling, base)[1]
+        errors = errors[~np.isnan(errors)]
+        if 2 * len(errors) >= telling.shape[1] and np.mean(errors <= _STEP_TOLERANCE) >= 0.75:
+            fits[kind] = float(np.median(errors))
+    if not fits:
+        return "", None
+    kind = min(fits, key=fits.__getitem__)
+    step, errors = _step_and_error(smallest, _BASES[kind])
+    return kind, np.where((errors > _STEP_TOLERANCE) | ~np.isfinite(step), np.nan, step)
+
+
+def _step_and_error(smallest: np.ndarray, base: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The error is NaN where the values cannot tell."""
+    with np.errstate(all="ignore"):
+        first, second = np.diff(
+            smallest if base is None else np.exp(smallest * math.log(base)), 1, 0
+        )
+        narrower = np.fmin(first, second)
+        steps = np.maximum(first, second) / narrower
+        errors = np.where(steps <= _MOST_STEPS + 0.5, np.abs(steps / np.rint(steps) - 1), np.nan)
+        return first / np.rint(first / narrower), errors

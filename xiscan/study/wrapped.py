@@ -1,0 +1,131 @@
+"""What the matrices that stand in front of another one share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xiscan.blocks import Block, SparseBlock
+from xiscan.io.factor import Factor
+from xiscan.io.matrices.base import Matrix, OnProgress
+
+VALUES_AT_ONCE = 500_000  # of a source, read to make a block or to measure its samples
+
+_DESCRIPTION = (
+    *("name", "files", "notes", "warnings", "layer", "in_memory", "sparse", "dtype"),
+    *("gene_ids", "gene_names", "numbered_genes"),
+    *("n_samples", "sample_ids", "numbered_samples", "annotation_names"),
+)
+
+
+def describe_as(matrix: Matrix, source: Matrix) -> None:
+    """The lists are shared, so that what the source remarks while it is read is seen."""
+    for name in _DESCRIPTION:
+        setattr(matrix, name, getattr(source, name))
+
+
+class Wrapped(Matrix):
+    """The source as it is, until a subclass says otherwise."""
+
+    def __init__(self, source: Matrix) -> None:
+        super().__init__(source.name)
+        describe_as(self, source)
+        self.source = source
+
+    @property
+    def stored_per_gene(self) -> float:
+        return self.source.stored_per_gene
+
+    def stored_in(self, start: int, stop: int) -> int:
+        return self.source.stored_in(start, stop)
+
+    def annotation(self, name: str) -> Factor:
+        return self.source.annotation(name)
+
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
+        self.source.prepare(start, stop, progress)
+        self.dtype = self.source.dtype
+
+    def read(self, start: int, stop: int) -> Block:
+        return self.source.read(start, stop)
+
+    def read_bytes(self, n_genes: int) -> int:
+        return self.source.read_bytes(n_genes)
+
+    def close(self) -> None:
+        self.source.close()
+
+
+def genes_at_once(matrix: Matrix) -> int:
+    return max(int(VALUES_AT_ONCE / max(matrix.stored_per_gene, 1)), 1)
+
+
+def small_runs(matrix: Matrix, genes: range) -> Iterator[range]:
+    """These prepared genes in runs that are small, even where a sparse matrix is dense."""
+    too_large = matrix.stored_in(genes.start, genes.stop) > 2 * VALUES_AT_ONCE
+    if too_large and len(genes) > 1:
+        yield from small_runs(matrix, genes[: len(genes) // 2])
+        yield from small_runs(matrix, genes[len(genes) // 2 :])
+    elif genes:
+        yield genes
+
+
+def every_block(matrix: Matrix) -> Iterator[Block]:
+    """One pass over the whole matrix."""
+    genes = range(len(matrix.gene_ids))
+    matrix.prepare(genes.start, genes.stop)
+    return (matrix.read(run.start, run.stop) for run in small_runs(matrix, genes))
+
+
+def values_of(block: Block) -> np.ndarray:
+    """All of a dense block, or what a sparse one stores."""
+    return block[:].values if isinstance(block, SparseBlock) else block
+
+
+def with_values(block: Block, values: np.ndarray) -> Block:
+    """The block with others in place of `values_of(block)`."""
+    if not isinstance(block, SparseBlock):
+        return values
+    block = block[:]
+    return SparseBlock(block.offsets, block.samples, values, block.n_samples)
+
+
+def at_samples(block: Block, per_sample: np.ndarray) -> np.ndarray:
+    """A number for each sample, lined up with `values_of(block)`."""
+    return per_sample[block[:].samples] if isinstance(block, SparseBlock) else per_sample
+
+
+def at_genes(block: Block, per_gene: np.ndarray) -> np.ndarray:
+    """A number for each gene, lined up with `values_of(block)`."""
+    if isinstance(block, SparseBlock):
+        return np.repeat(per_gene, np.diff(block.offsets))
+    return per_gene[:, np.newaxis]
+
+
+def take_genes(block: Block, rows: np.ndarray) -> Block:
+    """`rows` rise."""
+    if len(rows) == len(block):
+        return block
+    if not isinstance(block, SparseBlock):
+        return block[rows]
+    block, sizes = block[:], np.diff(block.offsets)
+    stored = np.repeat(np.isin(np.arange(len(block)), rows), sizes)
+    offsets = np.append(0, np.cumsum(sizes[rows], dtype=np.int64))
+    return SparseBlock(offsets, block.samples[stored], block.values[stored], block.n_samples)
+
+
+def stack_genes(blocks: Sequence[Block]) -> Block:
+    """One block from several that hold other genes in the same samples."""
+    if len(blocks) == 1:
+        return blocks[0]
+    sparse = [block[:] for block in blocks if isinstance(block, SparseBlock)]
+    if not sparse:
+        return np.concatenate([values_of(block) for block in blocks])
+    sizes = np.concatenate([np.diff(block.offsets) for block in sparse])
+    return SparseBlock(
+        np.append(0, np.cumsum(sizes, dtype=np.int64)),
+        np.concatenate([block.samples for block in sparse]),
+        np.concatenate([block.values for block in sparse]),
+        sparse[0].n_samples,
+    )
