@@ -1,4 +1,4 @@
-"""`scan`, `merge` and `convert`: the commands of the same names, for Python."""
+"""`scan`, `markers`, `merge` and `convert`: the commands of the same names, for Python."""
 
 from __future__ import annotations
 
@@ -16,13 +16,14 @@ from xiscan.errors import did_you_mean
 from xiscan.io.atomic import StrPath
 from xiscan.io.options import InputOptions
 from xiscan.keywords import MatrixKeywords, StudyKeywords, Unpack
-from xiscan.settings import Settings, flags_of
+from xiscan.results.scanpy_export import to_scanpy
+from xiscan.settings import MarkerSettings, Settings, flags_of
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["convert", "merge", "scan"]
+__all__ = ["convert", "markers", "merge", "scan", "to_scanpy"]
 
 Options = TypeVar("Options", bound=InputOptions)
 
@@ -100,6 +101,56 @@ def scan(
     return _make_table(scan, Settings, locals())
 
 
+def markers(
+    matrix: Any,
+    labels: Any = None,
+    *,
+    label: str | Sequence[str] | None = None,
+    reference: str | int | None = None,
+    only: str | None = None,
+    value_scale: str = "auto",
+    test: str = "multiscale",
+    ties: str = "average",
+    seed: int = 0,
+    permutations: int = 999,
+    also: str | Sequence[str] = (),
+    adjust: str = "bh",
+    sort_by: str = "p",
+    top: int | None = None,
+    max_q: float | None = None,
+    threads: int | None = None,
+    memory: int | str | None = None,
+    scratch: StrPath | None = None,
+    work_dir: StrPath | None = None,
+    client: Any = None,
+    progress: bool = False,
+    **input_options: Unpack[StudyKeywords],
+) -> pd.DataFrame:
+    """Find the genes that mark each class, and in which direction.
+
+    Parameters
+    ----------
+    reference
+        The class that each other one is compared with. By default, each meets all the rest.
+    only
+        "up" or "down": keep and rank only the genes with that `pattern`.
+    value_scale
+        What the values are, for `log2_fold_change`: "linear", "log1p" (as in scanpy), "log2",
+        "log10" or "none". "auto" judges by their range; see `.attrs["run"]["value_scale"]`.
+    also
+        Extra columns: "position".
+    adjust, sort_by, top, max_q
+        As in `scan`, but within each class. `top` also bounds the memory of many classes.
+
+    The other parameters are those of `scan`.
+
+    Returns
+    -------
+    One row for each label, class and gene, best first, with the run record in `.attrs["run"]`.
+    """
+    return _make_table(markers, MarkerSettings, locals())
+
+
 def merge(
     work_dir: StrPath,
     *,
@@ -108,7 +159,7 @@ def merge(
     top: int | None = None,
     max_q: float | None = None,
 ) -> pd.DataFrame:
-    """The table of the finished scan, or shards, in a work directory, as `scan` returns it.
+    """The table of the finished scan, or shards, in a work directory, as its function returns it.
 
     The keywords replace those of the scan. If any gene is missing, XiscanError lists the shards.
     """

@@ -39,6 +39,16 @@ class Scale(IntEnum):
     shift = 3
 
 
+class Pattern(IntEnum):
+    """Where a class lies among the samples that it is compared with."""
+
+    up = 0
+    down = 1
+    middle = 2
+    ends = 3
+    mixed = 4
+
+
 @dataclass(frozen=True)
 class Column:
     name: str

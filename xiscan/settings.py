@@ -17,6 +17,7 @@ EXTRAS = (
     *("direction", "position"),
 )
 SORT_KEYS = ("p", "xi")
+VALUE_SCALES = ("auto", "linear", "log1p", "log2", "log10", "none")
 
 TESTING, OUTPUT = "Test and interval", "Output"  # headings in --help
 Default = TypeVar("Default")
@@ -120,7 +121,58 @@ class Settings:
         self._set(name, int(value))
 
 
-TABLES: dict[str, type[Settings]] = {kind.table: kind for kind in (Settings,)}
+@dataclass(frozen=True)
+class MarkerSettings(Settings):
+    table = "markers"
+    summary = "Find the genes that mark each class, and in which direction."
+    description = (
+        "Compare each class with the rest, or with a reference class, in every gene of MATRIX."
+    )
+    examples = (
+        "counts.tsv --labels clinical.tsv --label subtype -o markers.tsv --report markers.html",
+        "cells.h5ad --label cell_type --only up --top 25 -o markers.csv",
+        "screen.h5ad --label guide --reference control --top 100 -o effects.parquet",
+    )
+    not_offered = ("ci", "level", "knn")
+
+    test: str = option(
+        "multiscale",
+        TESTING,
+        TESTS,
+        "What fills p_value. multiscale finds differences in level, spread and shape; shift finds "
+        "those in level alone (Wilcoxon's test, with a calibrated tail).",
+    )
+    ci: str | None = None
+    also: tuple[str, ...] = option((), OUTPUT, str, "Extra columns: position.", "NAME,...")
+    adjust: str = option(
+        "bh", OUTPUT, ADJUSTMENTS, "What fills q_value, over each class's tested genes."
+    )
+    top: int | None = option(None, OUTPUT, int, "Keep the first N genes of each class.", "N")
+    reference: str | None = option(
+        None, TESTING, str, "Compare each class with this one.  [default: the rest]", "CLASS"
+    )
+    only: str | None = option(
+        None, OUTPUT, ("up", "down"), "Keep and rank only the genes with this pattern."
+    )
+    value_scale: str = option(
+        "auto",
+        OUTPUT,
+        VALUE_SCALES,
+        "What the values are, for log2_fold_change: not logged, log1p as in scanpy, or other "
+        "logarithms. auto judges by their range, and says what it assumed.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if of_scans := [name for name in self.also if name != "position"]:
+            raise OptionError(
+                f"--also {of_scans[0]} is a column of xiscan scan. Markers offer --also position."
+            )
+        if self.reference is not None:
+            self._set("reference", str(self.reference))
+
+
+TABLES: dict[str, type[Settings]] = {kind.table: kind for kind in (Settings, MarkerSettings)}
 
 
 def flags_of(options: Any) -> dict[str, Flag]:

@@ -51,15 +51,28 @@ class Genes:
         # UTF-8 sorts as its code points do, and NumPy sorts single bytes in linear time.
         return np.lexsort([text[np.minimum(starts + at, ends)] for at in reversed(range(width))])
 
+    @cached_property
+    def place_by_id(self) -> np.ndarray:
+        """Each gene's place in `by_id`."""
+        places = np.empty(len(self.ids), np.intp)
+        places[self.by_id] = np.arange(len(places))
+        return places
 
-def ranked_order(genes: Genes, scores: Scores, sort_by: str) -> np.ndarray:
-    """The genes' positions, best first, and then those that could not be tested."""
-    tested = scores["status"][genes.by_id] == Status.ok
-    candidates = genes.by_id[tested]
+
+def ranked_order(
+    genes: Genes, scores: Scores, sort_by: str, among: np.ndarray | None = None
+) -> np.ndarray:
+    """The scores' positions, best first, and then those that could not be tested.
+
+    `among` are the genes that the scores belong to, unless those are all, in order.
+    """
+    by_id = genes.by_id if among is None else np.argsort(genes.place_by_id[among])
+    tested = scores["status"][by_id] == Status.ok
+    candidates = by_id[tested]
     by_p, by_xi = scores["log_p"][candidates], -scores["xi"][candidates]
     # lexsort is stable, and takes the deciding key last.
     order = np.lexsort((by_xi, by_p) if sort_by == "p" else (by_p, by_xi))
-    return np.concatenate([candidates[order], genes.by_id[~tested]])
+    return np.concatenate([candidates[order], by_id[~tested]])
 
 
 def cut(table: Rows, n_genes: int, settings: Settings) -> Rows:

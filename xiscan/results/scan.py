@@ -171,8 +171,8 @@ def findings(status: np.ndarray, p_method: np.ndarray, hits: int) -> dict[str, A
         "tested": int(tested.sum()),
         "hits": hits,
         "hit_q": HIT_Q,
-        "p_methods": _count(p_method[tested], PMethod),
-        "untested": _count(status[~tested], Status),
+        "p_methods": count_codes(p_method[tested], PMethod),
+        "untested": count_codes(status[~tested], Status),
     }
 
 
@@ -196,7 +196,7 @@ def _rank_label(
     return table
 
 
-def _count(codes: np.ndarray, words: type[IntEnum]) -> dict[str, int]:
+def count_codes(codes: np.ndarray, words: type[IntEnum]) -> dict[str, int]:
     counts = np.bincount(codes[codes >= 0]).tolist()
     return {words(code).name: count for code, count in enumerate(counts) if count}
 
