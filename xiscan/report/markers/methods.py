@@ -1,0 +1,60 @@
+"""A paragraph for a manuscript that says how the markers were found."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from xiscan.io.phrases import counted
+from xiscan.report import methods as of_scans
+from xiscan.report.run import Run
+from xiscan.results.wording import listed
+from xiscan.scoring.significance import named_test
+
+_FOLD_CHANGES = {
+    "linear": "ratios of mean values",
+    "log1p": "ratios of mean values after undoing their logarithm, taken to be ln(1 + x)",
+    "log2": "differences of mean values, taken to be logarithms to base 2",
+    "log10": "differences of mean values, taken to be logarithms to base 10 and converted",
+}
+
+
+def marker_methods(run: Run, table: pd.DataFrame) -> str:
+    settings, within = run.settings, " within strata" if run.strata else ""
+    sentences = [
+        _design(run),
+        of_scans._samples(run.input_options),
+        of_scans._strata(run),
+        of_scans._ties(settings),
+        _missing(run, table),
+        named_test(settings.test).methods_sentence(settings, within, ""),
+        f"P-values were adjusted by {of_scans._ADJUSTMENTS[settings.adjust]} over the testable "
+        "genes of each class.",
+        f"The direction of a marker was described by the area under the ROC curve{within}.",
+    ]
+    if change := _FOLD_CHANGES.get(run.record["value_scale"]["scale"]):
+        pooled = "; they ignore the strata" if run.strata else ""
+        sentences.append(f"Fold changes are {change}{pooled}.")
+    return " ".join(filter(None, sentences))
+
+
+def _design(run: Run) -> str:
+    labels = [
+        f"{label['name']} ({counted(label['n'], 'sample')} in "
+        f"{counted(len(label['class_sizes']), 'class')})"
+        for label in run.labels
+    ]
+    reference = run.record["settings"]["reference"]
+    others = "all its other classes" if reference is None else f"the class {reference}"
+    genes = "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
+    return (
+        f"Each class of {listed(labels)} was compared with {others} in {genes} by the coefficient "
+        "ξ′ (Kim, Moon and Jung, “An association measure for mixed-type variables”), using xiscan "
+        f"{run.version}."
+    )
+
+
+def _missing(run: Run, table: pd.DataFrame) -> str:
+    sizes = {(x["name"], name): n for x in run.labels for name, n in x["class_sizes"].items()}
+    fewest = table.groupby(["label", "class"])["n_in"].min()
+    has_gaps = any(n < sizes[key] for key, n in fewest.items())
+    return "Missing values were dropped gene by gene." if has_gaps else ""
