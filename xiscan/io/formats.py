@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
+from xiscan.io.long.roles import find_roles
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.request import ReadRequest
@@ -34,6 +35,7 @@ READERS = (
     Reader(("hdf5",), "singlecell.hdf5", "open_hdf5_file", reads_tables=True),
     Reader(("zarr",), "singlecell.stored_anndata", "open_zarr", reads_tables=True),
     Reader(("folder", "text"), "singlecell.mtx_folder", "open_mtx", "is_matrix_market"),
+    Reader(("folder",), "folders.reader", "open_sample_folder", "is_sample_folder"),
     Reader(("parquet", "folder"), "table_files", "open_parquet", reads_tables=True),
     Reader(("arrow",), "table_files", "open_feather", reads_tables=True),
     Reader(("xlsx",), "table_files", "open_excel", reads_tables=True),
@@ -72,22 +74,34 @@ def open_unchecked(given: Any, options: InputOptions, workspace: Workspace, hint
             from xiscan.io.objects import open_object
 
             opened = open_object(given, options, workspace)
-        files, layer = opened.files or files, None
+        files, first = opened.files or files, opened
         if isinstance(opened, Table):
-            if not opened.columns:
-                raise XiscanError(f"{opened.name} has no columns. Check the step that made it.")
-            layout = find_layout(opened, options, hints)
-            layer = opened.layer
-            opened = matrix_of_table(opened, layout, options, workspace)
+            opened = _matrix_of(opened, options, workspace, hints, temporary)
         elif options.ignore_column:
             raise XiscanError(f"{opened.name} is not a table. Leave out --ignore-column.")
-        if options.layer is not None and opened.layer is None and layer is None:
+        if options.layer is not None and opened.layer is None and first.layer is None:
             raise XiscanError(f"{opened.name} holds only one matrix. Leave out --layer.")
     except BaseException:
         temporary.close()
         raise
     opened.files, opened.temporary = files, temporary
     return opened
+
+
+def _matrix_of(
+    table: Table,
+    options: InputOptions,
+    workspace: Workspace,
+    hints: Hints,
+    temporary: TemporaryFolder,
+) -> Matrix:
+    if not table.columns:
+        raise XiscanError(f"{table.name} has no columns. Check the step that made it.")
+    if roles := find_roles(table, options, hints):
+        from xiscan.io.long.pivot import LongMatrix
+
+        return LongMatrix(table, roles, hints.columns, options, workspace, temporary)
+    return matrix_of_table(table, find_layout(table, options, hints), options, workspace)
 
 
 def check_genes(matrix: Matrix) -> None:

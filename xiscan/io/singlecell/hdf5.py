@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import as_texts
-from xiscan.io.matrices.arrays import ArrayMatrix
+from xiscan.io.matrices.arrays import ArrayMatrix, DenseMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import some
 from xiscan.io.request import ReadRequest
@@ -15,10 +17,9 @@ from xiscan.io.singlecell.annotations import Annotations, ObsTable, annotate, ch
 from xiscan.io.singlecell.features import Features, with_features
 from xiscan.io.singlecell.stored import Store, compressed_matrix, is_array
 from xiscan.io.singlecell.stored_anndata import holds_anndata, open_stored_anndata
-from xiscan.io.singlecell.stored_frames import stored_frame
 from xiscan.io.sources import Source
 from xiscan.io.unsupported import refusal_of
-from xiscan.io.workspace import Workspace
+from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _UNSUPPORTED = {"row_attrs": "loom", "0/DATA/0/matrix": "gctx", "active.ident": "h5seurat"}
 
@@ -46,18 +47,13 @@ def open_hdf5_file(request: ReadRequest) -> ArrayMatrix | ObsTable:
 
 
 def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    """Only the cells of an h5ad, with their ids and columns: it need not have an X."""
-    import numpy as np
-
-    from xiscan.io.matrices.arrays import DenseMatrix
-
-    store = Store(source.name, source.path)
-    with store.opened() as root:
-        obs = stored_frame(store, root["obs"])
-    matrix = DenseMatrix(source.name, np.empty((len(obs.ids), 0)), workspace)
-    return annotate(
-        matrix, obs, Annotations([], {}), InputOptions(sample_column=options.sample_column)
-    )
+    """The cells of an h5ad or an h5mu, as a matrix without genes: the file need not have an X."""
+    request = ReadRequest(source, options, workspace, TemporaryFolder(), as_labels=True)
+    table = open_hdf5_file(request)
+    assert isinstance(table, ObsTable)
+    matrix = DenseMatrix(source.name, np.empty((table.n_rows, 0)), workspace)
+    of_cells = InputOptions(sample_column=options.sample_column)
+    return annotate(matrix, table.obs, Annotations([], {}), of_cells)
 
 
 def _open_cell_ranger(

@@ -1,0 +1,190 @@
+"""Tables with a row for each sample and gene."""
+
+import tracemalloc
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars
+import pyarrow as pa
+import pytest
+
+from tests.io.every_way import assert_reads_in_every_way
+from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, values_of, write
+from xiscan.io.formats import open_matrix
+from xiscan.io.long import roles
+from xiscan.io.workspace import Workspace
+
+
+@pytest.fixture
+def long(frame, group):
+    return frame.assign(group=group).reset_index().melt(["sample", "group"], var_name="gene")
+
+
+def saved(table, tmp_path, **keywords):
+    table.to_csv(path := tmp_path / "long.csv", **{"index": False, **keywords})
+    return path
+
+
+def categorical(table):
+    return table.astype(dict.fromkeys(["sample", "gene", "group"], "category"))
+
+
+def assert_same(found, frame, group):
+    """In any order."""
+    assert sorted(found.genes) == sorted(frame) and sorted(found.samples) == sorted(frame.index)
+    assert_reads_as(found, frame.loc[found.samples, found.genes], group[found.samples])
+
+
+WRITERS = {
+    "csv": lambda t, p: t.to_csv(p, index=False),
+    "with row numbers": lambda t, p: t.to_csv(p, quoting=2),
+    "tsv.gz": lambda t, p: t.to_csv(p, sep="\t", index=False, compression="gzip"),
+    "european": lambda t, p: t.to_csv(p, sep=";", decimal=",", index=False, encoding="utf-16"),
+    "spaces": lambda t, p: write(
+        p, t.to_string(index=False, float_format=lambda v: repr(float(v)))
+    ),
+    "parquet": lambda t, p: t.to_parquet(p, row_group_size=5),
+    "categorical": lambda t, p: categorical(t).to_parquet(p),
+    "indexed": lambda t, p: t.set_index(["gene", "sample"]).to_parquet(p),
+    "partitioned": lambda t, p: t.to_parquet(p, partition_cols=["gene"]),
+    "feather": lambda t, p: t.to_feather(p, chunksize=10),
+    "polars": lambda t, p: polars.from_pandas(t).write_ipc(p),
+    "duckdb": lambda t, p: duckdb.from_df(t).write_parquet(str(p)),
+}
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_every_format(tmp_path, long, frame, group, form):
+    WRITERS[form](long, path := tmp_path / "long")
+    assert_reads_in_every_way(tmp_path, path, None, "group", frame, group)
+    found = load(path, group.rename("other"))
+    assert_reads_as(found, frame, group)
+    assert "samples in 'sample', genes in 'gene' and values in 'value'" in found.notes
+    assert not found.warnings
+
+
+def test_a_workbook(tmp_path, long, frame, group):
+    long.round(3).assign(count=np.arange(84)).to_excel(path := tmp_path / "long.xlsx", index=False)
+    assert "--ignore-column count" in refusal(path, "group")
+    assert_reads_as(load(path, "group", ignore_column="count"), frame.round(3), group)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_in_memory_and_in_any_order(long, frame, group, seed):
+    mixed = long.sample(frac=1, random_state=seed)
+    sources = [mixed, categorical(mixed), mixed.set_index("gene"), pa.table(mixed)]
+    for source in (*sources, polars.from_pandas(mixed)):
+        assert_same(load(source, "group", workspace=TinyPieces(memory=0)), frame, group)
+
+
+def test_a_table_longer_than_the_rows_that_are_judged(tmp_path, long, frame, group, monkeypatch):
+    monkeypatch.setattr(roles, "_CELLS_TO_JUDGE", 20)
+    for table in (long, long.sort_values(["sample", "gene"])):
+        table.to_parquet(path := tmp_path / "long", index=False)
+        assert_same(load(path, "group"), frame, group)
+
+
+@pytest.mark.parametrize("workspace", [None, TinyPieces(memory=0)])
+def test_repeated_and_absent_pairs(tmp_path, long, frame, group, workspace):
+    found = load(saved(pd.concat([long, long[3:5]]), tmp_path), "group", workspace=workspace)
+    assert_reads_as(found, frame, group)
+    assert "2 rows with a repeated sample, gene and value, such as 's3' with 'G0'" in found.warnings
+    for rows in ([long, long[15:16].assign(value=9)], [long[15:16].assign(value=np.nan), long]):
+        message = refusal(saved(pd.concat(rows), tmp_path), "group", workspace=workspace)
+        assert "'s3' with 'G1' is repeated with different values" in message
+    found = load(saved(long.drop([15, 83]), tmp_path), "group", workspace=workspace)
+    frame.loc["s3", "G1"] = frame.loc["s11", "G6"] = np.nan
+    assert_reads_as(found, frame, group)
+    assert "2 of the 84 pairs of a sample and a gene are absent, such as 's3'" in found.warnings
+
+
+def test_a_table_that_is_all_given_twice(tmp_path, long):
+    twice = pd.concat([long, long.assign(value=long["value"] + 1)])
+    assert "repeated with different values" in refusal(saved(twice, tmp_path), "group")
+
+
+def test_further_columns(tmp_path, long, frame, group):
+    number = long["sample"].str[1:].astype(int)
+    table = long.rename(columns={"gene": "gene_id"}).assign(
+        symbol=long["gene"].str.lower(), age=30 + number, patient=number // 2, size=long.index // 12
+    )
+    found = load(saved(table, tmp_path), "group")
+    assert_reads_as(found, frame, group)
+    assert found.names == [gene.lower() for gene in frame]
+    assert load(saved(table, tmp_path), "group", gene_column="symbol").genes == found.names
+    path = saved(table.assign(tpm=2 * table["value"]), tmp_path)
+    assert "--layer value or --layer tpm" in refusal(path, "group")
+    assert_reads_as(load(path, "group", layer="tpm"), 2 * frame, group)
+    assert "Did you mean 'tpm'" in refusal(path, "group", layer="TPM")
+    table.loc[80, "group"] = "z"
+    assert "the sample 's8' has both" in refusal(saved(table, tmp_path), "group")
+
+
+def test_columns_without_telling_names(tmp_path, long, frame, group):
+    for names in ({"gene": "variable"}, {"sample": "name"}, {"sample": "mouse", "value": "y"}):
+        assert_reads_as(load(saved(long.rename(columns=names), tmp_path), "group"), frame, group)
+    path = saved(long.rename(columns={"sample": "Var2", "gene": "Var1"}), tmp_path)
+    assert_reads_as(load(path, group.rename("other")), frame, group)
+    assert "--gene-column Var2 or --gene-column Var1" in refusal(path, "group")
+    path = saved(long.rename(columns={"gene": "assay"}), tmp_path)
+    assert "--sample-column sample --gene-column assay" in refusal(path, "group")
+    path = saved(long.set_axis(["a", "group", "b", "c"], axis=1), tmp_path)
+    assert_reads_as(load(path, "group", sample_column="a", gene_column="b"), frame, group)
+
+
+def test_two_columns_that_match_the_labels_differently(tmp_path, long, frame, group):
+    other = long["sample"].map(dict(zip(group.index, np.roll(group.index, 1), strict=True)))
+    path = saved(long.drop(columns="group").assign(donor=other), tmp_path)
+    assert "--sample-column sample or --sample-column donor" in refusal(path, group)
+    assert_reads_as(load(path, group, sample_column="sample"), frame, group)
+
+
+def test_numeric_ids_are_not_row_numbers(tmp_path, long, frame, group):
+    long["sample"], long["gene"] = long["sample"].str[1:].astype(int), long.index // 12 + 100
+    frame.index = group.index = list(map(str, range(12)))
+    frame.columns = list(map(str, range(100, 107)))
+    path = saved(long.drop(columns="group"), tmp_path, index=True)
+    assert_reads_as(load(path, group), frame, group)
+
+
+@pytest.mark.parametrize(("row", "line"), [(2, 4), (2000, 2002)])
+def test_a_word_among_the_values(tmp_path, row, line):
+    long = study(n_samples=30, n_genes=70)[0].reset_index().melt("sample", var_name="gene")
+    long = long.astype(object).assign(group=list("ab" * 1050))
+    long.loc[row, "value"] = "oops"
+    message = refusal(saved(long, tmp_path), "group", workspace=TinyPieces(memory=0))
+    assert f"line {line:,}, column 3: 'oops' is not a number" in message
+
+
+def test_wide_tables_stay_wide(tmp_path, frame, group):
+    knocked_out = frame.assign(
+        group=group, gene=list("ABC" * 4), patient=np.repeat(list("wxyz"), 3)
+    )
+    assert_reads_as(load(saved(knocked_out, tmp_path, index=True), "group"), frame, group)
+    unnamed = knocked_out.rename_axis(None)
+    assert_reads_as(load(saved(unnamed, tmp_path, index=True), "group"), frame, group)
+    one_gene = frame[["G0"]].set_axis(["expression"], axis=1)
+    table = one_gene.assign(group=group, sex=list("mf" * 6))
+    assert_reads_as(load(saved(table, tmp_path, index=True), "group"), one_gene, group)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_only_a_few_pieces_are_held(tmp_path, form, monkeypatch):
+    monkeypatch.setattr(roles, "_CELLS_TO_JUDGE", 20_000)
+    values = np.random.default_rng(0).integers(0, 9, (500, 1200))
+    order = np.random.default_rng(1).permutation(values.size)
+    table = polars.DataFrame({"sample": order // 1200, "gene": order % 1200})
+    table = table.with_columns(value=values.ravel()[order])
+    getattr(table, f"write_{form}")(path := tmp_path / "long")
+    open_matrix(pa.table(table[:3000]))  # imports
+    tracemalloc.start()
+    try:
+        matrix = open_matrix(path, workspace=Workspace(4 * 2**20))
+        matrix.prepare(0, 1200)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * 2**20 < values.nbytes
+    rows, columns = (list(map(int, ids)) for ids in (matrix.sample_ids, matrix.gene_ids))
+    np.testing.assert_array_equal(values_of(matrix, step=400), values[rows][:, columns])

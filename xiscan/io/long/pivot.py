@@ -1,0 +1,205 @@
+"""A long table as a matrix. It is read once, when it is opened, whatever the order of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from xiscan.errors import XiscanError
+from xiscan.io.factor import MISSING, Factor
+from xiscan.io.limits import check_shape
+from xiscan.io.long.entries import Entries, Pair
+from xiscan.io.long.roles import Roles
+from xiscan.io.long.rows import Coded, batches
+from xiscan.io.matrices.pieces import Piece
+from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.options import InputOptions
+from xiscan.io.phrases import counted, quoted, some
+from xiscan.io.tables.base import Table
+from xiscan.io.workspace import TemporaryFolder, Workspace
+
+_BYTES_PER_CELL = 48  # its text, its code, and the copies made while they are sorted
+_MOST_PAIRS_PER_ROW = 100
+_PAIRS_ALWAYS_ALLOWED = 10**8
+
+
+class Numbering:
+    """Numbers texts in the order in which they first appear."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def of(self, cells: Coded, rows: np.ndarray | slice) -> np.ndarray:
+        codes, levels, numbers = cells.codes[rows], cells.levels(), self.numbers
+        used = np.flatnonzero(np.bincount(codes, minlength=cells.n_levels))
+        recode = np.zeros(cells.n_levels, np.int32)
+        recode[used] = [numbers.setdefault(levels[at], len(numbers)) for at in used.tolist()]
+        return recode[codes]
+
+
+class Description:
+    """A column that should have one value for each sample, or for each gene."""
+
+    def __init__(self) -> None:
+        self._numbering, self._codes = Numbering(), np.empty(0, np.int32)
+        self._declared = False
+        self.conflict: tuple[int, str, str] | None = None  # who has two values, and those
+
+    def add(
+        self, owners: np.ndarray, n_owners: int, cells: Coded, rows: np.ndarray | slice
+    ) -> None:
+        if self.conflict:
+            return
+        codes = self._numbering.of(cells, rows)
+        self._codes = np.pad(self._codes, (0, n_owners - len(self._codes)), constant_values=MISSING)
+        self._declared |= cells.declared
+        new = self._codes[owners] == MISSING
+        self._codes[owners[new]] = codes[new]
+        if len(odd := np.flatnonzero(self._codes[owners] != codes)):
+            owner, levels = int(owners[odd[0]]), list(self._numbering.numbers)
+            self.conflict = owner, levels[codes[odd[0]]], levels[self._codes[owner]]
+
+    def factor(self) -> Factor:
+        return Factor(list(self._numbering.numbers), self._codes.astype(np.int64), self._declared)
+
+
+class LongMatrix(StagedMatrix):
+    def __init__(
+        self,
+        table: Table,
+        roles: Roles,
+        wanted: Sequence[str],
+        options: InputOptions,
+        workspace: Workspace,
+        temporary: TemporaryFolder,
+    ) -> None:
+        super().__init__(table.name, workspace)
+        self.notes, self.warnings, self.in_memory = table.notes, table.warnings, table.in_memory
+        self.dtype = np.dtype(float)
+        names = table.columns
+        self._columns = names[roles.sample], names[roles.gene], names[roles.value]
+        self._parsed_with = options.decimal, options.encoding, options.layer
+        self.layer = names[roles.value]
+        self._entries = Entries(temporary.path / "entries")
+        others = f" For other values ({some(roles.other_measures)}), give --layer."
+        self.notes.append(
+            f"{self.name} is a long table, with samples in {quoted(names[roles.sample])}, genes in "
+            f"{quoted(names[roles.gene])} and values in {quoted(self.layer)}."
+            + others
+            * bool(roles.other_measures)
+        )
+        facts = self._read(table, roles, options)
+        self._facts = {
+            names[column]: fact
+            for column, fact in facts.items()
+            if not fact.conflict or names[column] in wanted
+        }
+        for name in wanted:
+            if names.count(name) > 1:
+                raise XiscanError(f"{self.name} has several columns called {name!r}. Rename one.")
+        self.annotation_names = list(self._facts)
+        self.id_column_names = [names[roles.sample]]
+        self._check_pairs()
+
+    def selection(self) -> object:
+        return "long", self._columns, self._parsed_with
+
+    def annotation(self, name: str) -> Factor:
+        if conflict := self._facts[name].conflict:
+            sample, one, other = conflict
+            raise XiscanError(
+                f"{self.name}: the sample {quoted(self._samples[sample])} has both {quoted(one)} "
+                f"and {quoted(other)} in column {quoted(name)}. Give it one value in all its rows, "
+                "or name the column that tells samples apart with --sample-column."
+            )
+        return self._facts[name].factor()
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        for genes in self._bands(start, stop):
+            values = self._entries.gather(genes, self.n_samples).values
+            yield Piece(genes.start, 0, values, (genes.stop - start) / (stop - start))
+
+    def _bands(self, start: int, stop: int) -> Iterator[range]:
+        step = max(self.workspace.piece_bytes // (9 * self.n_samples), 1)
+        return (range(first, min(first + step, stop)) for first in range(start, stop, step))
+
+    def _read(self, table: Table, roles: Roles, options: InputOptions) -> dict[int, Description]:
+        samples, genes, symbols = Numbering(), Numbering(), Description()
+        facts = {column: Description() for column in roles.about_samples}
+        columns = [roles.sample, roles.gene, *facts]
+        columns += [roles.symbol] if roles.symbol is not None and roles.symbol not in facts else []
+        height = max(self.workspace.piece_bytes // (_BYTES_PER_CELL * (len(columns) + 1)), 16)
+        without_ids = 0
+        for cells, values in batches(table, columns, roles.value, options, height):
+            blank = _is_blank(cells[0]) | _is_blank(cells[1])
+            without_ids += int((blank & ~np.isnan(values)).sum())
+            rows = ~blank if blank.any() else slice(None)
+            sample, gene = samples.of(cells[0], rows), genes.of(cells[1], rows)
+            self._entries.add(gene, sample, values[rows])
+            for column, fact in facts.items():
+                fact.add(sample, len(samples.numbers), cells[columns.index(column)], rows)
+            if roles.symbol is not None:
+                symbols.add(gene, len(genes.numbers), cells[columns.index(roles.symbol)], rows)
+            check_shape(self.name, len(genes.numbers), len(samples.numbers))
+        self.sample_ids = self._samples = list(samples.numbers)
+        self.n_samples, self.gene_ids = len(samples.numbers), list(genes.numbers)
+        if roles.symbol is not None and not symbols.conflict:
+            self.gene_names = symbols.factor().texts()
+        if without_ids:
+            self.warnings.append(
+                f"{self.name}: left out {counted(without_ids, 'row')} with a value but without "
+                f"a {quoted(self._columns[0])} or a {quoted(self._columns[1])}."
+            )
+        return facts
+
+    def _check_pairs(self) -> None:
+        """Over all genes, so that every shard reports the same."""
+        n_pairs, n_rows = self.n_samples * len(self.gene_ids), self._entries.count
+        if not n_rows:
+            raise XiscanError(f"{self.name} has no row with both ids. Check the step that made it.")
+        if n_pairs > max(_MOST_PAIRS_PER_ROW * n_rows, _PAIRS_ALWAYS_ALLOWED):
+            raise XiscanError(
+                f"{self.name} has only {n_rows:,} rows for {self.n_samples:,} samples and "
+                f"{len(self.gene_ids):,} genes. If the rest are zeros, write it as a sparse matrix "
+                "(h5ad or mtx); otherwise check --sample-column and --gene-column."
+            )
+        n_present, has_zeros = 0, False
+        repeat: Pair | None = None
+        absent: tuple[int, int] | None = None
+        for genes in self._bands(0, len(self.gene_ids)):
+            found = self._entries.gather(genes, self.n_samples)
+            if found.repeat and found.conflicts:
+                raise self._conflict(found.repeat)
+            repeat, n_present = repeat or found.repeat, n_present + int(found.present.sum())
+            has_zeros = has_zeros or bool((found.values == 0).any())
+            if absent is None and not found.present.all():
+                gene, sample = divmod(int(found.present.argmin()), self.n_samples)
+                absent = genes.start + gene, sample
+        if repeat:
+            self.warnings.append(
+                f"{self.name}: {counted(n_rows - n_present, 'row')} with a repeated sample, gene "
+                f"and value, such as {self._pair(repeat.gene, repeat.sample)}. Each counts once."
+            )
+        if absent:
+            doubt = "" if has_zeros else "The table has no zero at all, so they may well be zeros. "
+            self.warnings.append(
+                f"{self.name}: {n_pairs - n_present:,} of the {n_pairs:,} pairs of a sample and a "
+                f"gene are absent, such as {self._pair(*absent)}, and are read as missing values. "
+                f"{doubt}To scan them as zeros, give them rows, as tidyr's complete() does."
+            )
+
+    def _pair(self, gene: int, sample: int) -> str:
+        return f"{quoted(self._samples[sample])} with {quoted(self.gene_ids[gene])}"
+
+    def _conflict(self, pair: Pair) -> XiscanError:
+        return XiscanError(
+            f"{self.name}: the pair {self._pair(pair.gene, pair.sample)} is repeated with "
+            f"different values ({pair.values[0]!r} and {pair.values[1]!r}). Keep one row for "
+            "each pair, or name the columns that tell the rows apart with --sample-column and "
+            "--gene-column."
+        )
+
+
+def _is_blank(cells: Coded) -> np.ndarray:
+    return np.array([not level for level in cells.levels()])[cells.codes]
