@@ -58,7 +58,9 @@ class ValueScale:
         if values.largest <= 1:
             return cls("linear", "they lie between 0 and 1", is_doubtful=True)
         if 2 * values.n_nonzero < values.n_values and values.largest <= _LOG1P_OF_CPM:
-            return cls("log1p", f"most are zero and the largest is {largest}")
+            # Over the first limit, they could as well be log2 of counts per 10,000.
+            because = f"most are zero and the largest is {largest}"
+            return cls("log1p", because, is_doubtful=values.largest > _LOG1P_OF_CP10K)
         name = "log1p" if values.largest <= _LOG1P_OF_CP10K else "log2"
         return cls(name, f"the largest is {largest}", is_doubtful=True)
 

@@ -122,8 +122,9 @@ class MarkerTable(ResultTable):
     def _scale(self) -> ValueScale:
         if self.settings.value_scale != "auto":
             return ValueScale(self.settings.value_scale)
-        if self.record["input_options"].get("normalise"):
-            return ValueScale("linear", "--normalise scaled them")
+        designs = self.record.get("design", {}).get("labels", {})
+        if any(facts.get("normalised") for facts in designs.values()):
+            return ValueScale("linear", "they were scaled from counts")
         return ValueScale.judged_from(self._values)
 
     def _rows(self, label: str, classes: list[str], ranked: Scores, scale: str) -> Rows:

@@ -23,7 +23,7 @@ def marker_methods(run: Run, table: pd.DataFrame) -> str:
     sentences = [
         _design(run),
         of_scans._samples(run.input_options),
-        of_scans._strata(run),
+        run.strata and f"Samples were compared only within levels of {run.strata}.",
         of_scans._ties(settings),
         _missing(run, table),
         named_test(settings.test).methods_sentence(settings, within, ""),
