@@ -1,5 +1,7 @@
 """Small studies, and a plain view of what xiscan reads from them."""
 
+import re
+import shlex
 from types import SimpleNamespace
 
 import numpy as np
@@ -69,6 +71,12 @@ def assert_reads_as(found, frame, classes):
     assert found.samples == list(frame.index)
     assert found.classes == list(classes)
     np.testing.assert_array_equal(found.values, frame.to_numpy())
+
+
+def followed(message, option):
+    """The values that a message advises for an option, as a shell would pass them."""
+    words = re.findall(rf"--{option}[ =]((?:'[^']*'|[^\s'])+?)[.;,]?(?=\s|$)", message)
+    return [shlex.split(word)[0] for word in words]
 
 
 def refusal(*arguments, **options):

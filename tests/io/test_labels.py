@@ -132,8 +132,8 @@ def test_labels_are_checked_before_the_rows_are_read(tmp_path):
 
 
 def test_duplicate_sample_ids(tmp_path):
-    labels = write(tmp_path / "l", "id,y\ns1,a\ns2,b\ns1,a\n")
-    assert "l has duplicate sample ids: 's1'" in refusal(zeros(["s1", "s2"]), labels, "y")
+    labels = write(tmp_path / "l", "id,y\ns1,a\ns2,b\ns1,b\n")
+    assert "the rows of 's1' differ in 'y'" in refusal(zeros(["s1", "s2"]), labels, "y")
     matrix = write(tmp_path / "m", "gene,s1,s2,s2\nA,1,2,3\n")
     assert "m has duplicate sample ids: 's2'" in refusal(matrix, {"s1": "a", "s2": "b"})
 

@@ -154,6 +154,7 @@ def test_a_header_longer_than_arrows_block(tmp_path):
 
 def test_an_endless_line_is_refused(table, monkeypatch):
     monkeypatch.setattr("xiscan.io.text.lines.MAX_LINE_CHARACTERS", 1000)
+    monkeypatch.setattr("xiscan.io.text.lines._LONG_LINE", 100)
     assert "line 2: longer than" in refusal(table("gene,s1\nA," + "1" * 2000), AB)
 
 
@@ -177,7 +178,7 @@ def test_firehose(table):
         + "\traw_count\tscaled\ttranscript_id" * 3
         + "\nESR1|2099\t1\t.1\tuc1\t2\t.2\tuc1\t3\t.3\tuc1\n?|10\t4\t.4\tu\t5\t.5\tu\t6\t.6\tu\n"
     )
-    assert "--layer: 'raw_count', 'scaled'." in refusal(table(text), AB)
+    assert "--layer raw_count or --layer scaled." in refusal(table(text), AB)
     found = load(table(text), AB, layer="scaled")
     assert (found.genes, found.names) == (["ESR1|2099", "?|10"], ["ESR1", ""])
     assert found.values.T.tolist() == [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]]
@@ -254,6 +255,6 @@ def test_xlsx_cells(tmp_path):
 def test_xlsx_refusals(tmp_path):
     rows = [["gene", *AB], ["A", 1, 2, 3], ["B", 4, 5, 6]]
     two = workbook(tmp_path / "two.xlsx", rows, [*rows, ["C", 7, "=1+1", 9]])
-    assert "--layer: 'T0', 'T1'" in refusal(two, AB)
+    assert "--layer T0 or --layer T1" in refusal(two, AB)
     assert load(two, AB, layer="T0").genes == ["A", "B"]
     assert "cell C4: a formula" in refusal(two, AB, layer="T1")

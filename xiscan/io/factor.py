@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -31,6 +31,7 @@ class Factor:
     levels: Sequence[str]
     codes: np.ndarray
     declared: bool = False  # the source calls it categorical, so it is no measurement
+    literal: bool = False  # only an empty value is missing, so 'NA' is a class
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -41,17 +42,19 @@ class Factor:
 
     def take(self, rows: np.ndarray) -> Factor:
         """These rows; a row of MISSING gives a missing value."""
-        return Factor(self.levels, np.append(self.codes, MISSING)[rows], self.declared)
+        return replace(self, codes=np.append(self.codes, MISSING)[rows])
 
     def renamed(self, names: Iterable[str | None]) -> Factor:
         """With a new name for each level. Equal names merge, and None becomes missing."""
         index: dict[str, int] = {}
         recode = [MISSING if n is None else index.setdefault(n, len(index)) for n in names]
-        return Factor(list(index), np.array([*recode, MISSING])[self.codes], self.declared)
+        return replace(self, levels=list(index), codes=np.array([*recode, MISSING])[self.codes])
 
     def cleaned(self) -> Factor:
         """Trimmed, with the words that stand for a missing value made missing."""
         names = [trim(level) for level in self.levels]
+        if self.literal:
+            return self.renamed(name or None for name in names)
         # Beside '++' or '+-', two dashes are a score.
         absent = MISSING_WORDS if any("+" in name for name in names) else MISSING_WORDS | {"--"}
         return self.renamed(
@@ -83,7 +86,7 @@ def as_text(value: object) -> str:
             return ""
         number = float(value)
         return str(int(number)) if number.is_integer() and abs(number) < 2**53 else str(value)
-    return "" if value is None else str(value)
+    return "" if value is None or type(value).__name__ in ("NAType", "NaTType") else str(value)
 
 
 def as_texts(values: Any) -> list[str]:
@@ -107,8 +110,22 @@ def factor_of_texts(texts: Sequence[str]) -> Factor:
     return Factor(list(index), np.fromiter(map(index.__getitem__, texts), np.int64, len(texts)))
 
 
+def classes_as_given(values: Any) -> Factor:
+    """Labels by position, read as scikit-learn reads `y`: the text 'NA' is a class.
+
+    Only None, NaN and empty text are missing. The shape may be (n,) or (n, 1).
+    """
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asanyarray(values, object)[:, 0]
+    elif isinstance(values, list | tuple):
+        values = np.array(values, object)
+    return replace(factor_of(values), literal=True)
+
+
 def factor_of(values: Any) -> Factor:
     """From a list, an array, or a pandas or Arrow column."""
+    if isinstance(values, Factor):
+        return values
     if hasattr(values, "to_pylist"):
         return factor_of_texts(as_texts(values.to_pylist()))
     if getattr(values, "ndim", 1) != 1:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from fnmatch import fnmatchcase
 
-from xiscan.io.phrases import counted, some
+from xiscan.io.phrases import as_option, counted, some
 
 # Excel reads MARCH1, SEPT2, OCT4, DEC1 and a few more as dates.
 _MONTH = "(?:Feb|Mar|Mär|Mrz|Apr|Sep|Sept|Oct|Okt|Nov|Dec|Dez)"
@@ -15,9 +16,12 @@ _DATE = re.compile(
     rf"|{_MONTH}-(?:0\d|1[0-5]))(?=\n)",
     re.IGNORECASE,
 )
-_COUNTERS = frozenset(
-    {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
-    | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous", "Total", "TOTAL", "Sum"}
+# Of htseq-count (without the underscores before 0.5.4), STAR and featureCounts; and totals.
+_COUNTER = re.compile(
+    r"^(?:(?:X?__|N_)?(?:no_?feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique"
+    r"|unmapped|multimapping)|Unassigned(?:_\w+)?|(?:grand[ _.]?|col(?:umn)?[ _.]?)?(?:total|sum)s?"
+    r"|total[ _.]?(?:counts?|reads|umis?)|lib(?:rary)?[ _.]?size)$",
+    re.IGNORECASE | re.MULTILINE,
 )
 
 
@@ -42,8 +46,17 @@ def gene_warnings(ids: Sequence[str], names: Sequence[str] | None, place: str) -
             f"{place}: {counted(len(dates), 'gene')} named like a date ({some(dates)}), kept as "
             "written. Excel does this to symbols such as SEPT2 and MARCH1."
         )
-    if counters := sorted(_COUNTERS & distinct):
-        warnings.append(
-            f"{place}: what look like totals are scanned as genes: {some(counters, 8)}."
-        )
     return warnings
+
+
+def counter_warnings(ids: Sequence[str], place: str, dropped: Sequence[str] = ()) -> list[str]:
+    """About rows that count reads rather than a gene, unless a `dropped` pattern covers them."""
+    found = dict.fromkeys(_COUNTER.findall("\n".join(ids)))
+    counters = [name for name in found if not any(fnmatchcase(name, p) for p in dropped)]
+    if not counters:
+        return []
+    ways = " ".join(as_option("--drop-gene", name) for name in counters)
+    return [
+        f"{place}: what look like read counters or totals are scanned as genes: "
+        f"{some(counters, 8)}. To leave them out, give {ways}."
+    ]

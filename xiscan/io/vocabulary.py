@@ -27,13 +27,25 @@ GENE_ANNOTATIONS = GENE_ID_COLUMNS | _words(
 )
 SAMPLE_ID_COLUMNS = _words(
     "sample samples sampleid sampleids samplename samplebarcode bcrsamplebarcode sampleidentifier "
-    "barcode barcodes cell cellid cellbarcode obsnames geoaccession run"
+    "barcode barcodes cell cellid cellbarcode obsnames geoaccession run samplesubmitterid "
+    "samplessubmitterid"
 )
 ROW_ID_COLUMNS = _words("id name index rownames rowname unnamed0 indexlevel0") | {""}
 PATIENT_ID_COLUMNS = _words(
-    "patient patientid bcrpatientbarcode patientbarcode subject subjectid caseid submitterid"
+    "patient patientid bcrpatientbarcode patientbarcode subject subjectid caseid submitterid "
+    "casesubmitterid casessubmitterid casescaseid"
 )
 ID_COLUMNS = SAMPLE_ID_COLUMNS | ROW_ID_COLUMNS | PATIENT_ID_COLUMNS
+_SUBJECTS = _words("mouse rat animal donor individual participant specimen library")
+_ENDS_IN_ID = re.compile(r".*([\W_](?i:ids?|barcode)|[a-z]I[dD])")  # not BID or Ppid
+
+# What pandas, Dask, Polars, R and DuckDB call the row names that they write.
+_INDEX_NAME = re.compile(
+    r"|#|Unnamed: \d+(\.\d+)*|(__index_)?level_\d+_*|__null_dask_index__|\.\.\.\d+|column0+|_c0"
+    r"|(?i:index|idx|row[\W_]?(names?|nr|no|num|number|id|index)?)"
+)
+_COUNTER_NAMES = _words("x x1 v1 i n no nr num number rn order counter serial line")
+_ROW_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 # Words in the name of a column that describes a sample. None is an approved human gene symbol.
 _CLINICAL_WORDS = _words(
@@ -57,6 +69,38 @@ _COMMON_GENES = _words(
 def plain(name: str) -> str:
     """Lower case, letters and digits only: 'Entrez_Gene_Id' is 'entrezgeneid'."""
     return re.sub(r"[\W_]+", "", name.lower())
+
+
+def names_ids(name: str) -> bool:
+    """Whether a column of this name may well hold the ids of samples or of their donors."""
+    if plain(name) in GENE_ID_COLUMNS:
+        return False
+    return plain(name) in ID_COLUMNS | _SUBJECTS or bool(_ENDS_IN_ID.fullmatch(name))
+
+
+def are_whole_numbers(cells: Sequence[str]) -> bool:
+    """Written as a counter would be: '007' is an id."""
+    return bool(cells) and all(map(_ROW_NUMBER.fullmatch, cells))
+
+
+def count_up(cells: Sequence[str]) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ..."""
+    if not cells or cells[0] not in ("0", "1"):
+        return False
+    return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
+
+
+def may_name_row_numbers(name: str) -> bool:
+    return bool(_INDEX_NAME.fullmatch(name)) or plain(name) in _COUNTER_NAMES
+
+
+def are_row_numbers(name: str, cells: Sequence[str]) -> bool:
+    """A row counter, or the index that is left over when a table is filtered or sorted."""
+    if _INDEX_NAME.fullmatch(name):
+        return are_whole_numbers(cells)
+    if name in ("X", "X.1") and len(set(cells)) == len(cells) > 4:  # after R's read.csv
+        return are_whole_numbers(cells)
+    return plain(name) in _COUNTER_NAMES and len(cells) > 4 and count_up(cells)
 
 
 def clinical_names(names: Sequence[str]) -> list[str]:

@@ -9,9 +9,10 @@ from pathlib import Path
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.formats import open_table
-from xiscan.io.labels.given import IdColumns, LabelTable, labels_of_table
+from xiscan.io.labels.given import LabelTable, labels_of_table
+from xiscan.io.labels.id_columns import IdColumn
 from xiscan.io.options import InputOptions
-from xiscan.io.sources import Source, find_source
+from xiscan.io.sources import find_source
 from xiscan.io.tables.base import Table
 from xiscan.io.text.cls import read_cls
 from xiscan.io.workspace import TemporaryFolder, Workspace
@@ -28,10 +29,8 @@ def open_label_file(
     temporary = TemporaryFolder()  # removed along with the labels
     source = find_source(given, temporary)
     files = list(source.files)
-    labels: LabelTable | None
-    if source.kind == "hdf5":
-        labels = _of_h5ad(source, workspace)
-    elif source.kind != "text" or (labels := read_cls(source, options, names)) is None:
+    labels = read_cls(source, options, names) if source.kind == "text" else None
+    if labels is None:
         table = open_table(source, options, workspace, temporary, names, as_labels=True)
         files = table.files or files
         if table.column_facts:
@@ -46,16 +45,6 @@ def open_label_file(
     return labels, files
 
 
-def _of_h5ad(source: Source, workspace: Workspace) -> LabelTable:
-    from xiscan.io.singlecell.hdf5 import open_hdf5
-
-    matrix = open_hdf5(source, InputOptions(), workspace)
-    ids = {"": list(matrix.sample_ids or ())}
-    return LabelTable(
-        source.name, matrix.annotation_names, matrix.annotation, matrix.n_samples, ids
-    )
-
-
 def _of_column_facts(table: Table) -> LabelTable:
     """A GEO series matrix often has only the labels; its counts come as another file, by title."""
     aside = table.set_aside | {table.index_column}
@@ -65,8 +54,10 @@ def _of_column_facts(table: Table) -> LabelTable:
     def read(name: str) -> Factor:
         return factor_of_texts(facts[name])
 
-    def more_ids() -> IdColumns:
-        return {name: cells for name, cells in facts.items() if len(set(cells)) == len(cells)}
+    def more_ids() -> list[IdColumn]:
+        return [IdColumn(n, cells) for n, cells in facts.items() if len(set(cells)) == len(cells)]
 
-    ids = {"": [table.columns[column] for column in samples]}
-    return LabelTable(table.name, list(facts), read, len(samples), ids, more_ids)
+    ids = [IdColumn(None, [table.columns[column] for column in samples])]
+    labels = LabelTable(table.name, list(facts), read, len(samples), ids, more_ids)
+    labels.notes, labels.warnings = table.notes, table.warnings
+    return labels

@@ -8,14 +8,17 @@ from functools import cached_property
 from typing import Any
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import Factor, as_text, factor_of, trim_all
+from xiscan.io.factor import MISSING_WORDS, Factor, as_text, factor_of, trim_all
+from xiscan.io.labels import gdc
+from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import unknown_name
 from xiscan.io.tables.base import Table
-from xiscan.io.vocabulary import ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
+from xiscan.io.text.numbers import plain_number
+from xiscan.io.vocabulary import names_ids
 
-IdColumns = dict[str, list[str]]
 DEFAULT_LABEL = "label"
+_MANY_ROWS = 50_000
 
 
 class LabelTable:
@@ -35,11 +38,12 @@ class LabelTable:
         names: Sequence[str],
         read: Callable[[str], Factor],
         n_rows: int,
-        ids: IdColumns | None = None,
-        more_ids: Callable[[], IdColumns] = dict,
+        ids: Sequence[IdColumn] = (),
+        more_ids: Callable[[], list[IdColumn]] = list,
     ) -> None:
-        self.name, self.names, self.ids = name, names, ids or {}
+        self.name, self.names, self.ids = name, list(names), list(ids)
         self._read, self._n_rows, self._more_ids = read, n_rows, more_ids
+        self.wanted: Sequence[str] = ()  # the columns that decide what a scan gives
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -52,26 +56,32 @@ class LabelTable:
 
     @cached_property
     def likely_ids(self) -> set[str]:
-        return {sample for ids in self.ids.values() for sample in ids if sample}
+        named = [column for column in self.ids if column.claim > Claim.ROW_NUMBERS]
+        return set().union(*(column.distinct for column in named or self.ids))
 
     @cached_property
-    def more_ids(self) -> IdColumns:
+    def more_ids(self) -> list[IdColumn]:
         return self._more_ids()
 
-    def ids_in(self, column: str) -> list[str]:
-        return self.ids[column] if column in self.ids else self.more_ids.get(column, [])
+    def use_ids(self, name: str) -> None:
+        """Obey --sample-column."""
+        column = next((c for c in self.ids if c.name == name), None)
+        cells = column.cells if column else trim_all(self.column(name).texts())
+        self.ids, self.more_ids = [IdColumn(name, cells, given=True)], []
+        self.default_index = self.default_index and not name
 
-    def search_order(self) -> Iterator[tuple[IdColumns, bool]]:
-        """Id columns, and whether to compare loosely, from the safest try to the least safe."""
-        yield self.ids, False
-        yield self.ids, True
+    def search_order(self) -> Iterator[tuple[list[IdColumn], bool]]:
+        """Id columns other than row numbers, and whether to compare loosely; the safest first."""
+        named = [column for column in self.ids if column.claim > Claim.ROW_NUMBERS]
+        yield named, False
+        yield named, True
         yield self.more_ids, False
         yield self.more_ids, True
 
     def is_numbered(self, n_rows: int) -> bool:
         """Whether the ids are all positions in a table of so many rows."""
-        ids = next(iter(self.ids.values()))
-        return set(map(str, range(n_rows))).issuperset(ids)
+        ids = next((c for c in self.ids if c.claim == Claim.SAMPLE), self.ids[0])
+        return ids.distinct <= set(map(str, range(n_rows)))
 
     def column(self, name: str) -> Factor:
         check_column(self.name, name, self.names)
@@ -86,38 +96,46 @@ def check_column(place: str, name: str, names: Sequence[str]) -> None:
 
 
 def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) -> LabelTable:
-    columns = table.columns
+    asked = [*wanted, *filter(None, [options.sample_column])]
+    columns = gdc.with_names_asked_for(table.name, table.columns, asked, table.notes)
     usable = [c for c in range(len(columns)) if columns[c] or c not in table.set_aside]
-    if options.sample_column in columns:
-        likely, others = [columns.index(options.sample_column)], []
-    else:
-        first = usable[:1] if table.index_column is None else [table.index_column]
-        named = [c for c in usable if plain(columns[c]) in ID_COLUMNS]
-        likely = list(dict.fromkeys(first + named))
-        if len(likely) > 1 and columns[likely[0]] in wanted:
-            del likely[0]
-        # In memory, even the default index is an index, and yields only to a column of samples.
-        rivals = SAMPLE_ID_COLUMNS if table.in_memory else ID_COLUMNS
-        if any(plain(columns[c]) in rivals for c in likely[1:]) and table.is_row_counter(likely[0]):
-            del likely[0]  # it would match numeric ids by chance, so it is tried later
-        others = [c for c in usable if c not in likely and columns[c] not in wanted]
-    table.expect([*likely, *(c for c in usable if columns[c] in wanted)])
+    usable = [c for c in usable if c not in table.opaque or c == table.index_column]
+    counters = [c for c in usable if table.is_row_counter(c)]
+    first = usable[:1] if table.index_column is None else [table.index_column]
+    named = [c for c in usable if names_ids(columns[c])]
+    likely = list(dict.fromkeys(first + counters + named))
+    if table.in_memory and set(columns) <= set(wanted):
+        likely = named  # a frame of nothing but labels goes by position
+    elif len(likely) > 1 and columns[likely[0]] in wanted and likely[0] not in named:
+        del likely[0]
+    others = [c for c in usable if c not in likely and columns[c] not in wanted]
+    table.expect([*likely, *(c for c in usable if columns[c] in asked)])
 
-    def texts(chosen: list[int]) -> IdColumns:
+    def id_columns(chosen: list[int]) -> list[IdColumn]:
         table.expect(chosen)
-        return {columns[c]: trim_all(table.texts(c)) for c in reversed(chosen)}
+        return [
+            IdColumn(columns[c], trim_all(table.texts(c)), is_index=c == table.index_column)
+            for c in chosen
+        ]
 
-    def more_ids() -> IdColumns:
-        heads = ((c, table.head(c)) for c in others[:500])
-        return texts([c for c, cells in heads if len(set(cells)) > 0.9 * len(cells)])
+    def more_ids() -> list[IdColumn]:
+        least = 0.9 if table.n_rows > _MANY_ROWS else 0.05  # a sample may have many rows
+        return id_columns([c for c in others[:500] if _may_be_ids(table.head(c), least)])
 
     def read(name: str) -> Factor:
+        if name not in asked and table.n_rows <= _MANY_ROWS:
+            table.expect(usable[:500])  # whoever wants one further column goes through them all
         return table.factor(columns.index(name))
 
-    ids = dict(reversed(texts(likely).items()))
-    labels = LabelTable(table.name, columns, read, table.n_rows, ids, more_ids)
+    labels = LabelTable(table.name, columns, read, table.n_rows, id_columns(likely), more_ids)
     labels.notes, labels.warnings = table.notes, table.warnings
     return labels
+
+
+def _may_be_ids(cells: list[str], least_distinct: float) -> bool:
+    distinct = set(cells) - MISSING_WORDS
+    fractions = (not number.is_integer() for number in map(plain_number, distinct) if number)
+    return len(distinct) > max(least_distinct * len(cells), 1) and not any(fractions)
 
 
 def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -> LabelTable:
@@ -130,7 +148,7 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
         labels = labels_of_table(frame, wanted, options)
         labels.by_position_if_needed = True
         labels.default_index = frame.numbered_rows
-    elif hasattr(given, "schema") and hasattr(given, "column_names"):
+    elif hasattr(given, "columns") and hasattr(given, "__arrow_c_stream__"):
         from xiscan.io.tables.arrow import MemoryTable
 
         labels = labels_of_table(MemoryTable(given, "the table of labels"), wanted, options)
@@ -142,12 +160,12 @@ def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -
 
 def _one_column(given: Any, name: str | None) -> LabelTable:
     pandas: Any = sys.modules.get("pandas")
-    ids = None
+    ids, index_name = None, None
     is_series = pandas is not None and isinstance(given, pandas.Series)
     if is_series:
         from xiscan.io.tables.frames import index_texts
 
-        ids = index_texts(given.index)
+        ids, index_name = index_texts(given.index), as_text(given.index.name)
         name = name or as_text(given.name)
     elif isinstance(given, Mapping):
         if any(hasattr(v, "__len__") and not isinstance(v, str) for v in given.values()):
@@ -156,13 +174,13 @@ def _one_column(given: Any, name: str | None) -> LabelTable:
                 "Pass several labels as a DataFrame."
             )
         ids, given = [as_text(key) for key in given], list(given.values())
-    elif isinstance(given, Set) or not hasattr(given, "__iter__"):
+    elif isinstance(given, Set) or not (hasattr(given, "__iter__") or isinstance(given, Factor)):
         raise XiscanError(
             "labels must be a sequence, a Series, a DataFrame, a column name or a path; "
             f"got {type(given).__name__}."
         )
     factor = factor_of(given)
-    id_columns = None if ids is None else {"": trim_all(ids)}
+    id_columns = [] if ids is None else [IdColumn(index_name, trim_all(ids), is_index=True)]
     labels = LabelTable(
         "the labels", [name or DEFAULT_LABEL], lambda _: factor, len(factor), id_columns
     )

@@ -1,4 +1,4 @@
-"""Join the matrix's samples to the rows of a label table, by id."""
+"""Match one column of the matrix's sample ids with one column of a label table."""
 
 from __future__ import annotations
 
@@ -6,17 +6,21 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING, Factor
+from xiscan.io.factor import MISSING
 from xiscan.io.labels import tcga
-from xiscan.io.labels.given import IdColumns, LabelTable
+from xiscan.io.labels.given import LabelTable
+from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.phrases import counted, quoted, some
-from xiscan.io.vocabulary import SAMPLE_ID_COLUMNS, plain
+from xiscan.io.vocabulary import plain
 
 _ALIGNMENT = re.compile(r"\.(bam|sam|cram|cel)(\.gz)?$", re.IGNORECASE)
+_AS_DECIMAL = re.compile(r"[0-9]+\.0")
 _PIPELINE_STEP = re.compile(
     r"[._-]?(Aligned|sortedByCoord|toTranscriptome)$"
     r"|[._-](out|sort|sorted|markdup|dedup|rmdup|mkdup|aligned|filtered|trimmed|unique)$"
@@ -44,79 +48,70 @@ def _names_in_path(path: str) -> list[str]:
 _REPAIRS: dict[str, Callable[[str], list[str]]] = {
     "undoing R's changes to names": lambda name: [r_name(name)],
     "taking the sample name from a file's path": _names_in_path,
+    "dropping '.0' from a number": lambda name: [name[:-2]] * bool(_AS_DECIMAL.fullmatch(name)),
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Join:
-    column: str
-    rows: np.ndarray  # for each sample of the matrix, its row in the labels or MISSING
+    ours: IdColumn  # of the matrix
+    theirs: IdColumn  # of the labels
+    rows: np.ndarray  # for each sample of the matrix, its first row in the labels or MISSING
     notes: list[str] = field(default_factory=list)
-    twins: list[tuple[int, int]] = field(default_factory=list)  # rows that TCGA rules make one
+    firsts: np.ndarray | None = None  # if ids repeat: for each row, the first with its id
 
-    @property
+    @cached_property
     def count(self) -> int:
-        return int((self.rows != MISSING).sum())
+        """How many of the matrix's ids are matched."""
+        matched = self.rows != MISSING
+        if len(self.ours.distinct) == len(self.rows):
+            return int(matched.sum())
+        return len(set(compress(self.ours.cells, matched.tolist())))
 
 
-def count_matches(ids: Sequence[str], columns: IdColumns, loosely: bool) -> int:
-    """How many of these ids are samples, by the best of these columns."""
-    if not ids:
-        return 0
+def count_matches(ours: IdColumn, theirs: IdColumn, loosely: bool) -> int:
     if not loosely:
-        return max((len(set(c).intersection(ids) - {""}) for c in columns.values()), default=0)
-    joins = (_join(ids, name, column, "tcga-patient") for name, column in columns.items())
-    return max((join.count for join in joins), default=0)
+        return len(ours.distinct & theirs.distinct)
+    return join_columns(ours, theirs, "tcga-patient").count
 
 
-def join_ids(ids: Sequence[str], matrix: str, labels: LabelTable, match: str) -> Join:
-    joins = [_join(ids, name, column, match) for name, column in labels.ids.items()]
-    if not any(join.count for join in joins):
-        joins = [_join(ids, name, column, match) for name, column in labels.more_ids.items()]
-    most = max((join.count for join in joins), default=0)
-    if not most:
-        raise no_ids_in_common(matrix, {"": ids}, labels)
-    best = [join for join in joins if join.count == most]
-    named = [join for join in best if plain(join.column) in SAMPLE_ID_COLUMNS]
-    chosen, *rivals = named or best
-    if match == "exact" and any((rival.rows != chosen.rows).any() for rival in rivals):
-        raise XiscanError(
-            f"{labels.name}: the columns {some(join.column for join in best)} all hold the "
-            "matrix's sample ids, in different rows. Name the right one with --sample-column."
-        )
-    if chosen.column and most < len(ids) and chosen.column in ids:
-        raise XiscanError(
-            f"{labels.name}: its first line names the sample {quoted(chosen.column)}, so there is "
-            "no header. Add a first line that names the columns, such as 'sample' and 'group'."
-        )
-    if match == "exact":
-        check_unique(list(filter(None, labels.ids_in(chosen.column))), labels.name)
-    if chosen.column != next(iter(labels.ids)):
-        chosen.notes.append(f"{labels.name}: sample ids are in column {quoted(chosen.column)}.")
-    return chosen
+def _spellings(column: IdColumn, match: str) -> set[str]:
+    """All that its ids may be called opposite. It spares a join of columns with nothing alike."""
+    if match not in column.spellings:
+        keys = set(_keys(list(column.distinct), match))
+        changed = (name for repair in _REPAIRS.values() for key in keys for name in repair(key))
+        column.spellings[match] = keys.union(changed)
+    return column.spellings[match]
 
 
-def _join(ids: Sequence[str], column: str, theirs: list[str], match: str) -> Join:
-    if ids == theirs and match == "exact":
-        return Join(column, np.arange(len(ids)))
-    if match != "exact":
-        ids = [tcga.join_key(sample, match) for sample in ids]
-        theirs = [tcga.join_key(sample, match) for sample in theirs]
-    row_of = dict(zip(reversed(theirs), range(len(theirs) - 1, -1, -1), strict=True))
+def _keys(ids: Sequence[str], match: str) -> Sequence[str]:
+    return ids if match == "exact" else [tcga.join_key(sample, match) for sample in ids]
+
+
+def join_columns(ours: IdColumn, theirs: IdColumn, match: str) -> Join:
+    n_samples, n_rows = len(ours.cells), len(theirs.cells)
+    if match == "exact" and ours.cells == theirs.cells and len(theirs.distinct) == n_rows:
+        return Join(ours, theirs, np.arange(n_rows))
+    if ours.distinct.isdisjoint(theirs.distinct) and _spellings(ours, match).isdisjoint(
+        _spellings(theirs, match)
+    ):
+        return Join(ours, theirs, np.full(n_samples, MISSING))
+    ids, keys = _keys(ours.cells, match), _keys(theirs.cells, match)
+    row_of = dict(zip(reversed(keys), range(n_rows - 1, -1, -1), strict=True))
     row_of.pop("", None)
-    join = Join(column, np.array([row_of.get(sample, MISSING) for sample in ids], np.int64))
-    if len(row_of) < len(theirs):
-        join.twins = [(row_of[key], row) for row, key in enumerate(theirs) if key]
+    join = Join(ours, theirs, np.array([row_of.get(sample, MISSING) for sample in ids], np.int64))
+    if len(row_of) < n_rows:
+        join.firsts = np.array([row_of.get(key, row) for row, key in enumerate(keys)], np.int64)
     for how, names_of in _REPAIRS.items():
-        ours = {ids[i]: i for i in np.flatnonzero(join.rows == MISSING).tolist() if ids[i]}
-        if not ours:
+        lost = [i for i in np.flatnonzero(join.rows == MISSING).tolist() if ids[i]]
+        if not lost:
             break
         taken = set(join.rows.tolist())
-        free = {key: row for key, row in row_of.items() if row not in taken}
-        pairs = _unique_pairs(ours, free, names_of) if free else []
-        for sample, other in pairs:
-            join.rows[ours[sample]] = free[other]
+        free = {key for key, row in row_of.items() if row not in taken}
+        pairs = _unique_pairs({ids[i] for i in lost}, free, names_of) if free else []
         if pairs:
+            repaired = {sample: row_of[other] for sample, other in pairs}
+            join.rows[lost] = [repaired.get(ids[i], MISSING) for i in lost]
             join.notes.append(
                 f"{counted(len(pairs), 'sample id')} matched after {how}, such as "
                 f"{quoted(pairs[0][0])} with {quoted(pairs[0][1])}."
@@ -125,30 +120,13 @@ def _join(ids: Sequence[str], column: str, theirs: list[str], match: str) -> Joi
 
 
 def _unique_pairs(
-    ours: Mapping[str, int], theirs: Mapping[str, int], names_of: Callable[[str], list[str]]
+    ours: set[str], theirs: set[str], names_of: Callable[[str], list[str]]
 ) -> list[tuple[str, str]]:
     """Pairs in which one id is a changed form of the other, and neither has a second partner."""
     pairs = {(a, b) for a in ours for b in names_of(a) if b in theirs}
     pairs |= {(a, b) for b in theirs for a in names_of(b) if a in ours}
     left, right = Counter(a for a, _ in pairs), Counter(b for _, b in pairs)
     return sorted((a, b) for a, b in pairs if left[a] == right[b] == 1)
-
-
-def joined(factor: Factor, join: Join, labels: LabelTable, name: str) -> Factor:
-    """A column of the labels in the matrix's order. Rows of one patient must agree."""
-    codes = factor.codes.copy()
-    used = set(join.rows.tolist()) if join.twins else set()
-    for first, row in join.twins:
-        if codes[first] == MISSING:
-            codes[first] = codes[row]
-        elif first in used and codes[row] not in (MISSING, codes[first]):
-            ids = labels.ids_in(join.column)
-            raise XiscanError(
-                f"{labels.name}: {quoted(ids[first])} and {quoted(ids[row])} are one sample under "
-                f"this --match, but differ in {name!r} ({quoted(factor.levels[codes[first]])} and "
-                f"{quoted(factor.levels[codes[row]])}). Use a finer --match, or remove one row."
-            )
-    return Factor(factor.levels, codes, factor.declared).take(join.rows)
 
 
 def check_unique(ids: Sequence[str], place: str) -> None:
@@ -163,10 +141,14 @@ def check_unique(ids: Sequence[str], place: str) -> None:
 def no_ids_in_common(
     matrix: str, sides: Mapping[str, Sequence[str]], labels: LabelTable
 ) -> XiscanError:
-    theirs = [sample for column in labels.ids.values() for sample in column]
+    columns = sorted(labels.ids, key=lambda column: -column.claim)
+    if columns[0].claim == Claim.ROW_NUMBERS:
+        columns = [*(c for c in labels.more_ids if c.could_name_rows), *columns]
+    theirs = list(dict.fromkeys(sample for column in columns for sample in column.cells))
     ours = [sample for side in sides.values() for sample in side]
     shown = "; in the matrix".join(f"{where}: {some(ids, 3)}" for where, ids in sides.items())
-    remedy = mismatch_remedy(ours, theirs) or (
+    others = [sample for column in labels.more_ids for sample in column.distinct]
+    remedy = mismatch_remedy(ours, theirs + others) or (
         "If the ids are in another column, name it with --sample-column; if the matrix is the "
         "other way round, give --genes-in."
     )

@@ -14,6 +14,7 @@ from typing import Any
 
 from xiscan.io.parquet import thrift
 from xiscan.io.parquet.thrift import BINARY, I32, I64, LIST
+from xiscan.io.tables.pandas_metadata import categorical_entries
 
 BAND = 64  # columns that are indexed, and cut out, together
 
@@ -34,7 +35,7 @@ class FooterIndex:
         self.n_columns = 0
         self.is_flat = False  # nested columns cannot be cut by position
         self.heights: list[int] = []
-        self.pandas_index = b""
+        self.pandas_metadata = b""  # only what it says of the index and of categories
         self._skipper = thrift.Skipper()
         self._created_by = b"\0"
         self._schema_bands: list[int] = []  # where each band starts, and where the last one ends
@@ -127,7 +128,9 @@ class FooterIndex:
             size, at = thrift.read_varint(self._data, at)
             found = self._data.find(b'"index_columns"', at, at + size) if is_pandas else -1
             if found >= 0:
-                self.pandas_index = self._data[found : min(found + 2**16, at + size)]
+                index = self._data[found : min(found + 2**16, at + size)]
+                categories = categorical_entries(self._data, at, at + size)
+                self.pandas_metadata = b" ".join([index, *categories])
             return at + size
 
         return self._each(at, {1: key, 2: value})

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from xiscan.io.parquet.footer import BAND, FooterIndex, footer_size
+from xiscan.io.tables.arrow_values import stored_type
 from xiscan.io.workspace import Workspace
 
 try:  # the public module also loads every remote file system, which takes 40 ms
@@ -42,6 +44,11 @@ def _reader(file: Any, metadata: Any = None) -> Any:
     return reader
 
 
+def _count_leaves(kind: pa.DataType) -> int:
+    kind = stored_type(kind)
+    return sum(_count_leaves(kind.field(i).type) for i in range(kind.num_fields)) or 1
+
+
 class WholePart:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -49,9 +56,13 @@ class WholePart:
         self._lock = threading.RLock()  # Arrow does not promise that one reader can be shared
         metadata = self._opened().metadata
         self.heights = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+        # Parquet numbers the leaves of a nested column: where each column's start, if any has more.
+        schema = self.schema()
+        is_flat = metadata.num_columns == len(schema)
+        self._leaves = [] if is_flat else [0, *accumulate(map(_count_leaves, schema.types))]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path, "heights": self.heights}
+        return {"path": self.path, "heights": self.heights, "_leaves": self._leaves}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _reader=None, _lock=threading.RLock())
@@ -68,15 +79,11 @@ class WholePart:
     def metadata(self) -> dict[bytes, bytes]:
         return self._opened().metadata.metadata or {}
 
-    def read(
-        self, groups: Sequence[int], columns: Sequence[int], threads: bool, nested: bool
-    ) -> Any:
+    def read(self, groups: Sequence[int], columns: Sequence[int], threads: bool) -> Any:
         with self._lock:
             reader = self._opened()
-            if nested:  # Parquet numbers the leaves of a nested column
-                names = self.schema().names
-                wanted = {names[column] for column in columns}
-                columns = [i for i, path in enumerate(reader.column_paths) if path[0] in wanted]
+            if self._leaves:
+                columns = [i for c in columns for i in range(self._leaves[c], self._leaves[c + 1])]
             return reader.read_row_groups(list(groups), list(columns), threads)
 
     def release(self) -> None:
@@ -97,11 +104,9 @@ class BandedPart:
         return pa.schema(fields, self.metadata())
 
     def metadata(self) -> dict[bytes, bytes]:
-        return {b"pandas": self._index.pandas_index}
+        return {b"pandas": self._index.pandas_metadata}
 
-    def read(
-        self, groups: Sequence[int], columns: Sequence[int], threads: bool, nested: bool
-    ) -> Any:
+    def read(self, groups: Sequence[int], columns: Sequence[int], threads: bool) -> Any:
         bands = sorted({column // BAND for column in columns})
         first_of = {band: at * BAND for at, band in enumerate(bands)}
         metadata = _reader(pa.BufferReader(self._index.cut(bands, groups))).metadata

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from xiscan.errors import XiscanError
+from xiscan.io.limits import check_declared_rows
 from xiscan.io.parquet.parts import BandedPart, WholePart, open_part
 from xiscan.io.phrases import some
 from xiscan.io.sources import Source
@@ -34,17 +35,17 @@ class ParquetTable(ArrowTable):
         files = _files_in(source) if source.kind == "folder" else [source.path]
         schema: Any = None
         for file in files:
-            with reading_arrow(str(file) if source.kind == "folder" else self.name, "Parquet"):
+            name = str(file) if source.kind == "folder" else self.name
+            with reading_arrow(name, "Parquet"):
                 self.parts.append(part := open_part(file, workspace))
                 schema = part.schema() if schema is None else self._common_schema(schema, part)
+                check_declared_rows(name, sum(part.heights), file.stat().st_size)
             if len(files) > 1:  # wide files have large footers: hold one at a time
                 part.release()
         self._last_read = self.parts[0]
         with self.reading():
             super().__init__(source.name, schema, sum(sum(part.heights) for part in self.parts))
             self.converted = len(files) == 1 and len(schema) < 10 and FORMAT_KEY in part.metadata()
-        others = (schema.field(c).type for c in self.not_numeric if c < len(self.type_ids))
-        self._nested = any(map(pa.types.is_nested, others))
         self.reads_columns = len(self.parts) == 1
         if source.kind == "folder":
             self.files = files
@@ -94,7 +95,7 @@ class ParquetTable(ArrowTable):
             self._last_read.release()
             self._last_read = part
         with self.reading():
-            table = part.read(groups, columns, self._threads > 1, self._nested)
+            table = part.read(groups, columns, self._threads > 1)
             if table.num_rows != sum(part.heights[group] for group in groups):
                 raise EOFError("it has fewer rows than it declares")
             return table

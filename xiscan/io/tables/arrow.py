@@ -12,13 +12,24 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from xiscan.io.factor import Factor, as_texts, factor_of_texts
-from xiscan.io.limits import MAX_COLUMNS, check_limit
+from xiscan.io.factor import Factor, factor_of_texts
+from xiscan.io.limits import MAX_COLUMNS, check_declared_rows, check_limit
 from xiscan.io.phrases import reading
 from xiscan.io.sources import Source
-from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_factor, limit_threads, table_values
+from xiscan.io.tables.arrow_values import (
+    NUMERIC_TYPES,
+    column_factor,
+    column_texts,
+    holds_text,
+    limit_threads,
+    stored_type,
+    table_values,
+)
 from xiscan.io.tables.base import Table, Tile, common_type
+from xiscan.io.tables.pandas_metadata import categorical_columns
 from xiscan.io.workspace import Workspace
+
+_UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
 
 
 class ArrowTable(Table):
@@ -29,14 +40,28 @@ class ArrowTable(Table):
         self.columns = list(map(str.strip, schema.names))
         self.type_ids = [kind.id for kind in schema.types]
         numeric = NUMERIC_TYPES.keys() & self.type_ids
-        if len(numeric) > 1:  # beside numbers, a flag is an annotation, as it is in a text file
+        indexes = [name.startswith(_UNNAMED_INDEX) for name in self.columns]
+        own = {kind for kind, is_index in zip(self.type_ids, indexes, strict=True) if not is_index}
+        # Beside numbers, a flag is an annotation, as it is in a text file.
+        if (numeric & own) - {pa.bool_().id, pa.null().id}:
             numeric.discard(pa.bool_().id)
         self.not_numeric = {c for c, kind in enumerate(self.type_ids) if kind not in numeric}
+        metadata = (schema.metadata or {}).get(b"pandas", b"")
+        categorical = set(categorical_columns(metadata))
+        self._categorical = {c for c, name in enumerate(schema.names) if name in categorical}
+        self.not_numeric |= self._categorical
+        kinds = {column: stored_type(schema.field(column).type) for column in self.not_numeric}
+        self.opaque = {
+            column
+            for column, kind in kinds.items()
+            if not holds_text(kind) and not pa.types.is_integer(kind)
+        }
+        self.categories = {c for c, kind in kinds.items() if pa.types.is_integer(kind)}
         self._fetched: dict[int, pa.ChunkedArray] = {}
         self._texts: dict[int, list[str]] = {}
         self._expected: set[int] = set()
         self._range: range | None = None
-        self._use_pandas_index((schema.metadata or {}).get(b"pandas", b""))
+        self._use_pandas_index(metadata)
 
     @abstractmethod
     def fetch(self, columns: Sequence[int]) -> pa.Table:
@@ -53,7 +78,7 @@ class ArrowTable(Table):
                     self._use_range(range(level["start"], level["stop"], level["step"]), level)
                     continue
                 column = self.columns.index(level.strip())
-                if level.startswith("__index_level_"):
+                if level.startswith(_UNNAMED_INDEX):
                     self.columns[column] = ""
                 self.not_numeric.add(column)
                 if self.index_column is None:
@@ -86,7 +111,7 @@ class ArrowTable(Table):
     def _column(self, column: int) -> pa.ChunkedArray:
         if column not in self._fetched:
             if not self.reads_columns:  # each fetch is a pass over every part
-                self.expect(sorted(self.not_numeric)[:50])
+                self.expect(sorted(self.not_numeric - self.opaque)[:50])
             wanted = sorted((self._expected | {column}).difference(self._fetched))
             self._fetched.update(zip(wanted, self.fetch(wanted).columns, strict=True))
         return self._fetched[column]
@@ -96,7 +121,7 @@ class ArrowTable(Table):
             return list(map(str, self._range))
         if column not in self._texts:
             with self.reading():
-                cells = as_texts(self._column(column).to_pylist())
+                cells = column_texts(self._column(column))
             self._texts[column] = list(map(str.strip, cells))
         return self._texts[column]
 
@@ -104,7 +129,7 @@ class ArrowTable(Table):
         if self._range is not None and column == self.index_column:
             return factor_of_texts(self.texts(column))
         with self.reading():
-            return column_factor(self._column(column))
+            return column_factor(self._column(column), column in self._categorical)
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
         kinds = set(map(self.type_ids.__getitem__, columns))
@@ -147,6 +172,7 @@ class FeatherTable(ArrowTable):
         with self._open([]) as reader:
             schema = reader.schema
         self._heights = [batch.num_rows for batch in self._batches([0])] if len(schema) else []
+        check_declared_rows(source.name, sum(self._heights), source.path.stat().st_size)
         with self.reading():
             super().__init__(source.name, schema, sum(self._heights))
 

@@ -18,8 +18,11 @@ _NUMPY_TYPES: dict[int, np.dtype] = {
 _WIDENED: dict[int, np.dtype] = {
     pa.bool_().id: np.dtype(np.uint8),
     pa.null().id: np.dtype(np.float32),
-    pa.decimal128(1).id: np.dtype(float),
-    pa.decimal256(1).id: np.dtype(float),
+    **{
+        getattr(pa, name)(1).id: np.dtype(float)
+        for name in ("decimal32", "decimal64", "decimal128", "decimal256")
+        if hasattr(pa, name)
+    },
 }
 NUMERIC_TYPES = _NUMPY_TYPES | _WIDENED
 
@@ -58,6 +61,8 @@ def column_values(
         return np.full(len(column), np.nan if len(column) else 0, dtype)
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())  # the direct cast is not correctly rounded
+    if pa.types.is_boolean(column.type):
+        column = column.cast(pa.uint8())
     if column.type.id not in _NUMPY_TYPES:
         column = column.cast(pa.from_numpy_dtype(dtype))
     chunks = column.chunks
@@ -80,7 +85,7 @@ def table_values(
     """Rows × columns. `uniform` says that every column has one and the same type."""
     first = table.schema.field(0).type
     # One call for the whole table, where columns are so many and short that their number counts.
-    if uniform and table.num_rows and _NUMPY_TYPES.get(first.id) == dtype:
+    if uniform and table.num_rows and first.id in _NUMPY_TYPES and _NUMPY_TYPES[first.id] == dtype:
         batches = table.to_batches()
         batch = batches[0] if len(batches) == 1 else table.combine_chunks().to_batches()[0]
         try:
@@ -93,9 +98,31 @@ def table_values(
     return values.T
 
 
-def column_factor(column: pa.ChunkedArray) -> Factor:
-    factor = factor_of_texts(as_texts(column.to_pylist()))
-    return Factor(factor.levels, factor.codes, pa.types.is_dictionary(column.type))
+def stored_type(kind: pa.DataType) -> pa.DataType:
+    """Without the wrapping of an extension, a dictionary or runs."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return stored_type(kind.storage_type)
+    is_encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
+    return stored_type(kind.value_type) if is_encoded else kind
+
+
+def holds_text(kind: pa.DataType) -> bool:
+    name = str(stored_type(kind))
+    return name.removeprefix("large_").startswith(("string", "binary", "fixed_size_binary"))
+
+
+def column_texts(column: pa.ChunkedArray) -> list[str]:
+    if pa.types.is_temporal(column.type) and getattr(column.type, "unit", "") == "ns":
+        column = column.cast(pa.string())  # Python's own times stop at microseconds
+    cells = column.to_pylist()
+    if pa.types.is_decimal(column.type):
+        cells = [cell if cell is None or cell % 1 else int(cell) for cell in cells]
+    return as_texts(cells)
+
+
+def column_factor(column: pa.ChunkedArray, declared: bool) -> Factor:
+    factor = factor_of_texts(column_texts(column))
+    return Factor(factor.levels, factor.codes, declared or pa.types.is_dictionary(column.type))
 
 
 def number_array(values: np.ndarray) -> pa.Array:

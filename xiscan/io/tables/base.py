@@ -13,6 +13,7 @@ from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.phrases import quoted
+from xiscan.io.vocabulary import are_row_numbers, may_name_row_numbers
 from xiscan.io.workspace import Workspace
 
 
@@ -23,6 +24,12 @@ class Tile(NamedTuple):
     column: int
     values: np.ndarray
     share_done: float
+
+
+class StrayWord(NamedTuple):
+    row: int
+    column: int
+    cell: str
 
 
 class Table(ABC):
@@ -45,6 +52,11 @@ class Table(ABC):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.set_aside: set[int] = set()  # columns that the format says hold no values
+        self.opaque: set[int] = set()  # of a type that is neither number nor text, such as a date
+        self.categories: set[int] = set()  # whole numbers that the source calls classes
+        self.labelled: set[int] = set()  # columns that are samples of the labels
+        self.unlabelled: set[int] = set()  # samples that no scan uses, where a word does no harm
+        self.sheets: list[str] = []
         self.column_facts: dict[str, list[str]] = {}  # rows about samples; a cell for each column
 
     @property
@@ -67,13 +79,18 @@ class Table(ABC):
         return self.texts(column)
 
     def is_row_counter(self, column: int) -> bool:
-        """What pandas and R write when a table has no row names of its own."""
-        if self.columns[column] not in ("", "Unnamed: 0"):
+        """What pandas and R write when a table has no row names of its own, in any order."""
+        name = self.columns[column]
+        if column in self.opaque or not may_name_row_numbers(name):
             return False
-        cells = self.head(column)
-        return cells[0:1] in (["0"], ["1"]) and all(
-            cell == str(number) for number, cell in enumerate(cells, int(cells[0]))
-        )
+        return are_row_numbers(name, self.head(column))
+
+    def leave_out_text_rows(self) -> None:  # noqa: B027
+        """The genes are in rows, so a row of words describes the samples."""
+
+    def stray_words(self, columns: Sequence[int]) -> list[StrayWord]:
+        """The first word in each of these columns, which seemed to hold only numbers."""
+        return []
 
     def expect(self, columns: Iterable[int]) -> None:  # noqa: B027
         """These columns will be wanted as text: fetch them in the next pass, if it takes one."""

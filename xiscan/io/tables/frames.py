@@ -52,6 +52,12 @@ class FrameTable(Table):
                 columns = range(len(self._dtypes), len(self._dtypes) + length)
                 self.not_numeric.update(c for c in columns if not self._holds_number_objects(c))
             self._dtypes += [dtype] * length
+        self.categories = {c for c in self.not_numeric if _holds_numbered_classes(self._dtypes[c])}
+        if not always_index and any(map(_leaves_out_missing, self._numpy_types)):
+            self.warnings.append(
+                f"{name} is a sparse DataFrame whose fill value is NaN, so every value that it "
+                "does not store is read as missing. If those are zeros, pass frame.fillna(0)."
+            )
         index = frame.index
         self.numbered_rows = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (
             0,
@@ -111,6 +117,14 @@ class FrameTable(Table):
                 numbers = fit_in_floats(numbers, f"{self.name}, {self.columns[column]!r}", genes)
             row[present] = numbers
         return values.T
+
+
+def _holds_numbered_classes(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "iu"
+
+
+def _leaves_out_missing(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and bool(pd.isna(dtype.fill_value))
 
 
 def _numpy_type(dtype: Any) -> np.dtype | None:

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 from xiscan.errors import XiscanError
+from xiscan.io.factor import MISSING, trim_all
+from xiscan.io.labels.id_columns import IdColumn
+from xiscan.io.labels.pairing import MatrixIds, best_join
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, quoted, some, unknown_name
+from xiscan.io.phrases import as_option, counted, some, unknown_name
 from xiscan.io.tables.base import Table
-from xiscan.io.tables.orientation import Hints, find_orientation, id_candidates
-from xiscan.io.text.numbers import is_number, is_word
+from xiscan.io.tables.orientation import Hints, find_orientation
+from xiscan.io.tables.row_names import gene_id_column, id_candidates, sample_id_column
+from xiscan.io.tables.stray_words import check_text_columns
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,
-    GENE_ID_COLUMNS,
-    ID_COLUMNS,
+    ROW_ID_COLUMNS,
+    are_whole_numbers,
     clinical_names,
+    count_up,
+    names_ids,
     plain,
 )
 
@@ -30,6 +35,7 @@ class Layout:
     ids: int | None  # None: rows are named by position
     annotations: list[int]
     values: Sequence[int]
+    samples: list[str] | None = None  # where the header has more in it than their names
 
     def at_values(self, cells: list[str]) -> list[str]:
         """From a cell for each column, those of the columns of values."""
@@ -41,30 +47,70 @@ class Layout:
 def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
     ignored = _ignored_columns(table, options)
     wanted = _positions(table, hints.columns)
-    candidates = [c for c in id_candidates(table, options) if c not in wanted | ignored]
-    table.expect([*candidates, *wanted])
-    genes_in, matched = find_orientation(table, options, hints, candidates)
+
+    def candidates() -> list[int]:
+        asked = _positions(table, [n for n in (options.gene_column, options.sample_column) if n])
+        found = dict.fromkeys([*sorted(asked), *id_candidates(table, hints.labels)])
+        return [c for c in found if c not in ignored and (c in asked or c not in wanted)]
+
+    table.expect([*candidates(), *wanted])
+    genes_in, measure = find_orientation(table, options, hints, candidates())
+    aside = table.set_aside | ignored | set(filter(table.is_row_counter, _edges(table)))
     if genes_in == "rows":
-        ids = _gene_id_column(table, options, hints, candidates)
-        known = _gene_annotations(table, hints)
+        table.leave_out_text_rows()
+        names = measure.samples if measure else dict(enumerate(table.columns))
+        table.labelled = _labelled(table, options, hints, names)
+        ids = gene_id_column(table, options, [c for c in candidates() if c not in table.labelled])
+        aside = (aside - table.labelled) | table.set_aside | ignored | _gene_annotations(table)
+        if measure:
+            aside |= set(range(len(table.columns))).difference(measure.samples)
+        if table.labelled:  # no scan uses the others, so what they hold is no obstacle
+            table.unlabelled = set(names) - table.labelled - aside
     else:
         _check_wanted(table, hints)
-        ids = matched if matched is not None else _sample_id_column(table, options, candidates)
-        _warn_of_numeric_ids(table, options, ids)
-        known = wanted | {c for c in candidates if plain(table.columns[c]) in ID_COLUMNS}
-    aside = table.set_aside | ignored | known | ({table.index_column, ids} - {None})
-    for column in sorted(table.not_numeric - aside):
-        _check_text_column(table, column, genes_in, hints)
-    excluded = sorted(c for c in aside | table.not_numeric if c is not None)
+        ids = sample_id_column(table, options, hints.labels, candidates())
+        aside |= wanted | {c for c in candidates() if names_ids(table.columns[c])}
+        aside |= {c for c in table.not_numeric if _describes_samples(table.columns[c])}
+    aside |= {c for c in (table.index_column, ids) if c is not None}
+    excluded = sorted(aside | table.not_numeric)
     values = _all_but(len(table.columns), excluded)
+    in_the_way = sorted(table.not_numeric - aside - table.unlabelled)
+    check_text_columns(table, in_the_way, table.labelled, values)
     if not values:
         raise XiscanError(
             f"{table.name} has no column of numbers; its columns are {some(table.columns, 6)}. "
             "Give the expression matrix first, and a table of labels with --labels."
         )
-    layout = Layout(genes_in, ids, [c for c in excluded if c != ids and table.columns[c]], values)
+    annotations = [c for c in excluded if c != ids and table.columns[c]]
+    samples = [measure.samples[column] for column in values] if measure else None
+    layout = Layout(genes_in, ids, annotations, values, samples)
     _report(table, layout, hints, table.set_aside | ignored | wanted)
     return layout
+
+
+def _edges(table: Table) -> set[int]:
+    count = len(table.columns)
+    return {*range(min(_EDGE, count)), *range(max(count - _EDGE, 0), count)}
+
+
+def _labelled(table: Table, options: InputOptions, hints: Hints, names: dict[int, str]) -> set[int]:
+    """The columns that are samples of the labels."""
+    labels = hints.labels
+    if labels is None or not labels.has_ids:
+        return set()
+    if (facts := table.column_facts.get(options.sample_column or "")) is not None:
+        names = {column: facts[column] for column in names}
+    no_samples = table.set_aside | {table.index_column}
+    names = {c: name for c, name in names.items() if name and c not in no_samples}
+    header = IdColumn(None, trim_all(list(names.values())))
+    join = best_join(
+        MatrixIds(table.name, [header], in_memory=table.in_memory), labels, options.match
+    )
+    return set() if join is None else set(compress(names, join.rows != MISSING))
+
+
+def _describes_samples(name: str) -> bool:
+    return names_ids(name) or bool(clinical_names([name]))
 
 
 def _positions(table: Table, names: Sequence[str]) -> set[int]:
@@ -97,99 +143,10 @@ def _all_but(count: int, excluded: list[int]) -> Sequence[int]:
     return sorted(set(range(count)).difference(excluded))
 
 
-def _could_be_ids(table: Table, column: int) -> bool:
-    cells = table.head(column)
-    return column in table.not_numeric or all(cell.isdigit() or not cell for cell in cells)
-
-
-def _gene_id_column(
-    table: Table, options: InputOptions, hints: Hints, candidates: list[int]
-) -> int | None:
-    if options.gene_column is not None:
-        return table.columns.index(options.gene_column)
-    named = [c for c in candidates if plain(table.columns[c]) in GENE_ID_COLUMNS]
-    for column in candidates:
-        name = table.columns[column]
-        if column == table.index_column or column in named:
-            return column
-        if _could_be_ids(table, column) and not hints.is_sample(name):
-            if column not in table.not_numeric and plain(name) not in ID_COLUMNS:
-                table.warnings.append(
-                    f"{table.name}: the whole numbers in column {quoted(name)} were taken for "
-                    "gene ids. If the ids are elsewhere, give --gene-column."
-                )
-            return column
-    if not table.in_memory:
-        table.warnings.append(
-            f"{table.name} has no column of gene ids, so genes are named by position, from 0. "
-            "If there is one, name it with --gene-column."
-        )
-    return None
-
-
-def _gene_annotations(table: Table, hints: Hints) -> set[int]:
-    count = len(table.columns)
-    edges = {*range(min(_EDGE, count)), *range(max(count - _EDGE, 0), count)}
-    return {
-        column
-        for column in edges | table.not_numeric
-        if plain(name := table.columns[column]) in GENE_ANNOTATIONS | {"", "unnamed0"}
-        and not hints.is_sample(name)
-    }
-
-
-def _sample_id_column(table: Table, options: InputOptions, candidates: list[int]) -> int | None:
-    if options.sample_column and options.sample_column in table.columns:
-        return table.columns.index(options.sample_column)
-    for column in candidates:
-        is_named = column == table.index_column or plain(table.columns[column]) in ID_COLUMNS
-        if is_named and not table.is_row_counter(column):
-            return column
-    for column in candidates:
-        cells = table.head(column)
-        if table.is_row_counter(column):
-            return column
-        if len(set(cells)) == len(cells) and column in table.not_numeric:
-            return column
-    return None
-
-
-def _warn_of_numeric_ids(table: Table, options: InputOptions, ids: int | None) -> None:
-    if ids is None or ids in table.not_numeric or ids == table.index_column:
-        return
-    name = table.columns[ids]
-    if name != options.sample_column and plain(name) not in ID_COLUMNS:
-        table.warnings.append(
-            f"{table.name}: the numbers in column {quoted(name)} match the labels' ids, so it was "
-            "taken for the sample ids, not for a gene. To confirm that, give --sample-column."
-        )
-
-
-def _check_text_column(table: Table, column: int, genes_in: str, hints: Hints) -> None:
-    """An annotation is left out; a gene or a sample with a stray word in it is refused."""
-    name = table.columns[column]
-    if genes_in == "columns" and (plain(name) in ID_COLUMNS or clinical_names([name])):
-        return
-    cells = table.head(column)
-    if len(cells) < 100:  # too few to judge by, as in a wide file
-        table.expect(sorted(table.not_numeric)[:1000])
-        cells = table.texts(column)
-    counts = Counter(cells)
-    numbers = sum(count for cell, count in counts.items() if is_number(cell))
-    distinct_words = set(filter(is_word, counts))
-    words = [row for row, cell in enumerate(cells) if cell in distinct_words]
-    is_sample = genes_in == "rows" and hints.is_sample(name)
-    if words and (is_sample or numbers >= len(words)):
-        raise XiscanError(
-            f"{table.place(words[0], column)}: {quoted(cells[words[0]])} is not a number. Correct "
-            "it or leave the cell empty; if the column is an annotation, give "
-            f"--ignore-column {quoted(name)}."
-        )
-    if numbers:
-        table.warnings.append(
-            f"{table.name}: column {quoted(name)} was left out because it is stored as text, "
-            f"though it has {counted(numbers, 'number')}. To scan it, make it numeric."
-        )
+def _gene_annotations(table: Table) -> set[int]:
+    known = GENE_ANNOTATIONS | ROW_ID_COLUMNS
+    columns = (_edges(table) | table.not_numeric) - table.labelled
+    return {column for column in columns if plain(table.columns[column]) in known}
 
 
 def _report(table: Table, layout: Layout, hints: Hints, expected: set[int]) -> None:
@@ -230,13 +187,15 @@ def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
         tail = min((c for c in layout.annotations if c > layout.values[-_EDGE]), default=None)
         doubtful += [table.columns[c] for c in layout.values[:_EDGE] if c < lead]
         doubtful += [table.columns[c] for c in layout.values[-_EDGE:] if tail and c > tail]
-    if layout.ids is None and not table.typed and _could_be_ids(table, layout.values[0]):
-        cells = table.head(layout.values[0])
-        doubtful += genes[:1] if len(set(cells)) == len(cells) else []
+    if not table.typed and are_whole_numbers(cells := table.head(layout.values[0])):
+        may_be_ids = layout.ids is None and len(set(cells)) == len(cells)
+        doubtful += genes[:1] * (may_be_ids or (len(cells) > 4 and count_up(cells)))
     if doubtful:
+        names = list(dict.fromkeys(doubtful))
+        ways = " ".join(as_option("--ignore-column", name) for name in names[:_EDGE])
         table.warnings.append(
             f"{table.name}: numeric columns that may describe samples are scanned as genes: "
-            f"{some(dict.fromkeys(doubtful), 12)}. Leave each out with --ignore-column NAME."
+            f"{some(names, 12)}. Leave each out with {ways}{' and so on' * (len(names) > _EDGE)}."
         )
     elif layout.annotations:
         table.notes.append(

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from xiscan.blocks import Block
+from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts, numbered
 from xiscan.io.matrices.base import OnProgress
 from xiscan.io.matrices.pieces import Piece, Retype
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table
+from xiscan.io.tables.base import Table, Tile
 from xiscan.io.tables.layout import Layout
 from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
 from xiscan.io.workspace import Workspace
@@ -27,6 +28,8 @@ def matrix_of_table(
 
 
 class TableMatrix(StagedMatrix):
+    id_name: str | None = None  # the column of sample ids; None for a header
+
     def __init__(
         self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
     ) -> None:
@@ -35,10 +38,26 @@ class TableMatrix(StagedMatrix):
         self.notes, self.warnings = table.notes, table.warnings
         self.in_memory = table.in_memory
         self.dtype = table.value_type(layout.values)
+        self.layer = table.layer
+        self._types_tried: set[np.dtype] = set()
         self._parsed_with = (options.decimal, options.encoding, options.layer)
 
     def selection(self) -> object:
-        return self.layout.genes_in, list(self.layout.values), self._parsed_with
+        values = list(self.layout.values)
+        return self.layout.genes_in, values, self._parsed_with, sorted(self.table.unlabelled)
+
+    def tiles(self, columns: Sequence[int], rows: range) -> Iterator[Tile]:
+        """Whoever catches Retype starts again, so each type is asked for only once."""
+        try:
+            yield from self.table.tiles(columns, rows, self.dtype, self.workspace)
+        except Retype as retype:
+            self._types_tried.add(self.dtype)
+            if retype.dtype in self._types_tried:
+                raise XiscanError(
+                    f"{self.name}: no one type of number holds all its values exactly. "
+                    "Store every column as floats."
+                ) from None
+            raise
 
 
 class GenesInRows(TableMatrix):
@@ -48,7 +67,10 @@ class GenesInRows(TableMatrix):
         self, table: Table, layout: Layout, options: InputOptions, workspace: Workspace
     ) -> None:
         super().__init__(table, layout, options, workspace)
-        self.sample_ids = self.layout.at_values(table.columns)
+        self.sample_ids = layout.samples or layout.at_values(table.columns)
+        self.id_column_names = list(table.column_facts)
+        if options.sample_column in table.column_facts:
+            self.sample_ids = layout.at_values(table.column_facts[options.sample_column])
         self.n_samples = len(layout.values)
         self.annotation_names = list(table.column_facts)
         named = {plain(table.columns[column]): column for column in reversed(layout.annotations)}
@@ -79,7 +101,7 @@ class GenesInRows(TableMatrix):
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         rows = range(start, stop)
-        for tile in self.table.tiles(self.layout.values, rows, self.dtype, self.workspace):
+        for tile in self.tiles(self.layout.values, rows):
             yield Piece(tile.row, tile.column, tile.values, tile.share_done)
 
 
@@ -91,6 +113,7 @@ class GenesInColumns(TableMatrix):
         self.gene_ids = self.layout.at_values(table.columns)
         self.gene_names = _symbols_within(self.gene_ids)
         self.sample_ids = None if layout.ids is None else table.texts(layout.ids)
+        self.id_name = None if layout.ids is None else table.columns[layout.ids]
         self.numbered_samples = table.numbered_rows
         self.id_column_names = table.columns
         self.n_samples = table.n_rows
@@ -119,7 +142,7 @@ class GenesInColumns(TableMatrix):
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         columns, rows = self.layout.values[start:stop], range(self.n_samples)
-        for tile in self.table.tiles(columns, rows, self.dtype, self.workspace):
+        for tile in self.tiles(columns, rows):
             yield Piece(start + tile.column, tile.row, tile.values.T, tile.share_done)
 
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.labels.given import LabelTable
+from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.matching import count_matches, no_ids_in_common
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted, some, unknown_name
 from xiscan.io.tables.base import Table
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, kind_of_ids, plain
-
-_LEADING_COLUMNS = 8
+from xiscan.io.tables.measures import Measure, measure_asked_for, measure_of_labels
+from xiscan.io.tables.row_names import id_column
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, kind_of_ids, plain
 
 
 @dataclass(frozen=True)
@@ -23,44 +24,22 @@ class Hints:
     columns: tuple[str, ...] = ()  # labels and the like that must come from the matrix file
     labels: LabelTable | None = None
 
-    def is_sample(self, name: str) -> bool:
-        return self.labels is not None and name in self.labels.likely_ids
-
-
-def id_candidates(table: Table, options: InputOptions) -> list[int]:
-    """The columns that may name the rows, likeliest first."""
-    for name in (options.gene_column, options.sample_column):
-        if name is not None and name in table.columns:
-            return [table.columns.index(name)]
-    columns = range(min(len(table.columns), _LEADING_COLUMNS))
-    leading = [c for c in columns if table.columns[c] or c not in table.set_aside]
-    texts = sorted(table.not_numeric)[:_LEADING_COLUMNS]
-    named = [
-        column
-        for column in (*leading, *texts, len(table.columns) - 1)
-        if plain(table.columns[column]) in ID_COLUMNS | GENE_ID_COLUMNS
-        and (table.columns[column] or column not in table.set_aside)
-    ]
-    first = leading[:1]
-    # Only in text may any first column be the ids: elsewhere, numbers need an id's name.
-    order = [*named, *texts] if table.typed else [*first, *named, *texts]
-    candidates = [c for c in dict.fromkeys([table.index_column, *order]) if c is not None]
-    return sorted(candidates, key=table.is_row_counter)
-
 
 def find_orientation(
     table: Table, options: InputOptions, hints: Hints, candidates: list[int]
-) -> tuple[str, int | None]:
-    """'rows' or 'columns', and for the latter the column whose ids match the labels, if any."""
-    genes_in = _declared(table, options)
-    labels = hints.labels
-    if genes_in == "rows":
+) -> tuple[str, Measure | None]:
+    """'rows' or 'columns'; and for rows, the measure if the header has several for a sample."""
+    genes_in, labels = _declared(table, options), hints.labels
+    if table.genes_in != "columns" and (measure := measure_asked_for(table, options, labels)):
+        return "rows", measure
+    is_of_labels = labels is not None and options.sample_column in labels.names
+    if genes_in is None and options.sample_column in table.columns and not is_of_labels:
+        genes_in = "columns"
+    if genes_in == "columns":
         return genes_in, None
     if labels is not None and labels.has_ids:
-        return _by_ids(table, labels, candidates, genes_in)
-    if genes_in is None and any(
-        n in table.columns for n in (*hints.columns, options.sample_column)
-    ):
+        return _by_labels(table, options, labels, [] if genes_in else candidates, genes_in)
+    if genes_in is None and any(name in table.columns for name in hints.columns):
         genes_in = "columns"
     if genes_in is None and labels is not None:
         genes_in = _by_count(table, labels, candidates)
@@ -88,39 +67,26 @@ def _declared(table: Table, options: InputOptions) -> str | None:
     return table.genes_in or ("columns" if table.in_memory else None)
 
 
-def _by_ids(
-    table: Table, labels: LabelTable, candidates: list[int], genes_in: str | None
-) -> tuple[str, int | None]:
-    header = [] if genes_in else table.columns
-    for id_columns, loosely in labels.search_order():
-        in_header = count_matches(header, id_columns, loosely)
-        # With a match in the header, the first rows are check enough: the rest costs a pass.
-        read = table.head if in_header else table.texts
-        in_rows, column = 0, None
-        for candidate in candidates:
-            if in_rows and table.is_row_counter(candidate):
-                break  # it would match numeric ids by chance
-            count = count_matches(read(candidate), id_columns, loosely)
-            if count > in_rows:
-                in_rows, column = count, candidate
-            if in_rows == len(labels):
-                break
-        if in_header and column is not None:
-            if not table.typed and in_header == 1 and table.columns[column] in labels.likely_ids:
-                raise XiscanError(
-                    f"{table.name}: its first line starts with the sample "
-                    f"{quoted(table.columns[column])}, so there is no header. Add a first line "
-                    "that names every column."
-                )
-            # One match may be the id column's own name, or chance.
-            if in_header == 1 < in_rows or in_rows == 1 < in_header:
-                genes_in = "columns" if in_header == 1 else "rows"
-            elif (genes_in := _by_names(table, candidates)) is None:
-                cause = f"ids from {labels.name} occur both in its header and in its rows"
-                raise _undecided(table, candidates, cause)
-            return genes_in, column
-        if in_header or in_rows:
-            return ("rows", None) if in_header else ("columns", column)
+def _by_labels(
+    table: Table,
+    options: InputOptions,
+    labels: LabelTable,
+    candidates: list[int],
+    genes_in: str | None,
+) -> tuple[str, Measure | None]:
+    """Row numbers, in either file, are evidence only when there is no other."""
+    header = IdColumn(None, table.columns)
+    named = [column for column in candidates if not table.is_row_counter(column)]
+    for theirs, loosely in labels.search_order():
+        if side := _by_ids(table, labels, header, candidates, named, theirs, loosely):
+            return side, None
+    if options.sample_column in table.column_facts:
+        return "rows", None
+    if measure := measure_of_labels(table, options, labels):
+        return "rows", measure
+    for theirs, loosely in (*labels.search_order(), (labels.ids, False), (labels.ids, True)):
+        if side := _by_ids(table, labels, header, candidates, candidates, theirs, loosely):
+            return side, None
     if genes_in is None and table.numbered_rows and labels.is_numbered(table.n_rows):
         genes_in = "columns"
     if genes_in is not None:
@@ -129,6 +95,53 @@ def _by_ids(
     if candidates:
         sides["'s rows"] = table.texts(candidates[0])
     raise no_ids_in_common(table.name, sides, labels)
+
+
+def _by_ids(
+    table: Table,
+    labels: LabelTable,
+    header: IdColumn,
+    candidates: list[int],
+    trusted: list[int],
+    theirs: list[IdColumn],
+    loosely: bool,
+) -> str | None:
+    """The side on which these ids of the labels are. Only `trusted` columns prove it alone."""
+
+    def matches(ours: IdColumn) -> int:
+        counts = [(count_matches(ours, column, loosely), column) for column in theirs]
+        enough = min(len(ours.cells), len(labels)) / 2  # or batches 1 to 3 would pass for ids
+        sound = (
+            n
+            for n, c in counts
+            if n > enough or c.mostly_distinct or c.claim == Claim.SAMPLE or not c.is_numeric
+        )
+        return max(sound, default=0)
+
+    if not theirs:
+        return None
+    in_header = matches(header)
+    # With a match in the header, the first rows are check enough: the rest costs a pass.
+    found = [
+        (matches(id_column(table, column, whole=not in_header)), column)
+        for column in (candidates if in_header else trusted)
+    ]
+    in_rows, column = max(found, key=lambda pair: pair[0], default=(0, 0))
+    if not (in_header and in_rows):
+        return "rows" if in_header else "columns" if in_rows else None
+    if not table.typed and in_header == 1 and table.columns[column] in labels.likely_ids:
+        raise XiscanError(
+            f"{table.name}: its first line starts with the sample "
+            f"{quoted(table.columns[column])}, so there is no header. Add a first line "
+            "that names every column."
+        )
+    # One match may be the id column's own name, or chance.
+    if in_header == 1 < in_rows or in_rows == 1 < in_header:
+        return "columns" if in_header == 1 else "rows"
+    if genes_in := _by_names(table, candidates):
+        return genes_in
+    cause = f"ids from {labels.name} occur both in its header and in its rows"
+    raise _undecided(table, candidates, cause)
 
 
 def _by_count(table: Table, labels: LabelTable, candidates: list[int]) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from io import StringIO
 from itertools import islice
 
@@ -13,17 +14,27 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.matrices.pieces import Retype
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import quoted
+from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.sources import Source
-from xiscan.io.tables.base import Table, Tile, too_large_for_floats
+from xiscan.io.tables.base import StrayWord, Table, Tile, too_large_for_floats
+from xiscan.io.tables.stray_words import not_numbers
 from xiscan.io.text.dialect import SPACE
 from xiscan.io.text.header import filled_width
 from xiscan.io.text.lines import Line, TextFile
-from xiscan.io.text.numbers import NumberStyle, find_style, is_number, is_word, whole_number
+from xiscan.io.text.numbers import (
+    NumberStyle,
+    find_style,
+    is_number,
+    is_word,
+    number_finder,
+    whole_number,
+)
 from xiscan.io.text.rich_headers import read_header
+from xiscan.io.vocabulary import names_ids, plain
 from xiscan.io.workspace import Workspace
 
 _HEAD_CELLS = 30_000
+_CELLS_AT_ONCE = 200_000
 
 
 class TextTable(Table):
@@ -34,7 +45,7 @@ class TextTable(Table):
     ) -> None:
         super().__init__(source.name)
         self._file = TextFile(source, options.encoding, self.warnings)
-        self._header = header = read_header(self._file, wanted, options.layer, as_labels)
+        self._header = header = read_header(self._file, wanted, options, as_labels)
         self._decimal = options.decimal
         self.columns, self.column_facts = header.columns, header.column_facts
         self.genes_in, self.index_column = header.genes_in, header.index_column
@@ -44,15 +55,47 @@ class TextTable(Table):
         self._expected: set[int] = set()
         self._texts: dict[int, list[str]] = {}
         self._n_rows: int | None = None
+        self._has_number = number_finder(header.dialect.delimiter)
+        self._number_columns: list[int] = []  # once rows of text are to be left out
+        self._saw_no_number = False
         n_head = min(max(_HEAD_CELLS // len(self.columns), 5), 1000)
         head = list(islice(self._records(), n_head))
         if not head and not (as_labels and self.column_facts):
             raise self._no_rows()
         self._head = [list(map(str.strip, self._cells(record))) for record in head]
-        words = set(filter(is_word, {cell for row in self._head for cell in row}))
-        self.not_numeric = {c for row in self._head for c, cell in enumerate(row) if cell in words}
+        self._find_words()
         unnamed = (column for column, name in enumerate(self.columns) if not name)
         self.set_aside |= {column for column in unnamed if not any(self.head(column))}
+
+        # Without ids, the rows of a few sparse genes may well be alike.
+        first = self.columns[0]
+        has_ids = names_ids(first) or (0 in self.not_numeric and first not in wanted)
+        self._file.lines_may_repeat = not (as_labels or has_ids)
+
+    def _find_words(self) -> None:
+        words = set(filter(is_word, {cell for row in self._head for cell in row}))
+        self.not_numeric = {c for row in self._head for c, cell in enumerate(row) if cell in words}
+
+    def leave_out_text_rows(self) -> None:
+        columns = range(1, len(self.columns))
+        self._number_columns = [c for c in columns if any(map(is_number, self.head(c)))]
+        text_rows = list(filter(self._is_text_row, self._head))
+        if text_rows or self._saw_no_number:
+            self._expected.update(self._texts)
+            self._texts, self._n_rows = {}, None
+        if text_rows:
+            self._head = [row for row in self._head if not self._is_text_row(row)]
+            self._find_words()
+            for row in filter(lambda row: any(row[1:]), text_rows):
+                self.column_facts.setdefault(_row_name(row), row)
+
+    def _is_text_row(self, cells: Sequence[str]) -> bool:
+        if not self._number_columns or any(is_number(cell.strip()) for cell in cells[1:]):
+            return False
+        if not any(cells[1:]):  # the name of pandas' index, on a line of its own
+            return plain(cells[0]) in ("gene", "genes", "geneid", "genename", "symbol")
+        words = sum(is_word(cells[column].strip()) for column in self._number_columns)
+        return words > 1 and 4 * words >= len(self._number_columns)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_head": [], "_texts": {}}
@@ -90,7 +133,8 @@ class TextTable(Table):
             remedy = "Download the series' supplementary matrix, and give this file as --labels."
         return XiscanError(f"{self.name} has a header but no rows. {remedy}")
 
-    def _records(self) -> Iterator[Line]:
+    def _records(self, text_rows: list[str] | None = None) -> Iterator[Line]:
+        """The rows of the table. The names of rows of text that are left out go to the list."""
         header = self._header
         count = 0
         records = header.dialect.records(self._file.lines(header.last_line, keep_blank=True))
@@ -101,6 +145,12 @@ class TextTable(Table):
             if start.startswith("#") and self._is_comment(record):
                 continue
             count += 1
+            if not self._has_number(record[1]):
+                self._saw_no_number = True
+                if self._number_columns and self._is_text_row(cells := self._cells(record)):
+                    if text_rows is not None and any(cells[1:]):
+                        text_rows.append(_row_name(cells))
+                    continue
             yield record
         if header.end_marker:
             raise XiscanError(
@@ -145,7 +195,8 @@ class TextTable(Table):
     def _read_expected(self) -> None:
         texts: dict[int, list[str]] = {c: [] for c in self._expected.difference(self._texts)}
         needed, count = max(texts, default=0) + 1, 0
-        for record in self._records():
+        text_rows: list[str] = []
+        for record in self._records(text_rows):
             cells = self._split_after(record, needed) or self._cells(record)
             count += 1
             if "\n" in record[1]:
@@ -153,6 +204,11 @@ class TextTable(Table):
             for column, values in texts.items():
                 values.append(cells[column].strip())
         self._texts.update(texts)
+        if text_rows and self._n_rows is None:
+            self.warnings.append(
+                f"{self.name}: {counted(len(text_rows), 'row')} of text, not numbers, left out: "
+                f"{some(text_rows, 8)}."
+            )
         self._n_rows = count
 
     def _check_not_merged(self, record: Line, cells: list[str]) -> None:
@@ -168,6 +224,7 @@ class TextTable(Table):
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
         """Also settles the decimal mark, now that it is known which columns are numbers."""
+        self._value_columns = columns
         if self._decimal != "auto":
             self._style = NumberStyle("." if self._decimal == "point" else ",", certain=True)
             return np.dtype(float)
@@ -241,20 +298,42 @@ class TextTable(Table):
 
     def _odd_numbers(self, line: int, cells: list[str], columns: Sequence[int]) -> np.ndarray:
         numbers = list(map(self._style.read, cells))
-        if None in numbers:
-            column, cell = columns[numbers.index(None)], cells[numbers.index(None)].strip()
-            remedy = (
-                "Correct it or leave the cell empty; if the column is an annotation, give "
-                f"--ignore-column {quoted(self.columns[column])}."
-            )
-            if is_number(cell):
+        for at in (at for at, number in enumerate(numbers) if number is None):
+            column, cell = columns[at], cells[at].strip()
+            if column in self.unlabelled:
+                numbers[at] = np.nan
+            elif is_number(cell):
                 mark, other = ("point", "comma") if self._style.mark == "." else ("comma", "point")
-                remedy = f"The file was read with a decimal {mark}: correct the cell, or give "
-                remedy += f"--decimal {other}."
-            raise XiscanError(
-                f"{self._place(line, column)}: {quoted(cell)} is not a number. {remedy}"
-            )
+                raise XiscanError(
+                    f"{self._place(line, column)}: {quoted(cell)} is not a number. The file was "
+                    f"read with a decimal {mark}: correct the cell, or give --decimal {other}."
+                )
+            else:
+                row = next(i for i, record in enumerate(self._records()) if record[0] == line)
+                strays = self.stray_words(self._value_columns) or [StrayWord(row, column, cell)]
+                raise not_numbers(self, strays)
         return np.array(numbers, float)
+
+    def stray_words(self, columns: Sequence[int]) -> list[StrayWord]:
+        columns = [column for column in columns if column not in self.unlabelled]
+        found: dict[int, StrayWord] = {}
+        records, row = self._records(), 0
+        with suppress(XiscanError):  # a later fault of another kind can wait
+            while columns and (batch := list(islice(records, 1 + _CELLS_AT_ONCE // len(columns)))):
+                text = "\n".join([*(self._value_cells(record, columns) for record in batch), ""])
+                if NumberStyle(".", certain=False).read_many(text, np.dtype(float), 1) is None:
+                    cells = list(map(str.strip, text.split("\n")))
+                    words = set(filter(is_word, set(cells)))
+                    for at in (at for at, cell in enumerate(cells) if cell in words):
+                        below, column = at // len(columns), columns[at % len(columns)]
+                        found.setdefault(column, StrayWord(row + below, column, cells[at]))
+                    columns = [column for column in columns if column not in found]
+                row += len(batch)
+        return sorted(found.values())
+
+
+def _row_name(cells: Sequence[str]) -> str:
+    return next((cell.strip() for cell in cells if is_word(cell.strip())), "")
 
 
 def _check_large_integers(values: np.ndarray, text: str) -> None:

@@ -7,19 +7,21 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 from xiscan.errors import XiscanError, import_extra
+from xiscan.io.choice import Question, undecided
 from xiscan.io.factor import as_text
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import quoted, reading, some, unknown_name
 from xiscan.io.sources import Source
 from xiscan.io.text.delimited import TextTable
+from xiscan.io.text.workbook_limits import StrayCells, check_unpacked_sizes
 from xiscan.io.workspace import TemporaryFolder, writing_to
 
 _MAX_ROWS = 2**20  # Excel's own limit
@@ -35,25 +37,32 @@ def open_workbook(
     as_labels: bool,
 ) -> TextTable:
     copy = temporary.path / "sheet.tsv"
+    with _reading(source):
+        check_unpacked_sizes(source)
     with _workbook(source, values=True) as book:
+        sheets = book.sheetnames
         title, passed_over = _choose_sheet(source.name, book, options, wanted, as_labels)
         name = f"{source.name}, sheet {quoted(title)}"
-        has_gaps = _write_text(book[title], copy)
+        has_gaps = _write_text(book[title], copy, name)
     if has_gaps:
         _check_formulas(source, title, name)
     text = Source(name, copy, delimiter="\t")
     table = TextTable(text, replace(options, layer=None, encoding="utf-8"), wanted, as_labels)
-    table.layer = title
+    table.layer, table.sheets = title, sheets
     if passed_over:
         table.notes.append(f"{name} was read; the other sheets are {some(passed_over)}.")
     return table
+
+
+def _reading(source: Source) -> AbstractContextManager[None]:
+    return reading(source.name, "an xlsx workbook (other zip archives need unpacking)", *_FAULTS)
 
 
 @contextmanager
 def _workbook(source: Source, values: bool) -> Iterator[Any]:
     openpyxl = import_extra("openpyxl", "excel", f"Reading {source.name}")
     with (
-        reading(source.name, "an xlsx workbook (other zip archives need unpacking)", *_FAULTS),
+        _reading(source),
         warnings.catch_warnings(),
         source.path.open("rb") as file,
     ):
@@ -68,10 +77,9 @@ def _choose_sheet(
     name: str, book: Any, options: InputOptions, wanted: Sequence[str], as_labels: bool
 ) -> tuple[str, list[str]]:
     """The sheet asked for, or the only one that could be meant; and the other ones."""
-    if options.layer is not None and not as_labels:
-        if options.layer not in book.sheetnames:
-            raise unknown_name(name, "sheet", options.layer, book.sheetnames)
-        return options.layer, []
+    asked = None if as_labels else options.layer  # a sheet, a measure, or 'sheet/measure'
+    if asked is not None and (title := asked.partition("/")[0]) in book.sheetnames:
+        return title, []
     tops = {}
     for sheet in book.worksheets:
         rows = islice(sheet.iter_rows(values_only=True), 100)
@@ -89,9 +97,15 @@ def _choose_sheet(
         lambda top, visible: as_labels or _is_mostly_numbers(top),
     ):
         titles = [title for title in titles if fits(*tops[title])] or titles
+    if len(titles) > 1 and asked is not None:
+        raise unknown_name(name, "sheet", asked, book.sheetnames)
+    if len(titles) > 1 and as_labels:
+        raise XiscanError(
+            f"{name} has several sheets that could be the labels: {some(titles, 20)}. "
+            "Save the right one as its own file."
+        )
     if len(titles) > 1:
-        remedy = "Save the right one as its own file" if as_labels else "Choose one with --layer"
-        raise XiscanError(f"{name} has several sheets that would do. {remedy}: {some(titles, 20)}.")
+        raise undecided(Question(name, "the matrix", "--layer", "sheet"), titles)
     return titles[0], [title for title in tops if title != titles[0]]
 
 
@@ -100,16 +114,20 @@ def _is_mostly_numbers(rows: list[list[Any]]) -> bool:
     return 2 * sum(isinstance(cell, int | float) for cell in cells) > len(cells)
 
 
-def _write_text(sheet: Any, path: Path) -> bool:
+def _write_text(sheet: Any, path: Path, name: str) -> bool:
     """Rows are padded to one width, which is known only at the end. Says if a cell was empty."""
     ragged, widths, has_gaps = path.with_suffix(".ragged"), [], False
     with writing_to(path.parent):
         with ragged.open("w", encoding="utf-8", errors="replace") as file:
+            strays = StrayCells(name)
             for row in islice(sheet.iter_rows(), _MAX_ROWS):
-                cells = list(map(_cell_text, row))
+                cells = ["" if cell.value is None else _cell_text(cell) for cell in row]
+                filled = list(compress(range(len(cells)), cells))
+                strays.add_row(filled)
                 has_gaps = has_gaps or "" in cells
                 file.write("\t".join(cells).rstrip("\t") + "\n")
-                widths.append(max((i for i, cell in enumerate(cells) if cell), default=0))
+                widths.append(filled[-1] if filled else 0)
+            strays.check()
         widest = max(widths, default=0)
         with ragged.open("rb") as lines, path.open("wb") as padded:
             for line, width in zip(lines, widths, strict=True):

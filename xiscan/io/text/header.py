@@ -74,8 +74,6 @@ def find_header(file: TextFile, wanted: Sequence[str], as_labels: bool) -> Heade
         header.notes.append(
             f"{file.name}: skipped {counted(len(titles), 'line')} above the header ({title})."
         )
-    if not as_labels:
-        _check_is_header(file.name, record[0], header.columns)
     return header
 
 
@@ -165,7 +163,7 @@ def _starts_table(rows: list[list[str]], width: int, as_labels: bool) -> bool:
     return all(map(is_word, rows[0][1:200])) and _is_data(rows[1])
 
 
-def _check_is_header(name: str, line: int, columns: list[str]) -> None:
+def check_is_header(name: str, line: int, columns: list[str]) -> None:
     names = [cell for cell in columns[1:500] if cell]
     if not names or any(map(is_word, names)) or plain(columns[0]) in ID_COLUMNS | GENE_ID_COLUMNS:
         return

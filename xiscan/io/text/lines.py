@@ -12,9 +12,11 @@ from typing import IO
 from xiscan.errors import XiscanError
 from xiscan.io.limits import MAX_LINE_CHARACTERS
 from xiscan.io.sources import Source
+from xiscan.io.text.filler import Filler, check_names_differ
 
 Line = tuple[int, str]  # its number, from 1, and its text without the line end
 
+_LONG_LINE = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,6 +31,8 @@ _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in ran
 
 
 class TextFile:
+    lines_may_repeat = False  # as they may where no column has ids
+
     def __init__(self, source: Source, encoding: str | None, warnings: list[str]) -> None:
         self.source, self.name, self._warnings = source, source.name, warnings
         start = source.first_bytes()
@@ -56,17 +60,20 @@ class TextFile:
 
     def lines(self, after: int = 0, keep_blank: bool = False) -> Iterator[Line]:
         """From this line on. A line of nothing but delimiters counts as blank."""
+        filler = Filler(self.name)
         with self.open() as text:
             number = 0
-            while line := text.readline(MAX_LINE_CHARACTERS + 1):
+            while line := text.readline(_LONG_LINE):
                 number += 1
-                if len(line) > MAX_LINE_CHARACTERS:
-                    raise XiscanError(
-                        f"{self.name}, line {number:,}: longer than the limit of "
-                        f"{MAX_LINE_CHARACTERS:,} characters. Write the table the other way "
-                        "round, or as Parquet."
-                    )
-                if number > after and (keep_blank or has_content(line)):
+                if len(line) == _LONG_LINE and line[-1] != "\n":
+                    line = self._rest_of(line, text, number)
+                if not has_content(line):
+                    filler.add_blank(number, line)
+                    if not keep_blank:
+                        continue
+                elif not self.lines_may_repeat:
+                    filler.add_line(number, line)
+                if number > after:
                     if "\0" in line:
                         raise XiscanError(
                             f"{self.name}, line {number:,}: zero bytes, which text never has. "
@@ -74,6 +81,18 @@ class TextFile:
                         )
                     line = line if line.isascii() else self._repaired(line, number)
                     yield number, line.rstrip("\n\x1a")
+
+    def _rest_of(self, start: str, text: IO[str], number: int) -> str:
+        place = f"{self.name}, line {number:,}"
+        if number == 1:
+            check_names_differ(place, start)
+        line = start + text.readline(MAX_LINE_CHARACTERS + 1 - len(start))
+        if len(line) > MAX_LINE_CHARACTERS:
+            raise XiscanError(
+                f"{place}: longer than the limit of {MAX_LINE_CHARACTERS:,} characters. "
+                "Write the table the other way round, or as Parquet."
+            )
+        return line
 
     def _repaired(self, line: str, number: int) -> str:
         if self._encoding or not _UNDECODED.search(line):

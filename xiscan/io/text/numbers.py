@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +36,12 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return not is_number(cell) and cell.lower() not in _MISSING
+
+
+def number_finder(delimiter: str) -> Callable[[str], object]:
+    """A quick test that a line has a plain number in some cell after its first."""
+    gap = r"\s" if delimiter == " " else re.escape(delimiter)
+    return re.compile(rf'{gap}[ "]*[-+]?[0-9]+([.,][0-9]*)?([eE][-+]?[0-9]+)?[ "]*({gap}|$)').search
 
 
 def whole_number(cell: str) -> int | None:

@@ -8,33 +8,39 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from xiscan.errors import XiscanError
+from xiscan.io.choice import Candidate, Question, Standing, choose
 from xiscan.io.limits import MAX_HEADER_LINES, MAX_SAMPLE_FIELDS, check_limit, check_shape
-from xiscan.io.phrases import quoted, some, unknown_name
+from xiscan.io.options import InputOptions
+from xiscan.io.phrases import quoted, some
 from xiscan.io.text.dialect import Dialect, find_delimiter
-from xiscan.io.text.header import Header, filled_width, find_header, last_line_of
+from xiscan.io.text.header import Header, check_is_header, filled_width, find_header, last_line_of
 from xiscan.io.text.lines import Line, TextFile
 from xiscan.io.text.numbers import is_number, is_word
-from xiscan.io.vocabulary import plain
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
 
 _GCT_VERSION = re.compile(r'\s*"?#1\.([23])"?[\s,;"]*')
 _GEO_LINE = re.compile(r'\s*"?!(Series_|Sample_|series_matrix_table_begin)')
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
+# For each key, its lines: whether each is a characteristic, and a cell for each column.
+_GeoFields = dict[str, list[tuple[bool, list[str]]]]
 
 
 def read_header(
-    file: TextFile, wanted: Sequence[str], layer: str | None, as_labels: bool
+    file: TextFile, wanted: Sequence[str], options: InputOptions, as_labels: bool
 ) -> Header:
     start = list(islice(file.lines(), 5))
     for number, text in start:
         if version := _GCT_VERSION.fullmatch(text):
             return _gct_header(file, number, version[1])
         if _GEO_LINE.match(text):
-            return _geo_header(file, number - 1)
+            return _geo_header(file, number - 1, wanted)
     header = find_header(file, wanted, as_labels)
     if not as_labels:
-        _add_label_rows(file, header, wanted)
+        _move_to_sample_names(file, header)
+        check_is_header(file.name, header.last_line, header.columns)
+        _add_label_rows(file, header, [*wanted, *filter(None, [options.sample_column])])
         if not header.column_facts:
-            _add_measures(file, header, layer)
+            _add_measures(file, header, options.layer)
     return header
 
 
@@ -85,7 +91,7 @@ def _gct_header(file: TextFile, version_line: int, minor: str) -> Header:
     return header
 
 
-def _geo_header(file: TextFile, after: int) -> Header:
+def _geo_header(file: TextFile, after: int, wanted: Sequence[str]) -> Header:
     lines = file.lines(after)
     facts = []
     for count, line in enumerate(lines):
@@ -105,14 +111,16 @@ def _geo_header(file: TextFile, after: int) -> Header:
     names = dialect.cells(record)
     header = Header(dialect, names[: filled_width(names)], record[0], "rows", 0)
     header.end_marker = _GEO_END
+    fields: _GeoFields = {}
     for fact in facts:
-        _add_geo_fact(header, _fact_cells(header, fact))
+        _add_geo_fact(file.name, fields, _fact_cells(header, fact))
+    for key, copies in fields.items():
+        _name_geo_fields(header, key, copies, key in wanted)
     return header
 
 
-def _add_geo_fact(header: Header, cells: list[str]) -> None:
+def _add_geo_fact(place: str, fields: _GeoFields, cells: list[str]) -> None:
     """A characteristic is 'key: value', and one line may hold other keys for other samples."""
-    facts = header.column_facts
     field = cells[0].removeprefix("!Sample_")
     characteristic = field.startswith("characteristics")
     channel = field.rpartition("_")[2]
@@ -123,15 +131,77 @@ def _add_geo_fact(header: Header, cells: list[str]) -> None:
         elif channel not in ("ch1", "characteristics"):
             key = f"{key.strip()}:{channel}"
         if column and cell:
-            name, copy = key.strip(), 1
-            while name in facts and facts[name][column]:
-                name, copy = f"{key.strip()}.{copy}", copy + 1
-            if name not in facts:
-                check_limit(
-                    header.dialect.name, len(facts) + 1, "fields about samples", MAX_SAMPLE_FIELDS
-                )
-                facts[name] = [""] * len(cells)
-            facts[name][column] = value.strip()
+            copies, is_keyed = fields.setdefault(key.strip(), []), characteristic and bool(colon)
+            free = next((row for kind, row in copies if kind == is_keyed and not row[column]), None)
+            if free is None:
+                count = sum(map(len, fields.values())) + 1
+                check_limit(place, count, "fields about samples", MAX_SAMPLE_FIELDS)
+                copies.append((is_keyed, free := [""] * len(cells)))
+            free[column] = value.strip()
+
+
+def _name_geo_fields(
+    header: Header, key: str, copies: list[tuple[bool, list[str]]], is_wanted: bool
+) -> None:
+    """Lines that share a key are 'key.0', 'key.1' and so on.
+
+    The key alone is the submitter's characteristic: GEO's own 'status' is the date of release.
+    """
+    if len(copies) == 1:
+        header.column_facts[key] = copies[0][1]
+        return
+    among = [
+        Candidate(f"{key}.{at}", cells, Standing.PREFERRED if is_keyed else Standing.ORDINARY)
+        for at, (is_keyed, cells) in enumerate(copies)
+    ]
+    header.column_facts |= {candidate.name: candidate.value for candidate in among}
+    question = Question(header.dialect.name, quoted(key), "--label", "field")
+    try:
+        # GEO's own fields, such as 'description', go on over further lines.
+        keyed = any(is_keyed for is_keyed, _ in copies)
+        chosen = choose(question, among if keyed else among[:1], outcome=tuple)
+    except XiscanError:
+        if is_wanted:
+            raise
+        return
+    header.column_facts[key] = chosen.value
+    if is_wanted:
+        header.notes.append(
+            f"{question.place} has {len(among)} fields called {quoted(key)}. The one in use is "
+            f"{quoted(chosen.name)} ({some(dict.fromkeys(chosen.value[1:]), 3)}); the others are "
+            f"{some(c.name for c in among if c is not chosen)}."
+        )
+
+
+def _move_to_sample_names(file: TextFile, header: Header) -> None:
+    """Rows of classes may stand above the samples' names, as for a heat map."""
+
+    def names_samples(cells: list[str]) -> bool:
+        names = [cell for cell in cells[1:] if cell]
+        return len(set(names)) == len(names) > 1
+
+    # A repeated name or two is a fault of the header. Classes repeat far more.
+    above = {header.columns[0] if header.columns else "": header.columns}
+    names = list(filter(None, header.columns[1:]))
+    if len(set(names)) > 0.7 * len(names) or plain(header.columns[0]) == "hybridizationref":
+        return
+    for record in islice(_rows_below(file, header), 20):
+        cells = header.dialect.cells(record)
+        cells = cells[: max(filled_width(cells), len(header.columns))]
+        is_corner = plain(cells[0]) in GENE_ID_COLUMNS | SAMPLE_ID_COLUMNS
+        if names_samples(cells) and (is_corner or all(map(is_word, cells[1:]))):
+            header.columns, header.last_line = cells, last_line_of(record)
+            padded = {name: row + [""] * (len(cells) - len(row)) for name, row in above.items()}
+            header.column_facts = {name or "header": row for name, row in padded.items()}
+            header.genes_in = "rows"
+            header.notes.append(
+                f"{file.name}: line {record[0]:,} names the samples, and the rows above it "
+                f"describe them ({some(header.column_facts)})."
+            )
+            return
+        if not all(cell.isdigit() or not is_number(cell) for cell in cells[1:]):
+            return
+        above[cells[0]] = cells
 
 
 def _add_measures(file: TextFile, header: Header, layer: str | None) -> None:
@@ -158,14 +228,8 @@ def _add_measures(file: TextFile, header: Header, layer: str | None) -> None:
     ]
     if not measures:
         return
-    if layer is not None and layer not in measures:
-        raise unknown_name(file.name, "numeric measure", layer, measures)
-    if layer is None and len(measures) > 1:
-        raise XiscanError(
-            f"{file.name}, line {records[0][0]:,}: each sample has several measures. Choose one "
-            f"with --layer: {some(measures, 10)}."
-        )
-    header.layer = layer or measures[0]
+    question = Question(file.name, "what is scanned", "--layer", "measure")
+    header.layer = choose(question, (Candidate(name, name) for name in measures), layer).name
     header.set_aside = {column for column, name in enumerate(second) if name != header.layer} - {0}
     header.genes_in, header.index_column = "rows", 0
     header.last_line = last_line_of(records[0])
@@ -183,7 +247,12 @@ def _add_label_rows(file: TextFile, header: Header, wanted: Sequence[str]) -> No
             break
         rows.append((cells[0], record))
     if any(name in wanted for name, _ in rows):
-        header.column_facts = {name: _fact_cells(header, record) for name, record in rows}
+        for name, record in rows:
+            cells = _fact_cells(header, record)
+            if header.column_facts.setdefault(name, cells) != cells and name in wanted:
+                raise XiscanError(
+                    f"{file.name} has several rows called {name!r}. Rename all but one."
+                )
         header.genes_in, header.index_column = "rows", 0
         header.last_line = last_line_of(rows[-1][1])
         header.notes.append(
