@@ -93,6 +93,7 @@ CUTS = [
     {"top": 3, "max_q": 0.01},
     {"max_q": 0.05},
     {"only": "up"},
+    {"top": 40, "only": "up"},
     {"top": 60},
 ]
 
@@ -139,7 +140,7 @@ def test_under_top_a_thousand_classes_take_a_few_bytes_for_each_gene():
     names = ["xi", "auc", "score", "mean_in", "mean_out", "detected_in", "detected_out"]
     part = codes | dict.fromkeys(names, rng.random((step, n_classes)))
     part |= dict.fromkeys(
-        ["smallest", "largest", "is_whole", "n_values", "n_nonzero"], np.ones(step)
+        ["smallest", "largest", "is_whole", "n_values", "n_zeros"], np.ones(step)
     )
     log_p = np.log(rng.random((n_genes, n_classes)))
 

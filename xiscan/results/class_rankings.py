@@ -29,33 +29,31 @@ def genes_kept(settings: MarkerSettings, n_classes: int) -> int | None:
 
 
 class ClassRankings:
-    """All its arrays are classes × genes."""
+    """All its arrays are classes × genes, with the classes in the scorer's order."""
 
-    def __init__(self, genes: Genes, classes: Sequence[int], settings: MarkerSettings) -> None:
-        """`classes` are the scorer's columns that get a ranking, in the order of the table."""
-        self._genes, self._classes, self._settings = genes, np.array(classes, np.intp), settings
-        self._kept = genes_kept(settings, len(classes))
-        shape = (len(classes), len(genes.ids))
-        self.of_every_gene = {name: np.empty(shape, kind) for name, kind in OF_EVERY_GENE.items()}
+    def __init__(self, genes: Genes, n_classes: int, settings: MarkerSettings) -> None:
+        self._genes, self._n_classes, self._settings = genes, n_classes, settings
+        n_genes = len(genes.ids)
+        self.of_every_gene = {
+            name: np.empty((n_classes, n_genes), kind) for name, kind in OF_EVERY_GENE.items()
+        }
+        self._kept = genes_kept(settings, n_classes) or n_genes
         # Room for as many newcomers as leaders, so that choosing among them is seldom needed.
-        self._room = shape[1] if self._kept is None else min(2 * self._kept, shape[1])
-        self._held: Scores = {}
-        self._n_held = 0
+        self._room = min(2 * self._kept, n_genes)
+        self._holds_all = self._room == n_genes  # and then each gene has its own place
+        self._held: Scores = dict(self.of_every_gene) if self._holds_all else {}
+        self._n_held = n_genes if self._holds_all else 0
 
     def add(self, genes: range, scores: Scores) -> None:
-        part = {
-            name: values.T[self._classes]
-            for name, values in scores.items()
-            if name not in ABOUT_VALUES
-        }
-        for name, values in self.of_every_gene.items():
+        part = {name: values.T for name, values in scores.items() if name not in ABOUT_VALUES}
+        if not self._holds_all:
+            part["gene"] = np.broadcast_to(np.arange(genes.start, genes.stop), part["xi"].shape)
+        for name in part.keys() - self._held.keys():
+            self._held[name] = np.empty((self._n_classes, self._room), part[name].dtype)
+        for name, values in (self._held if self._holds_all else self.of_every_gene).items():
             values[:, genes.start : genes.stop] = part[name]
-        part["gene"] = np.broadcast_to(np.arange(genes.start, genes.stop), part["xi"].shape)
-        if not self._held:
-            shape = (len(self._classes), self._room)
-            self._held = {name: np.empty(shape, values.dtype) for name, values in part.items()}
         start = 0
-        while start < len(genes):
+        while start < len(genes) and not self._holds_all:
             if self._n_held == self._room:
                 self._keep_leaders()
             count = min(len(genes) - start, self._room - self._n_held)
@@ -63,38 +61,40 @@ class ClassRankings:
                 held[:, self._n_held : self._n_held + count] = part[name][:, start : start + count]
             start, self._n_held = start + count, self._n_held + count
 
-    def finish(self) -> tuple[Scores, np.ndarray]:
-        """The ranked rows of each class in turn, with `class` and `rank`; and every log q."""
-        log_p, adjust = self.of_every_gene["log_p"], self._settings.adjust
-        for row in log_p:  # in place, as this is the largest array
-            row[:] = adjust_log_p(row, adjust)
-        orders = [self._order(j)[: self._kept] for j in range(len(self._classes))]
-        if self._settings.only:
-            wanted = Pattern[self._settings.only]
-            orders = [
-                order[patterns[order] == wanted]
-                for order, patterns in zip(orders, self._held["pattern"], strict=True)
-            ]
-        cells = np.concatenate([j * self._room + order for j, order in enumerate(orders)])
+    def finish(self, classes: Sequence[int]) -> tuple[Scores, np.ndarray]:
+        """The ranked rows of these classes in turn, with `class`, `gene` and `rank`; and the log
+        q-value of every gene."""
+        orders = []
+        for j in classes:
+            order, n_wanted = self._order(j)
+            orders.append(order[: min(self._kept, n_wanted)])
+        cells = np.concatenate([j * self._room + x for j, x in zip(classes, orders, strict=True)])
         rows = {name: self._held.pop(name).take(cells) for name in list(self._held)}
-        rows["class"] = np.repeat(np.arange(len(orders)), [len(order) for order in orders])
+        if self._holds_all:
+            rows["gene"] = np.concatenate(orders)
+        rows["class"] = np.repeat(classes, [len(order) for order in orders])
         rows["rank"] = np.concatenate([np.arange(1, len(order) + 1) for order in orders])
-        rows["log_q"] = log_p.take(rows["class"] * log_p.shape[1] + rows["gene"])
-        return rows, log_p
+
+        log_q = self.of_every_gene.pop("log_p")  # changed in place, as it is the largest array
+        for j, order in zip(classes, orders, strict=True):
+            # Adjusting sorts the p-values, which takes no time if they come in order.
+            every = order if len(order) == log_q.shape[1] else slice(None)
+            log_q[j, every] = adjust_log_p(log_q[j, every], self._settings.adjust)
+        rows["log_q"] = log_q.take(rows["class"] * log_q.shape[1] + rows["gene"])
+        return rows, log_q
 
     def _keep_leaders(self) -> None:
-        assert self._kept is not None
-        leaders = np.array([self._order(j)[: self._kept] for j in range(len(self._classes))])
+        leaders = np.array([self._order(j)[0][: self._kept] for j in range(self._n_classes)])
         for held in self._held.values():
             held[:, : self._kept] = np.take_along_axis(held, leaders, axis=1)
         self._n_held = self._kept
 
-    def _order(self, j: int) -> np.ndarray:
-        """Of the genes held for one class, best first. Those that --only leaves out come last."""
-        names = ("gene", "status", "log_p", "xi", "pattern")
-        held = {name: self._held[name][j, : self._n_held] for name in names}
-        order = ranked_order(self._genes, held, self._settings.sort_by, among=held["gene"])
-        if self._settings.only:
-            is_wanted = held["pattern"][order] == Pattern[self._settings.only]
-            return np.concatenate([order[is_wanted], order[~is_wanted]])
-        return order
+    def _order(self, j: int) -> tuple[np.ndarray, int]:
+        """The genes held for one class, best first; and how many come before those that --only
+        leaves out."""
+        held = {name: values[j, : self._n_held] for name, values in self._held.items()}
+        order = ranked_order(self._genes, held, self._settings.sort_by, among=held.get("gene"))
+        if self._settings.only is None:
+            return order, len(order)
+        is_wanted = held["pattern"][order] == Pattern[self._settings.only]
+        return np.concatenate([order[is_wanted], order[~is_wanted]]), int(is_wanted.sum())

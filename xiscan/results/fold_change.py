@@ -30,14 +30,14 @@ class ValueRange:
     largest: float = 0.0
     is_whole: bool = True
     n_values: int = 0
-    n_nonzero: int = 0
+    n_zeros: int = 0
 
     def add(self, scores: Scores) -> None:
         self.smallest = min(self.smallest, float(scores["smallest"].min()))
         self.largest = max(self.largest, float(scores["largest"].max()))
         self.is_whole &= bool(scores["is_whole"].all())
         self.n_values += int(scores["n_values"].sum())
-        self.n_nonzero += int(scores["n_nonzero"].sum())
+        self.n_zeros += int(scores["n_zeros"].sum())
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ValueScale:
             return cls("linear", f"they reach {values.largest:,.0f}")
         if values.largest <= 1:
             return cls("linear", "they lie between 0 and 1", is_doubtful=True)
-        if 2 * values.n_nonzero < values.n_values and values.largest <= _LOG1P_OF_CPM:
+        if 2 * values.n_zeros > values.n_values and values.largest <= _LOG1P_OF_CPM:
             # Over the first limit, they could as well be log2 of counts per 10,000.
             because = f"most are zero and the largest is {largest}"
             return cls("log1p", because, is_doubtful=values.largest > _LOG1P_OF_CP10K)

@@ -60,13 +60,9 @@ class MarkerTable(ResultTable):
     def __init__(self, genes: Genes, record: Record, settings: MarkerSettings) -> None:
         super().__init__(genes, record, settings)
         self._values = ValueRange()
-        self._classes, self._rankings = [], []
-        for label in record["labels"]:
-            column_of = {name: j for j, name in enumerate(label["class_sizes"])}
-            names = sorted(column_of.keys() - {settings.reference})
-            names.sort(key=natural_order)
-            self._classes.append(names)
-            self._rankings.append(ClassRankings(genes, [column_of[x] for x in names], settings))
+        self._rankings = [
+            ClassRankings(genes, len(label["class_sizes"]), settings) for label in record["labels"]
+        ]
 
     @classmethod
     def scorer(cls, design: Design, settings: Settings) -> Scorer:
@@ -95,12 +91,13 @@ class MarkerTable(ResultTable):
     def finish(self) -> Result:
         settings, scale = self.settings, self._scale()
         tables, labels = [], []
-        for label, classes, rankings in zip(
-            self.record["labels"], self._classes, self._rankings, strict=True
-        ):
-            ranked, log_q = rankings.finish()
+        for label, rankings in zip(self.record["labels"], self._rankings, strict=True):
+            classes = list(label["class_sizes"])
+            shown = {name: j for j, name in enumerate(classes) if name != settings.reference}
+            shown = {name: shown[name] for name in sorted(shown, key=natural_order)}
+            ranked, log_q = rankings.finish(list(shown.values()))
             tables.append(self._rows(label["name"], classes, ranked, scale.name))
-            labels.append(label | _findings(classes, rankings.of_every_gene, log_q))
+            labels.append(label | _findings(shown, rankings.of_every_gene, log_q))
         names = [column.name for column in self.columns(settings) if column.name in tables[0]]
         table = {name: stacked(tables, name) for name in names}
 
@@ -147,10 +144,10 @@ class MarkerTable(ResultTable):
 TABLE = MarkerTable
 
 
-def _findings(classes: list[str], codes: Scores, log_q: np.ndarray) -> dict[str, Any]:
+def _findings(classes: dict[str, int], codes: Scores, log_q: np.ndarray) -> dict[str, Any]:
     """What the run record says of a label and of each of its classes, counted before any cut."""
     of_class = {}
-    for j, name in enumerate(classes):
+    for name, j in classes.items():
         is_hit = log_q[j] <= math.log(HIT_Q)
         of_class[name] = findings(codes["status"][j], codes["p_method"][j], int(is_hit.sum()))
         of_class[name]["patterns"] = count_codes(codes["pattern"][j][is_hit], Pattern)

@@ -13,7 +13,7 @@ from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import OptionError, did_you_mean
 from xiscan.io.phrases import counted, some
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.extent import measure_extent
+from xiscan.kernels.measures.extent import EXTENT, measure_extent
 from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
 from xiscan.kernels.sorting.sort import Sorted
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -28,7 +28,7 @@ from xiscan.scoring.tiles import cut_into_tiles
 from xiscan.settings import MarkerSettings
 
 # The arrays of a Scores that have one entry for each gene. The others are genes × classes.
-ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_nonzero")
+ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_zeros")
 _DESCRIPTIVE = ("mean_in", "mean_out", "detected_in", "detected_out", "n_in", "n_out")
 _USEFUL_P = 1e-3  # as for a scan: short of this, next to nothing survives the adjustment
 
@@ -87,13 +87,12 @@ class _LabelMarkers:
         self._reference = REST if reference is None else reference
         self._contrasts = Contrasts(context, reference)
         self._placed = np.empty((context.n_genes, context.stratum_sizes.shape[1]), PLACEMENT)
-        self._extent = [np.empty(context.n_genes, kind) for kind in (float, float, bool)]
+        self._extent = np.empty(context.n_genes, EXTENT)
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
         groups = self._tabulate("marker groups", as_given)
         place_classes(groups, self._reference, self._placed[genes])
-        smallest, largest, is_whole = (values[genes] for values in self._extent)
-        measure_extent(groups, smallest, largest, is_whole)
+        measure_extent(groups, self._extent[genes])
         broken = None if ties_broken is None else self._tabulate("broken groups", ties_broken)
         self._contrasts.add(genes, groups, broken)
 
@@ -108,16 +107,14 @@ class _LabelMarkers:
     def finish(self, detected: np.ndarray | None) -> Scores:
         """`detected` says which genes pass --min-detected, if that was given."""
         scores, placed = self._contrasts.finish(), self._placed
-        scores |= {name: placed[name].copy() for name in ("auc", "score", *_DESCRIPTIVE)}
+        scores |= {name: placed[name] for name in ("auc", "score", *_DESCRIPTIVE)}
         scores["pattern"] = pattern_of(scores["auc"], placed["spread"], scores["xi"])
         if detected is not None:
             scores["status"][~detected] = Status.filtered
-        if (untested := scores["status"] != Status.ok).any():
-            for name in ("xi", "log_p", "auc", "score", "pattern", "p_method"):
-                scores[name][untested] = np.nan if scores[name].dtype.kind == "f" else NO_CODE
-        nonzero = np.rint(np.nansum(scores["n_in"] * scores["detected_in"], axis=1))
-        about = [*self._extent, scores["n_in"].sum(axis=1, dtype=np.int64), nonzero]
-        return scores | dict(zip(ABOUT_VALUES, about, strict=True))
+        untested = np.nonzero(scores["status"] != Status.ok)
+        for name in ("xi", "log_p", "auc", "score", "pattern", "p_method"):
+            scores[name][untested] = np.nan if scores[name].dtype.kind == "f" else NO_CODE
+        return scores | {name: self._extent[name] for name in ABOUT_VALUES}
 
 
 def _reference_in(label: Label, reference: str | None) -> int | None:
