@@ -63,6 +63,26 @@ def write_text(path, n_samples, n_genes, genes_in):
             pyarrow.csv.write_csv(table, file, options)
 
 
+def write_long(path, n_samples, n_genes):
+    """A row for each sample and gene, sample by sample, in row groups of several million rows."""
+    rng, writer = np.random.default_rng(0), None
+    samples, genes = pa.array(names("S", n_samples)), pa.array(names("G", n_genes))
+    step = max(PIECE_VALUES // 4 // n_genes, 1)
+    for start in range(0, n_samples, step):
+        rows = np.arange(start, min(start + step, n_samples))
+        values = rng.random((len(rows), n_genes), np.float32)
+        values[:, 0] += rows % N_CLASSES
+        ids = samples.take(rows.repeat(n_genes)), genes.take(np.tile(np.arange(n_genes), len(rows)))
+        table = pa.table([*ids, values.ravel()], ["sample", "gene", "value"])
+        if writer is None and path.suffix == ".parquet":
+            writer = pq.ParquetWriter(path, table.schema)
+        elif writer is None:
+            options = pyarrow.csv.WriteOptions(delimiter="\t", quoting_style="none")
+            writer = pyarrow.csv.CSVWriter(path, table.schema, write_options=options)
+        writer.write_table(table, len(table))
+    writer.close()
+
+
 def write_h5ad(path, n_samples, n_genes, density):
     """CSR counts. Each cell has one non-zero in each run of about 1/density genes."""
     edges = np.linspace(0, n_genes, round(n_genes * density) + 1).astype(np.int32)

@@ -104,6 +104,16 @@ def test_a_table_that_is_all_given_twice(tmp_path, long):
     assert "repeated with different values" in refusal(saved(twice, tmp_path), "group")
 
 
+def test_sizes_that_no_study_has(tmp_path):
+    path = write(
+        tmp_path / "long.csv", "sample,gene,value\n" + "a,A,1\na,B,1\nb,A,1\nb,B,1\n" * 260_000
+    )
+    assert "nearly all are repeated or empty" in refusal(path, {"a": "x", "b": "y"})
+    cells = np.arange(24_000) // 2
+    table = pa.table({"cell": cells, "gene": (cells + [0, 1] * 12_000), "count": cells})
+    assert "write it as a sparse matrix" in refusal(table, {"0": "x", "1": "y"})
+
+
 def test_further_columns(tmp_path, long, frame, group):
     number = long["sample"].str[1:].astype(int)
     table = long.rename(columns={"gene": "gene_id"}).assign(

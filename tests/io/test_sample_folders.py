@@ -126,12 +126,16 @@ def test_other_files_are_not_samples(tmp_path, frame, group):
     folder = write_folder(tmp_path, frame, made.htseq, "{}.txt")
     group.map({"a": 0, "b": 1, "c": 2}).to_csv(folder / "labels.txt", sep="\t")
     frame.to_parquet(folder / "earlier.parquet")
+    write_file(folder / "manifest.txt", "id\tfilename\tmd5\tsize\n" + "u1\tf.txt\tab\t9\n" * 3)
+    write_file(folder / "ages.txt", "sample\tage\n" + "s00\t50\n" * 3)
     write_file(folder / "s00.bam", b"BAM\1\0\0")
     write_file(folder / "._s00.txt", made.htseq(frame.iloc[0]))
     (folder / "loop").symlink_to(folder)
     found = load(folder, folder / "labels.txt")
     assert_reads_as(found, frame, "012" * 4)
     assert not found.warnings
+    write_file(folder / "s03.txt", "Error: out of memory\n")
+    assert "no sample could be read from 's03.txt'" in load(folder, folder / "labels.txt").warnings
     (tmp_path / "empty").mkdir()
     assert "It is empty" in refusal(tmp_path / "empty", group)
 

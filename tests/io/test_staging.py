@@ -16,6 +16,7 @@ import pyarrow as pa
 import pytest
 
 from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, values_of
+from tests.io.sample_folders import salmon, write_folder
 from xiscan.io.formats import open_matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.parquet.parts import BandedPart, WholePart
@@ -194,6 +195,10 @@ def test_arrow_follows_the_threads_given(matrix_file, group):
 def test_reading_files_never_imports_pandas(tmp_path, frame, matrix_file, labels_file):
     frame.to_parquet(tmp_path / "a")
     frame.T.to_parquet(tmp_path / "b")
+    long = frame.reset_index().melt("sample", var_name="gene")
+    long.to_parquet(tmp_path / "c", partition_cols=["gene"])
+    long.to_csv(tmp_path / "d")
+    write_folder(tmp_path / "e", frame, salmon, "{}/quant.sf")
     done = python(
         "import sys; from xiscan.io.dataset import *; from xiscan.io.parquet.convert import *\n"
         "labels, out, *paths = sys.argv[1:]\n"
@@ -201,6 +206,6 @@ def test_reading_files_never_imports_pandas(tmp_path, frame, matrix_file, labels
         "    matrix = open_dataset(path, labels, 'group').matrix\n"
         "    matrix.read(0, 7) if path == out else write_parquet(matrix, out)\n"
         "print(*{'pandas', 'scipy', 'h5py', 'pyarrow'} & set(sys.modules))",
-        *(labels_file, tmp_path / "out", tmp_path / "a", tmp_path / "b", matrix_file),
+        *(labels_file, tmp_path / "out", *(tmp_path / name for name in "abcde"), matrix_file),
     )
     assert done.stdout.split() == ["pyarrow"], done.stderr

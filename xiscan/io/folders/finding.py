@@ -17,7 +17,8 @@ from xiscan.io.sources import Source, with_compression
 from xiscan.io.text.lines import TextFile
 
 _DEEPEST = 7  # TCGAbiolinks keeps its files five folders down
-_NEVER_SAMPLES = (".log", ".out", ".json", ".html", ".parcel", ".partial", ".md5", ".summary")
+_LOGS = (".log", ".out", ".json", ".html", ".parcel", ".partial", ".md5", ".summary")
+_RSEM_STATISTICS = (".cnt", ".model", ".theta")
 
 
 @dataclass
@@ -48,7 +49,7 @@ def files_within(folder: Source) -> Iterator[PurePath]:
 def as_text_file(
     name: str, path: Path, options: InputOptions, warnings: list[str]
 ) -> TextFile | None:
-    if path.name.endswith(_NEVER_SAMPLES) or not path.is_file():
+    if path.name.endswith(_LOGS + _RSEM_STATISTICS) or not path.is_file():
         return None
     source = with_compression(Source(name, path, files=(path,)))
     return TextFile(source, options.encoding, warnings)

@@ -32,7 +32,7 @@ def shared_ending(paths: Sequence[PurePath]) -> str:
 
 def path_columns(paths: Sequence[PurePath]) -> dict[str, list[str]]:
     """The ways to name these files' samples, the likeliest first. Not all tell them apart."""
-    files = [_bare(unpacked(path.name)) for path in paths]
+    files = [bare(unpacked(path.name)) for path in paths]
     columns = {"file": files}
     levels = list(zip(*(path.parent.parts for path in paths), strict=False))
     levels = [level for level in levels if len(set(level)) > 1]
@@ -73,7 +73,7 @@ def choose_names(
     ).value
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """Without the endings that programs add."""
     while (shorter := _ENDING.sub("", name).rstrip("._-")) != name:
         name = shorter

@@ -118,7 +118,9 @@ def _without_header(
     if not rows:
         return None
     width, last_line = len(rows[0][1]), rows[0][0] - 1
-    if width == 2 and plain(rows[0][1][0]) in GENE_ID_COLUMNS | {""}:
+    if is_word(rows[0][1][-1]):  # a header: the folder's other small tables have one too
+        if plain(rows[0][1][0]) not in GENE_ID_COLUMNS | ({"", "id"} if width == 2 else set()):
+            return None
         last_line = rows.pop(0)[0]
     # One damaged line must not hide the file: it is refused when it is read.
     cells = [row for _, row in rows if len(row) == width and is_number(row[-1])]

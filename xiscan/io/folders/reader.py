@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.folders.finding import Found, choose_output, files_within, find_files, sample_file
 from xiscan.io.folders.gene_list import GeneList, about_absent_genes
-from xiscan.io.folders.names import shared_ending, unpacked
+from xiscan.io.folders.names import bare, shared_ending, unpacked
 from xiscan.io.folders.programs import STRANDS
 from xiscan.io.folders.sample_file import Rows, SampleFile
+from xiscan.io.folders.sample_sheet import SAMPLE_ID
 from xiscan.io.folders.samples import Samples, name_samples
 from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
@@ -75,27 +76,35 @@ def open_sample_folder(request: ReadRequest) -> FolderMatrix:
     matrix.notes += notes + samples.notes
     if options.layer is None and set(STRANDS) == set(output.measures):
         matrix.notes += _about_strands(place, files[0])
-    matrix.warnings += warnings + _unread_files(request.source, found, files) + samples.warnings
+    matrix.warnings += warnings + _unread_files(request, found, files, samples) + samples.warnings
     return matrix
 
 
-def _unread_files(folder: Source, found: Found, files: list[SampleFile]) -> list[str]:
+def _unread_files(
+    request: ReadRequest, found: Found, files: list[SampleFile], samples: Samples
+) -> list[str]:
     """Files that are named like the samples' but are not like them inside; folders without any."""
-    paths = [file.within for file in files]
+    folder, paths = request.source, [file.within for file in files]
+    labelled = request.labels.likely_ids if request.labels is not None else set()
     ending, depths = shared_ending(paths), {len(path.parts) for path in paths}
-    # Any small table may end in .txt or .tsv, but an empty one is surely a failure.
-    is_telling = ending.lower() not in ("", ".txt", ".tsv", ".csv", ".tab")
-    root = folder.path
-    unread = [
-        path.as_posix()
-        for path in found.others
-        if len(path.parts) in depths and unpacked(path.name).endswith(ending)
-        if is_telling or not ((root / path).is_file() and (root / path).stat().st_size)
-    ]
-    if len(paths) == len(tops := {path.parts[0] for path in paths}) and 1 not in depths:
-        tops |= {path.split("/")[0] for path in unread}
-        folders = (path for path in sorted(root.iterdir()) if path.is_dir())
-        unread += [f"{f.name}/" for f in folders if f.name not in tops and f.name[0] not in "._"]
+
+    def is_named_as_a_sample(path: PurePath) -> bool:
+        name, file = unpacked(path.name), folder.path / path
+        if len(path.parts) not in depths or not name.endswith(ending):
+            return False
+        if ending.lower() not in ("", ".txt", ".tsv", ".csv", ".tab"):
+            return True
+        # Any small table may have such an ending.
+        is_empty = not (file.is_file() and file.stat().st_size)
+        return is_empty or (bool(ending) and bare(name) in labelled)
+
+    unread = [path.as_posix() for path in filter(is_named_as_a_sample, found.others)]
+    has_a_folder_each = 1 not in depths and len({path.parts[0] for path in paths}) == len(paths)
+    if has_a_folder_each and SAMPLE_ID not in samples.columns:  # a sheet says what is missing
+        known = {file.within.parts[0] for kind in found.samples.values() for file in kind}
+        known |= {path.partition("/")[0] for path in unread}
+        names = sorted(path.name for path in folder.path.iterdir() if path.is_dir())
+        unread += [f"{name}/" for name in names if name not in known and name[0] not in "._"]
     if not unread:
         return []
     return [

@@ -12,12 +12,14 @@ import pyarrow as pa
 
 from xiscan.errors import XiscanError
 from xiscan.io.folders.programs import PLAIN_PROGRAM, STRANDS, Heading
+from xiscan.io.limits import check_limit
 from xiscan.io.text.batches import Numbers, TextRows, number_style
 from xiscan.io.text.lines import TextFile
 from xiscan.io.text.numbers import NumberStyle
 from xiscan.io.workspace import MIB
 
 _ROWS_TO_JUDGE = 200
+_MOST_ROWS = 5_000_000
 _COUNTERS = frozenset(
     {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
     | {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
@@ -55,7 +57,11 @@ class SampleFile:
     def read(self, measure: str) -> Rows:
         ids = self.heading.positions[self.heading.output.ids]
         numbers = Numbers(self.heading.positions[measure], self._style(measure))
-        batches = list(self._rows.batches([ids], numbers, 8 * MIB))
+        batches, count = [], 0
+        for batch in self._rows.batches([ids], numbers, 8 * MIB):
+            batches.append(batch)
+            count += len(batch.numbers)
+            check_limit(self.name, count, "rows in one sample's file", _MOST_ROWS)
         if not batches:
             raise XiscanError(f"{self.name} has a header but no rows. Copy it again, or remove it.")
         values = np.concatenate([batch.numbers for batch in batches])

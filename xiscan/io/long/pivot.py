@@ -21,6 +21,8 @@ from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _BYTES_PER_CELL = 48  # its text, its code, and the copies made while they are sorted
 _MOST_PAIRS_PER_ROW = 100
+_MOST_ROWS_PER_PAIR = 10
+_ROWS_ALWAYS_ALLOWED = 10**6
 _PAIRS_ALWAYS_ALLOWED = 10**8
 
 
@@ -130,7 +132,7 @@ class LongMatrix(StagedMatrix):
         columns = [roles.sample, roles.gene, *facts]
         columns += [roles.symbol] if roles.symbol is not None and roles.symbol not in facts else []
         height = max(self.workspace.piece_bytes // (_BYTES_PER_CELL * (len(columns) + 1)), 16)
-        without_ids = 0
+        without_ids = n_rows = 0
         for cells, values in batches(table, columns, roles.value, options, height):
             blank = _is_blank(cells[0]) | _is_blank(cells[1])
             without_ids += int((blank & ~np.isnan(values)).sum())
@@ -141,7 +143,8 @@ class LongMatrix(StagedMatrix):
                 fact.add(sample, len(samples.numbers), cells[columns.index(column)], rows)
             if roles.symbol is not None:
                 symbols.add(gene, len(genes.numbers), cells[columns.index(roles.symbol)], rows)
-            check_shape(self.name, len(genes.numbers), len(samples.numbers))
+            n_rows += len(values)
+            self._check_so_far(n_rows, len(genes.numbers), len(samples.numbers))
         self.sample_ids = self._samples = list(samples.numbers)
         self.n_samples, self.gene_ids = len(samples.numbers), list(genes.numbers)
         if roles.symbol is not None and not symbols.conflict:
@@ -152,6 +155,16 @@ class LongMatrix(StagedMatrix):
                 f"a {quoted(self._columns[0])} or a {quoted(self._columns[1])}."
             )
         return facts
+
+    def _check_so_far(self, n_rows: int, n_genes: int, n_samples: int) -> None:
+        """A small compressed file may repeat one row for hours."""
+        check_shape(self.name, n_genes, n_samples)
+        if n_rows > max(_MOST_ROWS_PER_PAIR * n_genes * n_samples, _ROWS_ALWAYS_ALLOWED):
+            raise XiscanError(
+                f"{self.name}: its first {n_rows:,} rows have only {counted(n_samples, 'sample')} "
+                f"and {counted(n_genes, 'gene')}, so nearly all are repeated or empty. Keep one "
+                "row for each pair, or check --sample-column and --gene-column."
+            )
 
     def _check_pairs(self) -> None:
         """Over all genes, so that every shard reports the same."""

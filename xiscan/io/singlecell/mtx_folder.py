@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
@@ -126,9 +127,10 @@ def _read_ids(path: Path, request: ReadRequest, warnings: list[str]) -> IdFile:
     dialect = Dialect(file.name, find_delimiter(start).replace(SPACE, "\t").replace("|", "\t"))
     # kb-python leaves an empty line for a gene without a symbol.
     lines = file.lines(keep_blank="genes.names." in path.name)
-    # Most cells of a table about cells are repeats, which then take no memory of their own.
-    seen: dict[str, str] = {}
-    return IdFile(file.name, [[seen.setdefault(c, c) for c in dialect.cells(s)] for s in lines])
+    rows: Iterable[list[str]] = map(dialect.cells, lines)
+    if "cell_metadata." in path.name:  # most of its cells are repeats, which can share memory
+        rows = (list(map(sys.intern, cells)) for cells in rows)
+    return IdFile(file.name, list(rows))
 
 
 def _has_genes_in_columns(
