@@ -193,8 +193,9 @@ def test_obs_serves_as_labels_without_x(tmp_path, matrix_file, frame, group):
     assert_reads_as(load(matrix_file, path, "group"), frame, group)
 
 
-def test_the_sample_column_may_be_in_obs(tmp_path, frame, group, labels_file):
+def test_the_sample_column_may_be_in_obs(tmp_path, frame, group, labels_file, matrix_file):
     data = cells_of(frame, group)
     data.obs["barcode"], data.obs_names = frame.index, list(frame.index[::-1])
     data.write_h5ad(path := tmp_path / "cells.h5ad")
     assert_reads_as(load(path, labels_file, "group", sample_column="barcode"), frame, group)
+    assert_reads_as(load(matrix_file, path, "group", sample_column="barcode"), frame, group)

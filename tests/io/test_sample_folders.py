@@ -114,6 +114,21 @@ def test_a_file_that_cannot_be_joined_is_named(quants, group, change, cause):
     assert cause in message and str(path) in message
 
 
+def test_counts_with_their_thousands_marked(tmp_path):
+    for name in "ab":
+        write_file(tmp_path / f"{name}.txt", "A\t1910\nB\t809\nC\t2.439\n")
+    labels = {"a": "x", "b": "y"}
+    assert "--decimal comma" in refusal(tmp_path, labels)
+    assert load(tmp_path, labels, decimal="comma").values[0].tolist() == [1910, 809, 2439]
+
+
+def test_symbols_go_with_ids_however_accents_are_written(tmp_path):
+    for name in "ab":
+        write_file(tmp_path / f"{name}.tsv", made.gdc({"E\u0301": 1, "B": 2}))
+    found = load(tmp_path, {"a": "x", "b": "y"}, gene_column="gene_name")
+    assert found.genes == ["\xe9", "b"]
+
+
 def test_missing_and_unreadable_files_are_reported(quants, frame, group):
     (quants / "s03/quant.sf").unlink()
     (quants / "s04/quant.sf").write_text("")
@@ -208,6 +223,7 @@ def test_a_gdc_download(tmp_path, tcga, place, newer):
 def test_a_download_without_its_sheet(tmp_path, tcga):
     sheet = write_download(tmp_path / "gdc", tcga)
     assert "Sample Sheet" in refusal(tmp_path / "gdc", dict.fromkeys(BARCODES, "a"))
+    assert "Sample Sheet" in refusal(tmp_path / "gdc", None, "Tissue Type")
     by_file = dict(zip(sheet["File ID"], "ab" * 6, strict=True))
     assert_reads_as(load(tmp_path / "gdc", by_file), tcga.set_axis(list(by_file)), "ab" * 6)
 
@@ -230,6 +246,8 @@ def test_of_several_files_for_a_sample_the_deepest_is_scanned(tmp_path, tcga):
     sheet = write_download(tmp_path / "gdc", runs)
     sheet.loc[3, "Tissue Type"] = "Tumor, Tumor"  # pooled from two portions
     save(sheet, tmp_path / "sheet.tsv")
+    given = save(sheet.assign(**{"Tissue Type": sheet["Tissue Type"].str[:1]}), tmp_path / "given")
+    assert_reads_as(load(tmp_path / "gdc", given, "Tissue Type"), tcga, "T" * 9 + "N" * 3)
     found = load(tmp_path / "gdc", "Tissue Type")
     assert_reads_as(found, tcga, ["Tumor"] * 9 + ["Normal"] * 3)
     assert "2 samples with several files" in found.warnings
@@ -252,8 +270,11 @@ def test_cases_that_are_not_tcga(tmp_path, frame):
 def test_from_a_download_to_a_table_in_shards(tmp_path, tcga):
     tcga["G4"] = [10 * (n % 3) + n // 3 for n in range(12)]
     save(write_download(folder := tmp_path / "gdc", tcga), tmp_path / "sheet.tsv")
-    rows = [[f"u{n}", f"TCGA-ZZ-{n:04}", "abc"[n % 3]] for n in range(9)]
-    write_file(tmp_path / "clinical.tsv", made.table([["case_id", "submitter_id", "stage"]], rows))
+    header = ["cases.case_id", "cases.submitter_id", "diagnoses.stage", "treatments.treatment_type"]
+    rows = [
+        [f"u{n}", f"TCGA-ZZ-{n:04}", "abc"[n % 3], t] for n in range(9) for t in ("'--", "Drug")
+    ]
+    write_file(tmp_path / "clinical.tsv", made.table([header], rows))
     tcga.to_csv(tmp_path / "wide.csv", index_label="sample")
     options = ["--labels", tmp_path / "clinical.tsv", "--label", "stage"]
     options += ["--match", "tcga-patient", "--tumours-only"]

@@ -32,7 +32,7 @@ class Reader(NamedTuple):
 
 # A file goes to the first reader that takes it.
 READERS = (
-    Reader(("hdf5",), "singlecell.hdf5", "open_hdf5_file", reads_tables=True),
+    Reader(("hdf5",), "singlecell.hdf5", "open_hdf5", reads_tables=True),
     Reader(("zarr",), "singlecell.stored_anndata", "open_zarr", reads_tables=True),
     Reader(("folder", "text"), "singlecell.mtx_folder", "open_mtx", "is_matrix_market"),
     Reader(("folder",), "folders.reader", "open_sample_folder", "is_sample_folder"),

@@ -126,7 +126,8 @@ def _without_header(
     cells = [row for _, row in rows if len(row) == width and is_number(row[-1])]
     if 2 * len(cells) <= len(rows):
         return None
-    if width == 4 and (cells[0][0] == "N_unmapped" or "readspergene" in file_name):
+    has_counter = any(row[0] in ("N_unmapped", "N_noFeature") for row in cells)
+    if width == 4 and (has_counter or "readspergene" in file_name):
         return Heading(STAR, dialect, 4, last_line, {c: at for at, c in enumerate(STAR.columns)})
     if not all(is_word(cell) or not cell for row in cells for cell in row[1:-1]):
         return None

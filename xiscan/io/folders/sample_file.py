@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from xiscan.errors import XiscanError
+from xiscan.io.factor import trim
 from xiscan.io.folders.programs import PLAIN_PROGRAM, STRANDS, Heading
 from xiscan.io.limits import check_limit
 from xiscan.io.text.batches import Numbers, TextRows, number_style
@@ -71,7 +72,7 @@ class SampleFile:
         output, positions = self.heading.output, self.heading.positions
         columns = [positions[name] for name in (output.ids, output.symbols) if name]
         return {
-            gene.strip(): symbol.strip()
+            trim(gene): trim(symbol)
             for (genes, symbols), _ in self._rows.batches(columns, None, 8 * MIB)
             for gene, symbol in zip(genes.to_pylist(), symbols.to_pylist(), strict=True)
         }
@@ -96,4 +97,7 @@ class SampleFile:
         is_as_written = heading.dialect.delimiter == "\t" and "," not in "".join(cells)
         if self.decimal == "auto" and is_estimate and is_as_written:
             return NumberStyle(".", certain=False)
+        if not is_estimate and measure == heading.output.reads:
+            # Among counts, 1.729 is in doubt even if some other row has 1910.
+            cells = [cell for cell in cells if len(cell) < 4 or not cell.isdigit()]
         return number_style(self.name, cells, heading.dialect.delimiter, self.decimal)

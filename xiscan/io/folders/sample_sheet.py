@@ -42,6 +42,10 @@ def is_from_the_portal(samples: Sequence[SampleFile]) -> bool:
     return named or samples[0].heading.output.name.startswith("gdc")
 
 
+def are_file_ids(names: Sequence[str]) -> bool:
+    return all(map(_UUID.match, names))
+
+
 def find_sheets(request: ReadRequest, found: Found, look_beside: bool) -> Iterator[SampleSheet]:
     """The labels, if they are one; then those in the folder; then those beside it."""
     labels, folder = request.labels, request.source

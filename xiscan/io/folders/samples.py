@@ -48,7 +48,8 @@ def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) ->
     if from_portal and "folder" in columns:  # the File ID, which the portal's manifest has too
         columns = {"folder": columns["folder"], **columns}
     samples = Samples(files, choose_names(place, columns, given, labelled), columns)
-    if from_portal and labelled and labelled.isdisjoint(samples.ids) and given is None:
+    is_lost = labelled.isdisjoint(samples.ids) if labelled else set(request.wanted) - set(columns)
+    if from_portal and is_lost and given is None and sample_sheet.are_file_ids(samples.ids):
         raise XiscanError(
             f"{place} has the GDC's files, whose names ({some(samples.ids, 2)}) do not say whose "
             "they are. Download the cart's Sample Sheet too, and put it in or beside the folder."

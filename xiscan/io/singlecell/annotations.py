@@ -98,7 +98,7 @@ class ObsTable(Table):
 
     def __init__(self, name: str, obs: Annotations) -> None:
         super().__init__(name)
-        self.obs = obs
+        self._ids = obs.ids
         is_unnamed = obs.index_name == "_index" or obs.index_name in obs.columns
         self.columns = ["" if is_unnamed else obs.index_name, *obs.columns]
         self._readers: list[ReadColumn] = [partial(factor_of_texts, obs.ids), *obs.columns.values()]
@@ -106,10 +106,10 @@ class ObsTable(Table):
 
     @property
     def n_rows(self) -> int:
-        return len(self.obs.ids)
+        return len(self._ids)
 
     def texts(self, column: int) -> list[str]:
-        return trim_all(self.factor(column).texts() if column else self.obs.ids)
+        return trim_all(self.factor(column).texts() if column else self._ids)
 
     def head(self, column: int) -> list[str]:
         try:

@@ -4,27 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import as_texts
-from xiscan.io.matrices.arrays import ArrayMatrix, DenseMatrix
-from xiscan.io.options import InputOptions
+from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.phrases import some
 from xiscan.io.request import ReadRequest
-from xiscan.io.singlecell.annotations import Annotations, ObsTable, annotate, check_orientation
+from xiscan.io.singlecell.annotations import Annotations, ObsTable, check_orientation
 from xiscan.io.singlecell.features import Features, with_features
 from xiscan.io.singlecell.stored import Store, compressed_matrix, is_array
 from xiscan.io.singlecell.stored_anndata import holds_anndata, open_stored_anndata
-from xiscan.io.sources import Source
 from xiscan.io.unsupported import refusal_of
-from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _UNSUPPORTED = {"row_attrs": "loom", "0/DATA/0/matrix": "gctx", "active.ident": "h5seurat"}
 
 
-def open_hdf5_file(request: ReadRequest) -> ArrayMatrix | ObsTable:
+def open_hdf5(request: ReadRequest) -> ArrayMatrix | ObsTable:
     store = Store(request.source.name, request.source.path)
     with store.opened() as root:
         if holds_anndata(root):
@@ -44,16 +39,6 @@ def open_hdf5_file(request: ReadRequest) -> ArrayMatrix | ObsTable:
                 "barcodes and their classes as --labels."
             )
         return _open_cell_ranger(store, root, groups, request)
-
-
-def open_hdf5(source: Source, options: InputOptions, workspace: Workspace) -> ArrayMatrix:
-    """The cells of an h5ad or an h5mu, as a matrix without genes: the file need not have an X."""
-    request = ReadRequest(source, options, workspace, TemporaryFolder(), as_labels=True)
-    table = open_hdf5_file(request)
-    assert isinstance(table, ObsTable)
-    matrix = DenseMatrix(source.name, np.empty((table.n_rows, 0)), workspace)
-    of_cells = InputOptions(sample_column=options.sample_column)
-    return annotate(matrix, table.obs, Annotations([], {}), of_cells)
 
 
 def _open_cell_ranger(

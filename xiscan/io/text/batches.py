@@ -18,7 +18,7 @@ from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING_WORDS
 from xiscan.io.limits import MAX_LINE_CHARACTERS
-from xiscan.io.phrases import quoted
+from xiscan.io.phrases import counted, quoted
 from xiscan.io.tables.arrow_values import column_values, string_array
 from xiscan.io.tables.base import too_large_for_floats
 from xiscan.io.text.dialect import Dialect
@@ -100,8 +100,9 @@ class TextRows:
         place = f"{self.file.name}, line {record[0]:,}"
         if len(cells) < self.width or filled_width(cells) > self.width:
             raise XiscanError(
-                f"{place}: the line has {len(cells):,} cells, but the table has {self.width:,} "
-                "columns. Correct or remove the line; if it is the last, the file is truncated."
+                f"{place}: the line has {counted(len(cells), 'cell')}, but the table has "
+                f"{self.width:,} columns. Correct or remove the line; if it is the last, the file "
+                "is truncated."
             )
         delimiter = self.dialect.delimiter
         if "\n" in record[1] and any(
