@@ -8,7 +8,7 @@ from bench import speed_inputs as inputs
 from bench.speed_timing import medians
 from xiscan.design import Design, Label
 from xiscan.kernels.measures.matches import TOTALS, count_matches
-from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
 from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
@@ -34,7 +34,9 @@ def _stage_times(matrix, labels, repeats):
         "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),
         "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
         "null moments": partial(matches_shape, groups, totals, np.zeros(n, SHAPE)),
-        "k-NN interval": partial(knn_variance, groups, 0, np.empty(n), np.empty((0, 0))),
+        "k-NN interval": partial(
+            knn_variance, groups, 0, room_to_slide(n_classes), np.empty(n, KNN_VARIANCE)
+        ),
         "NumPy's `argsort`, for scale": partial(np.argsort, np.ascontiguousarray(matrix.T[:n])),
     }
     times |= {name: taken / len(tile.values) for name, taken in medians(in_cache, repeats).items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from xiscan.io.labels.classes import as_label, check_categorical
 from xiscan.keywords import ScanKeywords, Unpack
 from xiscan.results.one_gene import GeneScorer, ScoredGene
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
-from xiscan.scoring.formulas.coefficient import interval
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.settings import Settings
 
@@ -26,6 +25,15 @@ if TYPE_CHECKING:
 class ConfidenceInterval(NamedTuple):
     low: float
     high: float
+
+
+class _Asked(NamedTuple):
+    """What `xi_prime` was given, and its interval. Another level is computed afresh from it."""
+
+    values: np.ndarray
+    label: Label
+    settings: Settings
+    interval: ConfidenceInterval
 
 
 @dataclass(frozen=True)
@@ -45,18 +53,27 @@ class XiPrimeResult:
     scale: str | None
     weighted: float
     contributions: dict[str, float]
-    _level: float = field(repr=False)
+    _asked: _Asked = field(repr=False, compare=False)
 
     def __iter__(self) -> Any:
         return iter((self.statistic, self.pvalue))
 
     def confidence_interval(self, confidence_level: float | None = None) -> ConfidenceInterval:
         """The interval at this level, or else at the `level` given to `xi_prime`."""
-        level = self._level if confidence_level is None else Settings(level=confidence_level).level
-        if self.n < FEWEST_FOR_INTERVAL and not math.isnan(self.se):
+        values, label, settings, interval = self._asked
+        level = settings.level if confidence_level is None else confidence_level
+        wanted = replace(settings, level=level, test="wald")
+        if math.isnan(self.se):
+            return interval
+        if self.n < FEWEST_FOR_INTERVAL:
             warn(narrow_interval(self.n))
-        low, high = interval(np.array(self.statistic), np.array(self.se), level)
-        return ConfidenceInterval(float(low), float(high))
+        if level == settings.level:
+            return interval
+        return _interval_of(score_gene(values, label, None, wanted))
+
+
+def _interval_of(gene: ScoredGene) -> ConfidenceInterval:
+    return ConfidenceInterval(gene.with_nan["ci_low"], gene.with_nan["ci_high"])
 
 
 def xi_prime(
@@ -94,7 +111,7 @@ def xi_prime(
         **{name: numbers[name] for name in ("neg_log10_p", "se", "z", "p_wald", "n")},
         **{name: gene.scores[name] for name in ("p_method", "status", "top_class", "scale")},
         contributions=dict(zip(label.classes, gene.contributions.tolist(), strict=True)),
-        _level=settings.level,
+        _asked=_Asked(values.copy(), gene.label, settings, _interval_of(gene)),
     )
 
 

@@ -51,7 +51,9 @@ def knn_shares(x, y, k):
     return weight @ (y[:, None] == np.unique(y)) / k
 
 
-def standard_error(x, y, k=None):
+def knn_parts(x, y, k):
+    """The paper's variance of ξ′ and each sample's pair variance, both times n; and the ξ′ that
+    the k-NN estimates imply."""
     n = len(x)
     p = np.unique(y, return_counts=True)[1] / n
     g = knn_shares(x, y, min(k or math.isqrt(n), n))
@@ -61,11 +63,56 @@ def standard_error(x, y, k=None):
     covariance = 4 * (g**2 @ p - h * m).mean() + 2 * ((h - a) * (m - b)).mean()
     sigma = np.array([[var_a, covariance], [covariance, 4 * (rho - b * b)]])
     gradient = np.array([1 / (1 - b), (a - 1) / (1 - b) ** 2])
-    return math.sqrt(max(gradient @ sigma @ gradient, 0) / n)
+    return gradient @ sigma @ gradient, (h - 2 * tau + h**2) / (1 - b) ** 2, (a - b) / (1 - b)
+
+
+def standard_error(x, y, k=None):
+    """The paper's."""
+    return math.sqrt(max(knn_parts(x, y, k)[0], 0) / len(x))
+
+
+def pair_weights(x):
+    """For each sample, twice the sum of its squared weights in the averaged M. The line's two ends
+    each have one more untied neighbour, as in the paper's limit."""
+    _, group, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    gap, t = np.abs(group[:, None] - group), sizes[group]
+    weights = (gap == 0) / t + (gap == 1) / (2 * np.outer(t, t))
+    np.fill_diagonal(weights, 0)
+    n_ends = 1 * (group == 0) + (group == group.max())
+    return 2 * ((weights**2).sum(1) + n_ends / (2 * t) ** 2)
+
+
+def interval(x, y, xi, k=None, z=1.959963984540054):
+    """`se`, `ci_low` and `ci_high` with averaged ties, as docs/intervals.md words them."""
+    n, p = len(x), np.unique(y, return_counts=True)[1] / len(x)
+    paper, of_pairs, smoothed = knn_parts(x, y, k)
+    weights = pair_weights(x)
+    centre, fixed, growth = xi, max(paper, 0) / n, 0
+    if (kept := weights.mean()) < 0.95:
+        of_signal, smoothed = max(paper - of_pairs.mean(), 0), min(max(smoothed, 1 / n), 1 - 1 / n)
+        centre = xi + (1 - kept) * (1 - xi) / n
+        fixed = ((weights * of_pairs).mean() + kept * of_signal) / n
+        growth = (1 - kept) * of_signal / (smoothed * (1 - smoothed)) / n
+    b, rho = (p**2).sum(), (p**3).sum()
+    one_match, null_deviation = (
+        1 / ((n - 1) * (1 - b)),
+        math.sqrt((b + b * b - 2 * rho) / n) / (1 - b),
+    )
+    inside = max(centre, 0)
+    estimated = fixed + growth * inside * (1 - inside)
+    se = max(math.sqrt(max(estimated, 0)), min(one_match, null_deviation / 2))
+    fixed += se**2 - estimated
+    # The two ξ at which (inside − ξ)² = z²(fixed + growth ξ(1 − ξ)), moved as far as `inside` was.
+    stretch = z * z * growth
+    roots = np.roots([1 + stretch, -2 * inside - stretch, inside**2 - z * z * fixed])
+    low, high = np.sort(roots) + (centre - inside) / (1 + stretch)
+    is_perfect = (1 - xi) / one_match < len(p) - 1 + 1e-6
+    high = 1 if is_perfect else min(max(high, z * se / 10), 1)
+    return {"se": se, "ci_low": max(low, 0), "ci_high": high}
 
 
 def gene_row(x, y, k=None):
-    """The paper's numbers for one gene; None if it cannot be tested."""
+    """One gene's numbers; None if it cannot be tested."""
     x, y = present(x, y)
     n = len(x)
     if n < 3 or len(set(y)) < 2 or len(set(x)) < 2:
@@ -81,7 +128,7 @@ def gene_row(x, y, k=None):
         "xi": float(xi),
         "z": z,
         "p_wald": 0.5 * math.erfc(z / math.sqrt(2)),
-        "se": standard_error(x, y, k),
+        **interval(x, y, float(xi), k),
         "xi_weighted": float(weighted),
         "n": n,
         "n_classes": len(p),

@@ -21,7 +21,6 @@ def assert_matches_oracle(genes, codes, scores, k=None):
             assert np.isnan([scores[name][gene] for name in ("xi", "log_p", "se")]).all()
             continue
         parts = expected.pop("contributions")
-        assert scores["se"][gene] ** 2 == pytest.approx(expected.pop("se") ** 2, 1e-8, 1e-12), gene
         for name, value in expected.items():
             assert scores[name][gene] == pytest.approx(value, 1e-8, 1e-11), (gene, name)
         assert scores["contributions"][gene, list(parts)] == pytest.approx(list(parts.values()))
@@ -29,7 +28,7 @@ def assert_matches_oracle(genes, codes, scores, k=None):
 
 
 @pytest.mark.parametrize(
-    ("n", "n_classes", "copies"), [(7, 2, 9), (60, 4, 3), (400, 8, 1), (400, 40, 1)]
+    ("n", "n_classes", "copies"), [(7, 2, 9), (30, 3, 3), (60, 4, 3), (400, 8, 1), (400, 40, 1)]
 )
 @pytest.mark.parametrize("k", [None, 1, 5, 1000])
 def test_every_kind_of_gene(n, n_classes, copies, k):
@@ -38,7 +37,7 @@ def test_every_kind_of_gene(n, n_classes, copies, k):
     assert_matches_oracle(genes, codes, score(genes, codes, knn=k, also=ALSO), k)
 
 
-@pytest.mark.parametrize("n_classes", [3, 8, 9, 17])
+@pytest.mark.parametrize("n_classes", [3, 8, 9, 17, 30])
 @pytest.mark.parametrize("k", [None, 255, 256])
 def test_long_genes_with_a_few_ties_or_many(n_classes, k):
     """Tied neighbourhoods come in several batches, overlapping or far apart."""
@@ -119,5 +118,5 @@ def test_statuses():
     genes = np.array([[1, 2, 3, 4, 5], [2, 2, 2, 2, 2], [1, 2, 3, nan, nan], [1, nan, nan, nan, 2]])
     for ties in ("average", "random"):
         scores = score(genes, [0, 0, 0, 1, 1], ties=ties)
-        assert [Status(code).name for code in scores["status"]] == [s.name for s in Status]
+        assert [Status(code).name for code in scores["status"]] == [s.name for s in Status][:4]
         assert scores["n"].tolist() == [5, 5, 3, 2]

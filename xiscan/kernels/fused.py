@@ -6,58 +6,86 @@ for the GIL. What passes between them then goes through memory, which is slower.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xiscan.kernels.compiler.jit import kernel, linkable
+from xiscan.kernels.compiler.calls import call_at
+from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.matches import count_matches
-from xiscan.kernels.measures.neighbours import knn_variance
-from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
-from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.kernels.sorting.sort import Sorted, Tile
 
 _BATCH_VALUES = 6000
-_sort_genes, _tabulate = linkable(sort_genes), linkable(tabulate)
-_count_matches, _knn_variance = linkable(count_matches), linkable(knn_variance)
 
 
-@kernel
+class Steps(NamedTuple):
+    """The address of each kernel, or 0 to leave it out."""
+
+    sort_genes: int
+    tabulate: int
+    count_matches: int
+    knn_variance: int
+    add_rank_sums: int
+
+
+class Samples(NamedTuple):
+    used: np.ndarray  # uint8
+    classes: np.ndarray  # uint32
+    no_codes: np.ndarray  # int32 and empty, which tells `tabulate` that samples go by class
+    class_sizes: np.ndarray  # one stratum × classes
+
+
+class Measures(NamedTuple):
+    """What the kernels fill in, each with a row for each gene."""
+
+    totals: np.ndarray
+    excess: np.ndarray
+    knn_variance: np.ndarray
+    rank_sums: np.ndarray
+
+
+@plain_kernel
 def sort_and_count(
+    steps: Steps,
     tile: Tile,
-    used: np.ndarray,
-    codes: np.ndarray,
-    class_sizes: np.ndarray,
-    chosen_k: int,
+    samples: Samples,
+    neighbours: tuple[int, np.ndarray | None],
     work: Sorted,
-    out: Groups,
-    totals: np.ndarray,
-    excess: np.ndarray,
-    variance: np.ndarray | None,
+    table: Groups,
+    out: Measures,
 ) -> None:
-    """For one label without strata. Of `out`, only the sizes of classes and groups are kept."""
-    n_genes, no_shares = len(totals), np.empty((0, 0), np.float64)
-    offsets, first_group = np.empty(n_genes + 1, np.int64), np.empty(n_genes + 1, np.int64)
-    start = out.first_group[0] = 0
+    """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
+
+    `neighbours` are the two settings of `knn_variance`. `work` needs offsets of its own.
+    """
+    used, classes, no_codes, class_sizes = samples
+    chosen_k, room_to_slide = neighbours
+    offsets, first_group, n_genes = tile.offsets, table.first_group, len(out.totals)
+    batch_values = _BATCH_VALUES + len(used) // 4  # a call has some work for every sample
+    start = n_groups = 0
     while start < n_genes:
-        base, stop = tile.offsets[start], start + 1
-        while stop < n_genes and tile.offsets[stop + 1] - base <= _BATCH_VALUES:
+        base, stop = offsets[start], start + 1
+        while stop < n_genes and offsets[stop + 1] - base <= batch_values:
             stop += 1
-        n, end = stop - start, tile.offsets[stop]
+        n, end = stop - start, offsets[stop]
+        own = work.offsets[: n + 1]
         for gene in range(n + 1):
-            offsets[gene] = tile.offsets[start + gene] - base
-        batch = Tile(offsets[: n + 1], tile.values[base:end], tile.samples[base:end])
-        genes = Sorted(
-            batch.offsets, work.n_sorted[:n], work.n_missing[:n], work.values, work.samples
-        )
+            own[gene] = offsets[start + gene] - base
+        batch = Tile(own, tile.values[base:end], tile.samples[base:end])
+        genes = Sorted(own, work.n_sorted[:n], work.n_missing[:n], work.values, work.samples)
         groups = Groups(
-            out.class_sizes[start:stop], out.n_tied[start:stop], first_group[: n + 1],
-            out.value, out.size[out.first_group[start] :],
-            out.first_entry, out.entry_group, out.entry_class, out.entry_count,
+            table.class_sizes[start:stop], table.n_tied[start:stop], first_group[start : stop + 1],
+            table.value, table.size[n_groups:],
+            table.first_entry, table.entry_group, table.entry_class, table.entry_count,
         )  # fmt: skip
-        _sort_genes(batch, used, codes, genes)
-        _tabulate(genes, None, class_sizes, groups)
-        _count_matches(groups, totals[start:stop], excess[start:stop])
-        if variance is not None:
-            _knn_variance(groups, chosen_k, variance[start:stop], no_shares)
-        for gene in range(1, n + 1):
-            out.first_group[start + gene] = out.first_group[start] + first_group[gene]
-        start = stop
+        call_at(steps.sort_genes, (batch, used, classes, genes))
+        call_at(steps.tabulate, (genes, no_codes, class_sizes, groups))
+        call_at(steps.count_matches, (groups, out.totals[start:stop], out.excess[start:stop]))
+        if steps.knn_variance:
+            variance = out.knn_variance[start:stop]
+            call_at(steps.knn_variance, (groups, chosen_k, room_to_slide, variance))
+        if steps.add_rank_sums:
+            call_at(steps.add_rank_sums, (groups, out.rank_sums[start:stop]))
+        for gene in range(start, stop + 1):  # the batch counted its groups from 0
+            first_group[gene] += n_groups
+        start, n_groups = stop, first_group[stop]

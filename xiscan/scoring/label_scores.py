@@ -6,22 +6,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
-from xiscan.kernels.fused import sort_and_count
+from xiscan.kernels.fused import Measures, Samples, Steps, sort_and_count
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.matches import TOTALS, count_matches
-from xiscan.kernels.measures.neighbours import knn_variance
+from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
 from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.measures.subsample import subsample_variance
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.scoring.formulas import coefficient
+from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
+from xiscan.scoring.kernel_calls import NO_CODES, fused_steps
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
 
 COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
-_NO_SHARES = np.empty((0, 0))
 _FEWEST_SAMPLES = 3
 
 
@@ -37,7 +37,9 @@ class LabelScores:
         self._excess = np.zeros((n_genes, n_classes))
         self._class_sizes = np.empty((n_genes, n_classes), np.int64)
         self._rank_sums = np.zeros((n_genes, n_classes)) if "direction" in settings.also else None
-        self._variance = np.full(n_genes, np.nan)
+        self._knn = np.zeros(n_genes if self._ci == "knn" else 0, KNN_VARIANCE)
+        self._neighbours = (settings.knn or 0, room_to_slide(n_classes))
+        self._subsample_variance = np.full(n_genes, np.nan)
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
 
     @property
@@ -46,24 +48,27 @@ class LabelScores:
         settings = self._context.settings
         needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
         one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
-        return one_form and not needs_entries and self._rank_sums is None
+        return one_form and not needs_entries and self._steps() is not None
+
+    def _steps(self) -> Steps | None:
+        slides = self._neighbours[1] is not None
+        return fused_steps(self._ci == "knn", slides, self._rank_sums is not None)
 
     def add_fused(self, genes: slice, tile: Tile, used: np.ndarray) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
-        buffers, sizes = self._context.buffers, self._context.stratum_sizes
-        totals, n_values = self._totals[genes], len(tile.values)
+        buffers, sizes, steps = self._context.buffers, self._context.stratum_sizes, self._steps()
+        assert steps is not None
+        totals, excess, n_values = self._totals[genes], self._excess[genes], len(tile.values)
+        rank_sums = excess[:0] if self._rank_sums is None else self._rank_sums[genes]
         groups = buffers.groups("groups", len(totals), sizes.shape[1], n_values)
         sort_and_count(
+            steps,
             tile,
-            used,
-            self._codes.view(np.uint32),
-            sizes,
-            self._context.settings.knn or 0,
-            buffers.sorted("as given", tile.offsets, n_values),
+            Samples(used, self._codes.view(np.uint32), NO_CODES, sizes),
+            self._neighbours,
+            buffers.sorted("as given", np.empty_like(tile.offsets), n_values),
             groups,
-            totals,
-            self._excess[genes],
-            self._variance[genes] if self._ci else None,
+            Measures(totals, excess, self._knn[genes], rank_sums),
         )
         self._class_sizes[genes] = groups.class_sizes
         self._test.add(genes, groups, totals)
@@ -73,14 +78,14 @@ class LabelScores:
         excess = self._excess[genes]
         count_matches(groups, self._as_given[genes], excess)
         by_stratum = groups.class_sizes.reshape(len(excess), -1, excess.shape[1])
-        self._class_sizes[genes] = by_stratum.sum(axis=1)
+        np.einsum("gsc->gc", by_stratum, out=self._class_sizes[genes])  # quicker than sum
         self._add_measures_of_values(genes, groups)
         if ties_broken is not None:
             groups, excess[:] = self._tabulate(ties_broken), 0
             count_matches(groups, self._totals[genes], excess)
         self._test.add(genes, groups, self._totals[genes])
         if self._ci == "subsample":
-            subsample_variance(groups, ~self._context.seeds[genes], self._variance[genes])
+            subsample_variance(groups, ~self._context.seeds[genes], self._subsample_variance[genes])
         if "chatterjee" in self._compared:
             classical.chatterjee(groups, self._compared["chatterjee"][genes])
 
@@ -95,8 +100,7 @@ class LabelScores:
     def _add_measures_of_values(self, genes: slice, groups: Groups) -> None:
         """Those that no order of the tied values can change."""
         if self._ci == "knn":
-            k = self._context.settings.knn or 0
-            knn_variance(groups, k, self._variance[genes], _NO_SHARES)
+            knn_variance(groups, *self._neighbours, self._knn[genes])
         for name, on_ranks in (("eta2", False), ("kruskal", True)):
             if name in self._compared:
                 classical.between_class_share(groups, on_ranks, self._compared[name][genes])
@@ -133,18 +137,32 @@ class LabelScores:
         status[totals["n"] < _FEWEST_SAMPLES] = Status.too_few
         return status
 
+    def _interval(
+        self, tested: np.ndarray, totals: np.ndarray, n_classes: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        settings = self._context.settings
+        if self._ci is None:
+            return {name: np.full(len(tested), np.nan) for name in ("ci_low", "ci_high", "se")}
+        averaged = settings.ties == "average"
+        if self._ci == "subsample":
+            spread = interval.fixed_spread(self._subsample_variance[tested], totals)
+        elif averaged:
+            spread = interval.averaged_spread(self._knn.take(tested), totals)
+        else:
+            spread = interval.fixed_spread(self._knn["paper"][tested], totals)
+        widened = interval.with_least_width(spread, totals)
+        ci_low, ci_high = interval.ends(widened, totals, n_classes, settings.level)
+        se = (widened if averaged else spread).standard_error  # random ties keep the paper's
+        return {"ci_low": ci_low, "ci_high": ci_high, "se": se}
+
     def _statistics(self, tested: np.ndarray, n_classes: np.ndarray) -> dict[str, np.ndarray]:
         settings, totals = self._context.settings, self._totals.take(tested)
         n, excess = totals["n"], self._excess.take(tested, axis=0)
         xi, z = coefficient.xi(totals), coefficient.wald_z(totals)
-        se = np.sqrt(self._variance[tested] / n)
-        ci_low, ci_high = coefficient.interval(xi, se, settings.level)
         top_class = np.where(self._class_sizes[tested] > 0, excess, -np.inf).argmax(axis=1)
         columns = {
             "xi": xi,
-            "ci_low": ci_low,
-            "ci_high": ci_high,
-            "se": se,
+            **self._interval(tested, totals, n_classes),
             "z": z,
             "p_wald": ndtr(-z),
             "top_class": top_class.astype(np.int32),

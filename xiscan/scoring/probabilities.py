@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from xiscan.design import UNUSED, Design, Label
-from xiscan.kernels.measures.neighbours import knn_variance
-from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.design import UNUSED, Label
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.measures.line import Bounds
+from xiscan.kernels.measures.neighbours import find_neighbourhoods
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.tiles import cut_into_tiles
 
 
 def knn_probabilities(values: np.ndarray, label: Label, knn: int | None) -> np.ndarray:
     """Samples × classes; NaN for a sample without a value or a class."""
-    buffers, n_classes = Buffers(), len(label.classes)
-    ((_, tile),) = cut_into_tiles(values[None], 0, buffers)
-    gene, _ = Sorter(Design((label,))).sort(tile, np.empty(0, np.uint64), buffers)
-    groups = buffers.groups("groups", 1, n_classes, len(values))
-    tabulate(gene, label.codes, label.class_sizes[None], groups)
-    distinct = groups.value[: groups.first_group[1]]
-    shares = np.empty((len(distinct), n_classes))
-    knn_variance(groups, knn or 0, np.empty(1), shares)
-
+    ((_, tile),) = cut_into_tiles(values[None], 0, Buffers())
     known = (label.codes != UNUSED) & ~np.isnan(tile.values)
-    probabilities = np.full((len(values), n_classes), np.nan)
-    probabilities[known] = shares[np.searchsorted(distinct, tile.values[known])]
+    probabilities = np.full((len(values), len(label.classes)), np.nan)
+    if not (n := int(known.sum())):
+        return probabilities
+    k = min(knn or math.isqrt(n), n)
+    distinct, group, sizes = np.unique(tile.values[known], return_inverse=True, return_counts=True)
+    bounds = np.empty((len(Bounds._fields), len(distinct) + LANES), np.uint32)
+    find_neighbourhoods(distinct, sizes.astype(np.uint32), k, Bounds(*bounds))
+
+    below = np.zeros((len(distinct) + 1, len(label.classes)))
+    np.add.at(below, (group + 1, label.codes[known]), 1)
+    low, inner_low, inner_high, high = below.cumsum(axis=0)[bounds[:, : len(distinct)]]
+    inner = inner_high - inner_low
+    edge = high - low - inner
+    edge_weight = (k - inner.sum(axis=1)) / edge.sum(axis=1)
+    probabilities[known] = ((inner + edge_weight[:, None] * edge) / k)[group]
     return probabilities

@@ -13,6 +13,8 @@ from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.tiles import dense_tile
 
+_NO_ALIASES = np.empty(0, np.uint32)
+
 
 def random_keys(ids: Iterable[object], seed: int, kind: bytes) -> np.ndarray:
     """64 bits for each id, which depend on nothing but the id and the seed."""
@@ -54,7 +56,7 @@ class Sorter:
 
     def _sort(self, name: str, tile: Tile, buffers: Buffers) -> Sorted:
         genes = buffers.sorted(name, tile.offsets, len(tile.values))
-        sort_genes(tile, self.used, None, genes)
+        sort_genes(tile, self.used, _NO_ALIASES, genes)
         return genes
 
     def _split(self, name: str, genes: Sorted, buffers: Buffers) -> Sorted:

@@ -14,7 +14,7 @@ _VALUES_PER_THREAD = 1_000_000
 def transposed(block: SparseBlock, threads: int = 1) -> SparseBlock:
     """Swap the roles of genes and samples, into new arrays with rising int32 indices."""
     threads = min(threads, len(block.values) // max(_VALUES_PER_THREAD, 4 * block.n_samples))
-    if threads > 1 and block.values.itemsize in (4, 8):
+    if threads and block.values.itemsize in (4, 8):
         return transposed_in_threads(block, threads)
     from scipy.sparse import csr_array
 

@@ -4,6 +4,9 @@ Numba's own store does not suit a cluster. It misses a change to a helper in ano
 not read a folder that it cannot write, trusts damaged files, and keeps an index that jobs on
 different CPUs can corrupt for each other. Here each kernel is one checksummed file, named for
 everything that its code depends on, and it appears by rename.
+
+Storing and loading call Numba's private functions. If one is missing or fails, the kernel is
+simply compiled.
 """
 
 from __future__ import annotations
@@ -21,10 +24,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _KERNELS = Path(__file__).parents[1]
@@ -41,6 +40,11 @@ def on_compile(callback: Callable[[], None]) -> Iterator[None]:
     finally:
         with suppress(ValueError):
             _compile_listeners.remove(callback)
+
+
+def announce_compiling() -> None:
+    while _compile_listeners:
+        _compile_listeners.pop()()
 
 
 def cache_folders() -> Iterator[Path]:
@@ -87,33 +91,56 @@ def _build_key(module: str) -> str:
     return f"{hashlib.sha256(source).hexdigest()} {numba.__version__} {sys.version} {checks_bounds}"
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """The store behind one kernel, in the form that Numba's dispatcher expects."""
+
+    cache_path = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name, self._module = function.__name__, function.__module__
+
+    def holds(self, signature: Any, context: Any) -> bool:
+        name = self._file_name(signature, context)
+        return any(os.access(folder / name, os.R_OK) for folder in cache_folders())
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            if (loaded := self._load(sig, target_context)) is not None:
+                return loaded
+        announce_compiling()
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        with suppress(Exception):
+            self._save(sig, cres)
+
+    def flush(self) -> None:
+        """Nothing is held in memory."""
 
     def _file_name(self, signature: Any, context: Any) -> str:
         key = f"{_build_key(self._module)} {signature} {context.codegen().magic_tuple()}"
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
 
-    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         # Compiled code needs the runtime alone, not the rest of Numba, which is slow to import.
-        rtsys.initialize(target_context)
-        name = self._file_name(sig, target_context)
+        rtsys.initialize(context)
+        name = self._file_name(signature, context)
         for folder in cache_folders():
             with suppress(OSError):
                 stored = (folder / name).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if hashlib.sha256(payload).digest() == checksum:
-                    return CompileResult._rebuild(target_context, *pickle.loads(payload))
-        while _compile_listeners:
-            _compile_listeners.pop()()
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        name = self._file_name(sig, cres.target_context)
-        payload = serialize.dumps(cres._reduce())
+    def _save(self, signature: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
+        name = self._file_name(signature, compiled.target_context)
+        payload = serialize.dumps(compiled._reduce())
         for folder in cache_folders():
             partial = folder / f"{name}.{os.urandom(6).hex()}.tmp"
             try:

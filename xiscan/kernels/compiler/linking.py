@@ -1,23 +1,52 @@
-"""Compile a helper only as far as the kernels that link it need.
+"""Compile with less work than Numba usually does.
 
-Numba optimises every function and turns it into machine code, and does both again inside each
-caller. A helper is never called on its own, so here it stops at unoptimised LLVM code.
+Numba optimises every function twice and turns it into machine code, and does all that again
+inside each caller. A helper is never called on its own, so here it stops at tidied LLVM code. A
+kernel is optimised once, without unrolling its loops, which would make much code for no speed.
+
+This leans on Numba's internals. Whatever is missing or fails is compiled the ordinary way.
 """
 
 from __future__ import annotations
 
+import gc
 from types import SimpleNamespace
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-# This leans on Numba's internals. Later releases take the ordinary, slower way until tested.
-_NEWEST_TESTED = (0, 68)
+# Other releases take the ordinary way until they are tested.
+IS_TESTED = numba.version_info.short == (0, 68)
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # at Python's 700, collecting is a tenth of the time
 
 
-class _Unoptimised(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    def _pass_builder(self) -> Any:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = True
+        options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+        return llvm.create_pass_builder(self._codegen._tm, options)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_refprune_pass()
+        passes.run(module, self._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        builder = self._pass_builder()
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
+
+
+class _Unoptimised(_Library):
     codegen = SimpleNamespace(set_env=lambda *_: None)  # there is no loaded code to write into
 
     def _optimize_final_module(self) -> None:
@@ -27,13 +56,31 @@ class _Unoptimised(JITCodeLibrary):
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
+        self.finalize()  # now, while a failure can still be made good
         return 0
 
 
-class _LinkOnlyCompiler(Compiler):
+class KernelCompiler(Compiler):
+    library: type[_Library] = _Library
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._ordinary = lambda: Compiler(*arguments, **keywords)
+
     def compile_extra(self, func: Any) -> Any:
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
+        thresholds = gc.get_threshold()
+        gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_BETWEEN_COLLECTIONS))
+        try:
+            self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(func)
+        except numba.TypingError:
+            raise  # a mistake in the kernel, or Numba trying out argument types
+        except Exception:
+            return self._ordinary().compile_extra(func)
+        finally:
+            gc.set_threshold(*thresholds)
 
 
-HELPER_COMPILER = _LinkOnlyCompiler if numba.version_info.short <= _NEWEST_TESTED else Compiler
+class HelperCompiler(KernelCompiler):
+    library = _Unoptimised

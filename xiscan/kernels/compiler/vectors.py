@@ -11,10 +11,9 @@ from numba.core import cgutils
 
 from xiscan.kernels.compiler.bits import instruction
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.registers import broadcast, by_column, value_at, vector_at
+from xiscan.kernels.compiler.registers import broadcast, by_column, vector_at
 
 LANES = 8
-SEARCH_STEP = 16
 SQUARE = 8  # of a square that is turned in registers: one cache line of the output
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -35,60 +34,6 @@ def add_scaled_row(_: Any, out: Any, target: Any, rows: Any, source: Any, weight
         return context.get_dummy_value()
 
     return types.void(out, types.int64, rows, types.int64, types.float64), emit
-
-
-@instruction
-def weigh_ranges(_: Any, out: Any, target: Any, totals: Any, bounds: Any, weight: Any) -> Any:
-    """`totals` are running totals of rows, and `bounds[target]` four places in them. Set
-    `out[target]` to the rows between the inner two, plus `weight` times the rest."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        out_array, row, total_array, bound_array, edge_weight = arguments
-        first = builder.mul(row, row.type(4))
-        ends = []
-        for side in range(4):
-            index = builder.add(first, row.type(side))
-            place = builder.zext(value_at(context, builder, bounds, bound_array, index), row.type)
-            ends.append(
-                builder.load(_row_at(context, builder, totals, total_array, place), align=8)
-            )
-        inner, outer = builder.fsub(ends[2], ends[1]), builder.fsub(ends[3], ends[0])
-        edges = builder.fmul(broadcast(builder, edge_weight, LANES), builder.fsub(outer, inner))
-        builder.store(
-            builder.fadd(inner, edges), _row_at(context, builder, out, out_array, row), align=8
-        )
-        return context.get_dummy_value()
-
-    return types.void(out, types.int64, totals, bounds, types.float64), emit
-
-
-@instruction
-def add_ranks(_: Any, others: Any, start: Any, values: Any, first: Any, ranks: Any) -> Any:
-    """For the LANES rising values from `first`, add to `ranks` how many of the SEARCH_STEP `others`
-    from `start` are less. Return the last one's count."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        other_array, other_index, value_array, index, rank_array = arguments
-        own = builder.load(vector_at(context, builder, values, value_array, index, LANES), align=8)
-        place = vector_at(context, builder, ranks, rank_array, index, LANES)
-        counts = builder.load(place, align=4)
-        for step in range(SEARCH_STEP):
-            at = builder.add(other_index, index.type(step))
-            other = broadcast(builder, value_at(context, builder, others, other_array, at), LANES)
-            is_less = builder.fcmp_ordered("<", other, own)
-            counts = builder.add(counts, builder.zext(is_less, counts.type))
-        builder.store(counts, place, align=4)
-        # Counted afresh, so that the next call need not wait for the sums above.
-        last = builder.extract_element(own, cgutils.int32_t(LANES - 1))
-        stretch = vector_at(context, builder, others, other_array, other_index, SEARCH_STEP)
-        are_less = builder.fcmp_ordered(
-            "<", builder.load(stretch, align=8), broadcast(builder, last, SEARCH_STEP)
-        )
-        bits = builder.bitcast(are_less, ir.IntType(SEARCH_STEP))
-        return builder.ctpop(builder.zext(bits, index.type))
-
-    floats = types.float64[::1]
-    return types.int64(floats, types.int64, floats, types.int64, types.uint32[::1]), emit
 
 
 @instruction

@@ -6,137 +6,159 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.bits import bit_count, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.vectors import LANES, SEARCH_STEP, add_ranks
-from xiscan.kernels.groups import Groups
+from xiscan.kernels.compiler.lanes import as_bits, count_less, filled, gather, load, store, where
+from xiscan.kernels.compiler.vectors import LANES
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value
+_SEARCH_STEP = 16  # windows compared with a vector of groups at once
+_COPIES = 4  # of a tied value that are written at once
 
 
 class Line(NamedTuple):
     """More than k + 1 equal values would change no distance, so larger groups are cut to that.
 
-    `centre` and `value` start with −∞ and end with ∞, so that no search needs bounds. Group g is
-    at `centre[g + 1]`, and the window that starts at s is `value[s + 1 : s + k + 1]`.
+    Every array but `midpoint` and `window` opens with a spare place, and `centre` and `value` run
+    from −∞ to ∞, so that no search needs bounds. Group g is at `centre[g + 1]`, and the window of
+    k samples that starts at s is `value[s + 1 : s + k + 1]`.
     """
 
-    centre: np.ndarray
-    end: np.ndarray  # for each group: the samples up to its last
-    window: np.ndarray  # for each group: where its nearest samples start
-    value: np.ndarray
+    centre: np.ndarray  # for each group
+    value: np.ndarray  # for each sample
     group: np.ndarray  # for each sample
     midpoint: np.ndarray  # for each window: the last value that it serves
+    window: np.ndarray  # for each group: where its nearest samples start
+
+
+class Bounds(NamedTuple):
+    """The groups `low:high` lie within the k-th distance of a group, and `inner_low:inner_high`
+    strictly within it. The rest are its edge, whose samples share the weight that is left."""
+
+    low: np.ndarray
+    inner_low: np.ndarray
+    inner_high: np.ndarray
+    high: np.ndarray
 
 
 @array_helper
 def new_line(n_samples: int) -> Line:
-    room = n_samples + SEARCH_STEP + 2
-    floats, indices = np.empty((3, room), np.float64), np.empty((3, room), np.uint32)
-    return Line(floats[0], indices[0], indices[1], floats[1], indices[2], floats[2])
+    room = n_samples + _SEARCH_STEP + 2
+    return Line(
+        np.empty(room, np.float64),
+        np.empty(room, np.float64),
+        np.empty(room, np.uint32),
+        np.empty(room, np.float64),
+        np.empty(room, np.uint32),
+    )
 
 
 @helper
-def lay_out(values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line) -> int:
-    """Place groups with these values and sizes, and return the line's length."""
-    centres, x, length = line.centre[1:], line.value[1:], int64(0)
-    for g in range(len(sizes)):
-        centres[g] = max(-_FAR, min(0.25 * values[g], _FAR))  # no distance can overflow
+def lay_out(values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line) -> bool:
+    """Place groups with these values and sizes, and find each one's window.
+
+    Return whether some values are so close that rounding may put them at the same distance.
+    """
+    centre, x, group, midpoint, window = line
+    n_groups = length = len(sizes)
+    for g in range(n_groups):
+        quarter = 0.25 * values[g]  # so that no distance can overflow
+        quarter = quarter if quarter < _FAR else _FAR
+        centre[g + 1] = quarter if quarter > -_FAR else -_FAR
     if untied:
-        length = len(sizes)
-        for g in range(length):
-            x[g], line.group[g] = centres[g], g
+        for g in range(0, n_groups, LANES):
+            store(x, g + 1, load(centre, g + 1, LANES))
     else:
-        for g in range(len(sizes)):
-            size, centre = min(sizes[g], k + 1), centres[g]
-            for i in range(4):  # whatever the size, to spare a branch; the next group overwrites
-                x[np.uint64(length + i)], line.group[np.uint64(length + i)] = centre, g
-            for i in range(4, size):
-                x[np.uint64(length + i)], line.group[np.uint64(length + i)] = centre, g
-            length += size
-            line.end[g] = length
-    line.centre[0] = line.value[0] = -np.inf
-    x[length] = np.inf
-    for g in range(len(sizes), len(sizes) + LANES):
-        centres[np.uint64(g)] = np.inf
-    return length
+        length = 0
+        for g in range(n_groups):
+            end = length + (sizes[g] if sizes[g] <= k else k + 1)
+            while length < end:  # the next group overwrites the spare copies
+                store(x, length + 1, filled(centre[g + 1], _COPIES))
+                store(group, length + 1, filled(g, _COPIES))
+                length += _COPIES
+            length = end
+    last = centre[n_groups]
+    crowded, least_gap = False, (last - centre[1]) * 2.0**-50
+    for g in range(n_groups - 1):
+        crowded |= centre[g + 2] - centre[g + 1] <= least_gap
+    centre[0] = x[0] = -np.inf
+    x[length + 1] = np.inf
+    group[length + 1] = n_groups
 
-
-@helper
-def list_classes(groups: Groups, first: int, stop: int, line: Line, classes: np.ndarray) -> None:
-    """The class of each sample on a line with ties."""
+    # A window serves the values up to the midpoint of its first sample and the one after its
+    # last. So merge the two sorted lists. Rounding may leave a window a little off.
+    for s in range(0, length - k, LANES):
+        store(midpoint, s, 0.5 * (load(x, s + 1, LANES) + load(x, s + k + 1, LANES)))
+    store(midpoint, length - k, filled(np.inf, _SEARCH_STEP))
+    store(centre, n_groups + 1, filled(last, LANES))
     start = 0
-    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
-        group_end = line.end[np.uint64(groups.entry_group[entry] - first)]
-        end = min(start + groups.entry_count[entry], group_end)
-        classes[np.uint64(start)] = groups.entry_class[entry]
-        for i in range(start + 1, end):
-            classes[np.uint64(i)] = groups.entry_class[entry]
-        start = end
-
-
-@helper
-def find_windows(line: Line, n_groups: int, length: int, k: int) -> None:
-    """A window serves the values up to the midpoint of its first sample and the one after its
-    last. So merge the two sorted lists. Rounding may leave a window a little off."""
-    left, right, centres = line.value[1:], line.value[k + 1 :], line.centre[1:]
-    for s in range(length - k):
-        line.midpoint[s] = 0.5 * (left[s] + right[s])
-    for s in range(length - k, length - k + SEARCH_STEP):
-        line.midpoint[np.uint64(s)] = np.inf
-    start = 0
-    for first in range(0, n_groups, LANES):
-        for g in range(LANES):
-            line.window[np.uint64(first + g)] = start
-        passed = SEARCH_STEP
-        while passed == SEARCH_STEP:
-            passed = add_ranks(line.midpoint, start, centres, first, line.window)
+    for g in range(0, n_groups, LANES):
+        own, starts, passed = load(centre, g + 1, LANES), filled(start, LANES), _SEARCH_STEP
+        while passed == _SEARCH_STEP:
+            starts += count_less(midpoint, start, _SEARCH_STEP, own)
+            passed = bit_count(as_bits(load(midpoint, start, _SEARCH_STEP) < centre[g + LANES]))
             start += passed
+        store(window, g, starts)
+    store(centre, n_groups + 1, filled(np.inf, LANES))
+    return crowded
 
 
 @helper
-def count_users(line: Line, sizes: np.ndarray, k: int, users: np.ndarray, tied: np.ndarray) -> int:
-    """Add up the samples that each window serves. List the groups that no window serves, for a
-    tie at the k-th distance, and return their number."""
-    left, right, centres, n_tied = line.value, line.value[k:], line.centre[1:], 0
-    for g in range(len(sizes)):
-        centre, s = centres[g], line.window[g]
-        radius = max(centre - left[s + 1], right[s] - centre)
-        if min(centre - left[s], right[s + 1] - centre) > radius:
-            users[s] += sizes[g]
+def find_bounds(
+    line: Line, k: int, untied: bool, crowded: bool, first: int, count: int, out: Bounds
+) -> None:
+    """Fill `out` for `count` groups from `first`. Its last vector is filled up with the last."""
+    centres, x, group, _, window = line
+    low, inner_low, inner_high, high = out
+    for i in range(0, count, LANES):
+        g = first + i
+        centre = load(centres, g + 1, LANES)
+        before = centre - gather(x, 0, window, g, LANES)
+        left = centre - gather(x, 1, window, g, LANES)
+        right = gather(x, k, window, g, LANES) - centre
+        after = gather(x, k + 1, window, g, LANES) - centre
+        if untied:
+            lowest = load(window, g, LANES)
+            highest, following = lowest + (k - 1), lowest + k
         else:
-            tied[np.uint64(n_tied)], n_tied = g, n_tied + 1
-    return n_tied
+            lowest, highest = gather(group, 1, window, g, LANES), gather(group, k, window, g, LANES)
+            following = gather(group, k + 1, window, g, LANES)
+        inner_start, inner_stop = lowest + (right <= left), highest + (right < left)
+        store(low, i, lowest)
+        store(inner_low, i, inner_start)
+        store(inner_high, i, where(inner_start < inner_stop, inner_stop, inner_start))
+        store(high, i, where(after <= left, following, highest) + 1)
+
+        doubtful = as_bits((before <= right) | (after < left)) if not crowded else 2**LANES - 1
+        if count - i < LANES:
+            doubtful &= (1 << count - i) - 1
+        while doubtful:
+            lane = trailing_zeros(doubtful)
+            at = np.uint64(i + lane)
+            low[at], inner_low[at], inner_high[at], high[at] = _search(line, k, untied, g + lane)
+            doubtful &= doubtful - 1
+    for side in out:
+        store(side, count, filled(side[count - 1], LANES))
 
 
 @helper
-def neighbourhood(line: Line, k: int, g: int) -> tuple[int, int, int, int]:
-    """Four bounds in order: the outer two hold the groups within the k-th distance of group g,
-    and the inner two those strictly within it."""
-    x, centres, s = line.value, line.centre, int64(line.window[g])
-    centre = _at(centres, g + 1)
-    while centre - _at(x, s + 1) > _at(x, s + k + 1) - centre:
+def _search(line: Line, k: int, untied: bool, g: int) -> tuple[int, int, int, int]:
+    """One group's Bounds, step by step from a window that is nearly right."""
+    centres, x, group, _, window = line
+    s, centre = int64(window[g]), centres[g + 1]
+    while centre - x[s + 1] > x[s + k + 1] - centre:
         s += 1
-    while centre - _at(x, s) < _at(x, s + k) - centre:
+    while centre - x[s] < x[s + k] - centre:
         s -= 1
-    radius = max(centre - _at(x, s + 1), _at(x, s + k) - centre)
-    low, high = int64(line.group[np.uint64(s)]), line.group[np.uint64(s + k - 1)] + 1
-    # One step without a branch is enough, unless rounding makes distinct values equally far.
-    inner_low = low + (centre - _at(centres, low + 1) == radius)
-    inner_high = high - (_at(centres, high) - centre == radius)
-    low -= centre - _at(centres, low) <= radius
-    high += _at(centres, high + 1) - centre <= radius
-    while centre - _at(centres, inner_low + 1) == radius:
+    radius = max(centre - x[s + 1], x[s + k] - centre)
+    low = inner_low = s if untied else int64(group[s + 1])
+    high = inner_high = s + k if untied else group[s + k] + 1
+    while centre - centres[inner_low + 1] == radius:
         inner_low += 1
-    while _at(centres, inner_high) - centre == radius:
+    while inner_high > inner_low and centres[inner_high] - centre == radius:
         inner_high -= 1
-    while centre - _at(centres, low) <= radius:
+    while centre - centres[low] <= radius:
         low -= 1
-    while _at(centres, high + 1) - centre <= radius:
+    while centres[high + 1] - centre <= radius:
         high += 1
-    return low, inner_low, max(inner_low, inner_high), high
-
-
-@helper
-def _at(values: np.ndarray, index: int) -> float:
-    return values[np.uint64(index)]  # unsigned, so that Numba does not test for a negative index
+    return low, inner_low, inner_high if inner_high > inner_low else inner_low, high

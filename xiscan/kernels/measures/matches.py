@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import trailing_zeros
+from xiscan.kernels.compiler.bits import int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.vectors import dot
-from xiscan.kernels.groups import Groups, largest, largest_size
+from xiscan.kernels.compiler.lanes import as_floats, filled, load, store, total
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups, largest_size
 
 _CHUNK = 128  # groups checked for ties at once
 _ROW = _CHUNK + 16  # room for them and the group before, in whole vectors
@@ -30,66 +31,103 @@ TOTALS = np.dtype(
     ]
 )
 
+# What a stratum adds to the TOTALS whatever the values are, and the same for each of its classes.
+_BY_CHANCE = np.dtype([(name, float) for name in ("n", "impurity", "null_mean", "wald_variance")])
+_OF_CLASS = np.dtype([(name, float) for name in ("share", "matches", "weighted_mismatches")])
+# The last group in which a class was seen, its count there so far, and that in the group before.
+_SEEN = np.dtype([(name, np.int64) for name in ("group", "count", "count_before")])
+
 
 @kernel
 def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> None:
     """Add to each gene's TOTALS, and to `excess[gene, j]`: class j's matches less (n − 1) p_j².
 
     M is the mean over all orders of tied values: with group sizes t and class counts c,
-    Σ c(c − 1)/t within groups plus Σ c c′/(t t′) between neighbouring ones.
+    Σ c(c − 1)/t within groups plus Σ c c′/(t t′) between neighbouring ones (docs/method.md).
     """
-    n_segments, n_classes = groups.class_sizes.shape
+    class_sizes, n_tied, first_group = groups.class_sizes, groups.n_tied, groups.first_group
+    n_segments, n_classes = class_sizes.shape
     n_strata = n_segments // len(totals)
-    matches, seen = np.empty(n_classes, np.float64), np.empty((n_classes, 3), np.int64)
-    counts, work = np.empty(_FEW_CLASSES * _ROW, np.uint32), np.empty((2, _ROW), np.float64)
+    matches, seen = np.empty(n_classes, np.float64), np.empty(n_classes, _SEEN)
+    table, per_size = np.empty(_FEW_CLASSES * _ROW, np.uint32), np.empty(_ROW, np.float64)
+    by_chance, of_class = np.empty(n_strata, _BY_CHANCE), np.empty(n_strata * n_classes, _OF_CLASS)
 
-    for segment in range(n_segments):
-        first, stop = groups.first_group[segment], groups.first_group[segment + 1]
-        if first == stop:
-            continue
-        untied = groups.n_tied[segment] == 0
-        _count_segment(groups, first, stop, untied, counts, work, seen, matches)
-        gene = segment // n_strata
-        total = totals[gene]
-        impurity = _add_stratum(matches, groups.class_sizes[segment], total, excess[gene])
-        total["n_tied"] += groups.n_tied[segment]
-        total["n_groups"] += stop - first
-        total["n_varying_strata"] += impurity > 0 and stop - first > 1
+    for gene in range(len(totals)):
+        for stratum in range(n_strata):
+            segment, row = gene * n_strata + stratum, stratum * n_classes
+            changed = int64(gene == 0)  # class sizes differ between genes only by missing values
+            for j in range(n_classes if gene else 0):
+                changed |= class_sizes[segment, j] ^ class_sizes[segment - n_strata, j]
+            chance, own = by_chance[stratum], totals[gene]
+            if changed:
+                _expect(class_sizes, segment, chance, of_class, row)
+            first, stop = first_group[segment], first_group[segment + 1]
+            if first == stop:
+                continue
+            _count(groups, first, stop, n_tied[segment] == 0, table, per_size, seen, matches)
+            found, weighted, limit = (
+                own["matches"],
+                own["weighted_excess"],
+                own["weighted_mismatches"],
+            )
+            for j in range(n_classes):
+                expected = of_class[np.uint64(row + j)]
+                surplus = matches[j] - expected["matches"]
+                excess[gene, j] += surplus
+                found += matches[j]
+                weighted += expected["share"] * surplus
+                limit += expected["weighted_mismatches"]
+            own["matches"], own["weighted_excess"], own["weighted_mismatches"] = (
+                found,
+                weighted,
+                limit,
+            )
+            own["n"] += chance["n"]
+            own["pairs"] += chance["n"] - 1
+            own["expected_mismatches"] += (chance["n"] - 1) * chance["impurity"]
+            own["null_mean"] += chance["null_mean"]
+            own["wald_variance"] += chance["wald_variance"]
+            own["n_tied"] += n_tied[segment]
+            own["n_groups"] += stop - first
+            own["n_varying_strata"] += chance["impurity"] > 0 and stop - first > 1
 
 
 @helper
-def _count_segment(
+def _count(
     groups: Groups,
     first: int,
     stop: int,
     untied: bool,
-    counts: np.ndarray,
-    work: np.ndarray,
+    table: np.ndarray,
+    per_size: np.ndarray,
     seen: np.ndarray,
     matches: np.ndarray,
 ) -> None:
-    """Three ways to one sum: for stretches without ties, for few classes, and for many."""
+    """Set each class's `matches` in the groups `first:stop`. There are three ways to that one sum:
+    for stretches without ties, for few classes, and for many."""
+    sizes, first_entry = groups.size, groups.first_entry
     for j in range(len(matches)):
-        matches[j], seen[j, 0] = 0.0, -2
+        matches[j], seen[j]["group"] = 0.0, -2
     start = first
     while start < stop:
         end = stop if untied else start
-        while end < stop and largest_size(groups.size[end : min(end + _CHUNK, stop)]) == 1:
+        while end < stop and largest_size(sizes[end : min(end + _CHUNK, stop)]) == 1:
             end = min(end + _CHUNK, stop)
         # Of an untied stretch, only the link to the groups before it needs a general way.
         general_end = start + 1 if end > start else min(start + _CHUNK, stop)
-        per_size, sizes = work[0], groups.size[start:general_end]
-        per_size[0] = 1 / groups.size[start - 1] if start > first else 0.0
-        for g in range(len(sizes)):
-            per_size[g + 1] = 1 / sizes[g]
+        per_size[0] = 1 / sizes[start - 1] if start > first else 0.0
+        for g in range(general_end - start):
+            per_size[g + 1] = 1 / np.int32(sizes[np.uint64(start + g)])
         if len(matches) <= _FEW_CLASSES:
-            _add_by_class(groups, max(start - 1, first), start, general_end, counts, work, matches)
+            before = start - (start > first)
+            _add_by_class(groups, before, start, general_end, table, per_size, matches)
         else:
             _add_entries(groups, start, general_end, per_size, matches, seen)
         if end > start:
-            classes = groups.entry_class[groups.first_entry[start] : groups.first_entry[end]]
+            classes = groups.entry_class[first_entry[start] : first_entry[end]]
             _add_untied(classes, matches)
-            seen[classes[-1], 0], seen[classes[-1], 1] = end - 1, 1
+            last = seen[classes[-1]]
+            last["group"], last["count"] = end - 1, 1
         start = max(end, general_end)
 
 
@@ -120,22 +158,30 @@ def _add_by_class(
     before: int,
     start: int,
     stop: int,
-    counts: np.ndarray,
-    work: np.ndarray,
+    table: np.ndarray,
+    per_size: np.ndarray,
     matches: np.ndarray,
 ) -> None:
     """Through a table of classes × groups, whose first column is the group before `start`."""
-    per_size, terms, n_groups = work[0], work[1], stop - start
-    for i in range(len(matches) * _ROW):
-        counts[i] = 0
+    n_groups = stop - start
+    width, in_vectors = n_groups + LANES & -LANES, n_groups & -LANES
+    for cell in range(0, len(matches) * width, LANES):
+        store(table, cell, filled(np.int32(0), LANES))
+    classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
     for entry in range(groups.first_entry[before], groups.first_entry[stop]):
-        cell = np.uint64(groups.entry_class[entry] * _ROW + groups.entry_group[entry] + 1 - start)
-        counts[cell] += groups.entry_count[entry]
+        table[np.uint64(classes[entry] * width + owners[entry] + 1 - start)] += counts[entry]
     for j in range(len(matches)):
-        row = counts[j * _ROW :]
-        for g in range(n_groups):
-            terms[g] = (row[g + 1] - 1.0 + row[g] * per_size[g]) * row[g + 1]
-        matches[j] += dot(terms[:n_groups], per_size[1:])
+        row, sums = j * width, filled(0.0, LANES)
+        for g in range(0, in_vectors, LANES):
+            count = as_floats(load(table, row + g + 1, LANES))
+            share_before = as_floats(load(table, row + g, LANES)) * load(per_size, g, LANES)
+            sums += (count - 1.0 + share_before) * count * load(per_size, g + 1, LANES)
+        found = total(sums)
+        for g in range(in_vectors, n_groups):
+            own, earlier = table[np.uint64(row + g + 1)], table[np.uint64(row + g)]
+            partners = own - 1.0 + earlier * per_size[np.uint64(g)]
+            found += partners * own * per_size[np.uint64(g + 1)]
+        matches[j] += found
 
 
 @helper
@@ -147,48 +193,43 @@ def _add_entries(
     matches: np.ndarray,
     seen: np.ndarray,
 ) -> None:
-    """`seen[j]` is the last group that class j was in, its count there so far, and its count in
-    the group before that. `per_size[0]` is one over the size of the group before `start`."""
+    """Entry by entry. `per_size` opens with one over the size of the group before `start`."""
+    classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
     for entry in range(groups.first_entry[start], groups.first_entry[stop]):
-        j, group = groups.entry_class[entry], groups.entry_group[entry]
+        j, group, count = classes[entry], owners[entry], counts[entry]
+        last = seen[j]
         # Masks of 0 or −1, not branches, which no CPU could guess.
-        gap = group - seen[j, 0]
+        gap = group - last["group"]
         same, follows = (gap - 1) >> 63, ((gap ^ 1) - 1) >> 63
-        count, here = groups.entry_count[entry], seen[j, 1] & same
-        before = seen[j, 2] & same | seen[j, 1] & follows
-        seen[j, 0], seen[j, 1], seen[j, 2] = group, here + count, before
+        here, before = last["count"] & same, last["count_before"] & same | last["count"] & follows
+        last["group"], last["count"], last["count_before"] = group, here + count, before
         g = group - start
         partners = 2 * here + count - 1 + before * per_size[np.uint64(g)]
         matches[j] += count * per_size[np.uint64(g + 1)] * partners
 
 
 @helper
-def _add_stratum(
-    matches: np.ndarray, sizes: np.ndarray, total: np.ndarray, excess: np.ndarray
-) -> float:
-    n, top = 0.0, largest(sizes)
+def _expect(
+    class_sizes: np.ndarray, segment: int, chance: np.ndarray, of_class: np.ndarray, row: int
+) -> None:
+    """Fill in a _BY_CHANCE record, and the records of `of_class` from `row`."""
+    sizes, n, top = class_sizes[segment], 0.0, 0
     for j in range(len(sizes)):
         n += sizes[j]
+        top = j if sizes[j] > sizes[top] else top
     # σ² = B(1 + B) − 2ρ cancels badly if one class dominates; these sums have no subtraction.
     minor_squares = 0.0
     for j in range(len(sizes)):
-        minor_squares += 0.0 if j == top else (sizes[j] / n) ** 2
-    all_squares = minor_squares + (sizes[top] / n) ** 2
+        minor_squares += 0.0 if j == top else (sizes[j] / n) * (sizes[j] / n)
+    all_squares = minor_squares + (sizes[top] / n) * (sizes[top] / n)
     impurity = variance = same_pairs = 0.0
     for j in range(len(sizes)):
-        share, rest = sizes[j] / n, (n - sizes[j]) / n
+        share, rest, expected = sizes[j] / n, (n - sizes[j]) / n, of_class[row + j]
         other_squares = minor_squares if j == top else all_squares - share * share
         impurity += share * rest
         variance += share * share * (rest * rest + other_squares)
         same_pairs += sizes[j] * (sizes[j] - 1.0)
-        surplus = matches[j] - (n - 1) * share * share
-        excess[j] += surplus
-        total["matches"] += matches[j]
-        total["weighted_excess"] += share * surplus
-        total["weighted_mismatches"] += (n - 1) * share * share * rest
-    total["n"] += n
-    total["pairs"] += n - 1
-    total["expected_mismatches"] += (n - 1) * impurity
-    total["null_mean"] += same_pairs / n
-    total["wald_variance"] += (n - 1) * (n - 1) * variance / n
-    return impurity
+        expected["share"], expected["matches"] = share, (n - 1) * share * share
+        expected["weighted_mismatches"] = (n - 1) * share * share * rest
+    chance["n"], chance["impurity"], chance["null_mean"] = n, impurity, same_pairs / n
+    chance["wald_variance"] = (n - 1) * (n - 1) * variance / n

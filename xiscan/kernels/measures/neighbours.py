@@ -1,9 +1,7 @@
-"""The k-nearest-neighbour estimates of P(class | value), and the variance of ξ′ that they give.
+"""The variance of ξ′, from k-nearest-neighbour estimates of P(class | value).
 
-Without ties, the k nearest samples are a plain window of the sorted values. Where each window
-starts is found first (`line`); one slide along the gene then updates the windows' sums in O(1)
-(`windows`). Only neighbourhoods with a tie at the k-th distance are computed class by class
-(`tied_windows`).
+Each group of equal values has a neighbourhood of k samples. `line` finds where it lies, and
+`windows` and `sliding` add up its class counts. docs/intervals.md has the formulas.
 """
 
 from __future__ import annotations
@@ -14,74 +12,145 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import filled, load, store
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
-from xiscan.kernels.measures.line import count_users, find_windows, lay_out, list_classes, new_line
-from xiscan.kernels.measures.tied_windows import add_tied_windows, new_tables
-from xiscan.kernels.measures.windows import BATCH, NO_SUMS, WORK_SHAPE, Sums, sum_windows
+from xiscan.kernels.measures.line import Bounds, find_bounds, lay_out, new_line
+from xiscan.kernels.measures.sliding import Window, slide
+from xiscan.kernels.measures.windows import NO_SUMS, Batch, Sums, add_batch, new_words
 
-_SAMPLES_PER_GROUP = 2  # with more on average, too few windows are plain to be worth the slide
+_BATCH = 256  # neighbourhoods, which then stay in the CPU's first cache
+_MOST_WORDS = 2**17  # classes × neighbourhoods in a batch
+_FEWEST_CLASSES_TO_SLIDE = 25
+_LARGEST_SLIDING_WINDOW = 2**15  # so that n k² fits in 63 bits
+
+# One record a gene. Each variance is n times that of ξ′.
+KNN_VARIANCE = np.dtype(
+    [
+        ("paper", np.float64),  # κ_D², for ties in a random order
+        ("of_pairs", np.float64),  # its part that comes from which samples are neighbours
+        ("of_averaged_pairs", np.float64),  # that part when ties are averaged
+        ("pair_weight", np.float64),  # the mean over samples: 1 without ties
+        ("smoothed_xi", np.float64),  # ξ′ if the estimates of P(class | value) were true
+    ]
+)
 
 
 @kernel
-def knn_variance(groups: Groups, chosen_k: int, variance: np.ndarray, shares: np.ndarray) -> None:
-    """Fill `variance[segment]` with κ_D² (the paper's Theorem on normality under dependence).
+def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: np.ndarray) -> None:
+    """Fill a KNN_VARIANCE record in `out` for each segment that has samples.
 
-    `chosen_k` of 0 means ⌊√n⌋. Unless it is empty, `shares[group, class]` gets the estimates.
+    `chosen_k` is the number of neighbours, or 0 for ⌊√n⌋. `counts` is from `room_to_slide`. The
+    variance is that of Kim, Moon and Jung's theorem on normality under dependence.
     """
     n_segments, n_classes = groups.class_sizes.shape
     room, group_room = int64(0), most_groups(groups)
     for segment in range(n_segments):
         n = sample_count(groups, segment)
-        room = max(room, min(n, group_room * (_neighbour_count(n, chosen_k) + 1)))
-    line, tables = new_line(room), new_tables(group_room)
-    listed, users = np.empty(room + 1, np.uint32), np.empty(room + 1, np.uint32)
-    tied, counts = np.empty(group_room + 1, np.uint32), np.empty(n_classes, np.int64)
-    packed, work = np.empty(BATCH, np.int64), np.empty(WORK_SHAPE, np.float64)
+        room = max(room, min(n, group_room * (neighbour_count(n, chosen_k) + 1)))
+    step = max(min(_MOST_WORDS // n_classes, _BATCH) & -LANES, int64(LANES))
+    line, words, lanes = new_line(room), new_words(n_classes, group_room, step), step + LANES
+    bounds = Bounds(
+        np.empty(lanes, np.uint32),
+        np.empty(lanes, np.uint32),
+        np.empty(lanes, np.uint32),
+        np.empty(lanes, np.uint32),
+    )
+    batch = Batch(bounds, np.empty(lanes, np.float64), np.empty(lanes, np.float64))
 
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
-        n, class_sizes = sample_count(groups, segment), groups.class_sizes[segment]
-        if n == 0:
-            variance[segment] = np.nan
+        if first == stop:
             continue
-        k, untied = _neighbour_count(n, chosen_k), groups.n_tied[segment] == 0
-        sizes, sums = groups.size[first:stop], NO_SUMS
-        length = lay_out(groups.value[first:], sizes, k, untied, line)
-        find_windows(line, len(sizes), length, k)
-        if len(shares) or length > _SAMPLES_PER_GROUP * len(sizes):
-            n_tied = len(sizes)
-            for g in range(n_tied):
-                tied[g] = g
-        else:
-            for i in range(length):
-                users[i] = 0
-            n_tied = count_users(line, sizes, k, users, tied)
-            classes = groups.entry_class[groups.first_entry[first] :] if untied else listed
-            if not untied:
-                list_classes(groups, first, stop, line, listed)
-            sums = sum_windows(classes[:length], k, users, class_sizes, counts, packed, work)
-        sums = add_tied_windows(groups, segment, line, k, tied[:n_tied], tables, work, shares, sums)
-        variance[segment] = _delta_method(sums, class_sizes, n, k)
+        n, untied = sample_count(groups, segment), groups.n_tied[segment] == 0
+        k, sizes, sums = neighbour_count(n, chosen_k), groups.size[first:stop], NO_SUMS
+        crowded = lay_out(groups.value[first:stop], sizes, k, untied, line)
+        if counts is not None:
+            entry = int64(groups.first_entry[first])
+            window = Window(entry, entry, int64(0), int64(0), int64(0), int64(0), int64(0))
+            for j in range(n_classes):
+                counts[j] = 0
+        for start in range(0, len(sizes), step):
+            count = min(step, len(sizes) - start)
+            find_bounds(line, k, untied, crowded, start, count, bounds)
+            _weigh(sizes, untied, start, count, batch.size, batch.pair_weight)
+            if counts is not None and k <= _LARGEST_SLIDING_WINDOW:
+                count, window, sums = slide(groups, segment, k, batch, count, window, counts, sums)
+            if count:
+                sums = add_batch(groups, segment, k, batch, count, words, sums)
+        _delta_method(sums, groups.class_sizes[segment], float(n), float(k), out[segment])
+
+
+def room_to_slide(n_classes: int) -> np.ndarray | None:
+    """None for a few classes. Numba then leaves out the code that slides."""
+    return np.empty(n_classes, np.int64) if n_classes >= _FEWEST_CLASSES_TO_SLIDE else None
+
+
+@kernel
+def find_neighbourhoods(values: np.ndarray, sizes: np.ndarray, k: int, out: Bounds) -> None:
+    """The Bounds of one gene's groups. Each array of `out` needs LANES spare places."""
+    line = new_line(int64(sizes.sum()))
+    untied = len(sizes) == sizes.sum()
+    crowded = lay_out(values, sizes, k, untied, line)
+    find_bounds(line, k, untied, crowded, int64(0), len(sizes), out)
 
 
 @helper
-def _neighbour_count(n: int, chosen_k: int) -> int:
+def neighbour_count(n: int, chosen_k: int) -> int:
     return min(chosen_k, n) if chosen_k else int(math.sqrt(n))
 
 
 @helper
-def _delta_method(sums: Sums, sizes: np.ndarray, n_samples: int, neighbours: int) -> float:
-    n, k = float(n_samples), float(neighbours)
-    a, mean_h2, mean_tau = sums[0] / (n * k**2), sums[1] / (n * k**4), sums[2] / (n * k**3)
-    mean_m, mean_hm = sums[3] / (n * n * k), sums[4] / (n * n * k**3)
-    mean_pg2 = sums[5] / (n * n * k**2)
+def _weigh(
+    sizes: np.ndarray, untied: bool, first: int, count: int, size: np.ndarray, weight: np.ndarray
+) -> None:
+    """The size and pair weight of `count` groups from `first`.
+
+    Between groups of sizes a and b, a group of t has the weight 2(t − 1)/t + (1/a + 1/b)/(2t).
+    """
+    one = filled(1.0, LANES)
+    if untied:
+        for i in range(0, count, LANES):
+            store(size, i, one)
+            store(weight, i, one)
+    else:
+        for i in range(count):
+            size[i] = np.int32(sizes[np.uint64(first + i)])
+        # For a moment `weight` holds the inverse sizes, from the group before the first.
+        for i in range(0, count, LANES):
+            store(weight, i + 1, one / load(size, i, LANES))
+        weight[0] = 1 / sizes[first - 1] if first else 1.0
+        weight[count + 1] = 1 / sizes[first + count] if first + count < len(sizes) else 1.0
+        for i in range(0, count, LANES):
+            beside = load(weight, i, LANES) + load(weight, i + 2, LANES)
+            store(weight, i, 2 + load(weight, i + 1, LANES) * (0.5 * beside - 2))
+    store(size, count, one - one)
+    store(weight, count, one - one)
+
+
+@helper
+def _delta_method(sums: Sums, sizes: np.ndarray, n: float, k: float, out: np.ndarray) -> None:
+    """In the paper's letters: with estimates g_j and shares p_j, h = Σg², τ = Σg³ and m = Σpg.
+    A is the mean of h, B is Σp², and ξ′ is (A − B)/(1 − B)."""
+    per_k, per_n = 1 / k, 1 / n
+    per_square = per_k * per_k
+    a = sums.squares / (n * k * k)
+    mean_h2 = sums.squares_squared * per_n * per_square * per_square
+    mean_tau = sums.cubes * per_n * per_square * per_k
+    mean_m = sums.mixed * per_n * per_n * per_k
+    mean_hm = sums.squares_mixed * per_n * per_n * per_square * per_k
+    mean_pg2 = sums.mixed_squares * per_n * per_n * per_square
     b = impurity = var_b = 0.0
-    for j in range(len(sizes)):
-        b += (sizes[j] / n) ** 2
-        impurity += sizes[j] / n * ((n - sizes[j]) / n)
-    for j in range(len(sizes)):
-        var_b += 4 * sizes[j] / n * (sizes[j] / n - b) ** 2
+    for size in sizes:
+        b += size * per_n * (size * per_n)
+        impurity += size * per_n * ((n - size) * per_n)
+    for size in sizes:
+        var_b += 4 * size * per_n * (size * per_n - b) * (size * per_n - b)
     var_a = a - 2 * mean_h2 + 2 * mean_tau - a * a
     covariance = 4 * mean_pg2 - 2 * mean_hm - 2 * a * mean_m
-    slope = (a - 1) / impurity
-    return max(var_a + 2 * slope * covariance + slope * slope * var_b, 0.0) / impurity**2
+    slope, scale = (a - 1) / impurity, 1 / (impurity * impurity)
+    out["paper"] = (var_a + 2 * slope * covariance + slope * slope * var_b) * scale
+    out["of_pairs"] = (a - 2 * mean_tau + mean_h2) * scale
+    out["of_averaged_pairs"] = sums.pair_variance * per_n * per_square * per_square * scale
+    out["pair_weight"] = sums.pair_weight / n
+    out["smoothed_xi"] = 1 + slope

@@ -1,137 +1,173 @@
-"""Sums over the class counts in every window of k consecutive samples."""
+"""Sums over the class counts in a batch of neighbourhoods.
+
+A neighbourhood's counts are a difference of two running totals. Several classes share one 64-bit
+word, a field each, so that one subtraction serves them all.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xiscan.kernels.compiler.bits import int64
-from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.vectors import dot
+from xiscan.kernels.compiler.bits import bit_length, int64
+from xiscan.kernels.compiler.jit import array_helper, helper
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, gather, load, store, total
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups, largest_size
+from xiscan.kernels.measures.line import Bounds
 
-# Over the samples, with neighbours c_j: Σc², (Σc²)², Σc³, Σn_j c, Σc² Σn_j c and Σn_j c².
-Sums = tuple[float, float, float, float, float, float]
-Terms = tuple[float, float, float, float]  # of one neighbourhood: Σc², Σc³, Σn_j c and Σn_j c²
-NO_SUMS = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-BATCH = 288  # neighbourhoods
-WORK_SHAPE = (6, BATCH)  # rows: the four Terms, the samples served, and a spare
+
+class Sums(NamedTuple):
+    """Sums over the samples. A sample's k neighbours hold c_j of the n_j in class j."""
+
+    squares: float  # Σc²
+    squares_squared: float  # (Σc²)²
+    cubes: float  # Σc³
+    mixed: float  # Σn_j c
+    squares_mixed: float  # Σc² × Σn_j c
+    mixed_squares: float  # Σn_j c²
+    pair_variance: float  # k²Σc² − 2kΣc³ + (Σc²)², counted by pair weight and not by sample
+    pair_weight: float
+
+
+NO_SUMS = Sums(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class Batch(NamedTuple):
+    """The neighbourhoods of some groups of equal values."""
+
+    bounds: Bounds
+    size: np.ndarray  # the group's samples; zero in the spare lanes of the last vector
+    pair_weight: np.ndarray  # likewise
+
+
+class Words(NamedTuple):
+    """Packed counts. The first field of the first word counts the samples of every class."""
+
+    unit: np.ndarray  # for each class: what a sample adds to the word in hand, or zero
+    below: np.ndarray  # for each group: the word of all before it
+    whole: np.ndarray  # for each word and neighbourhood: the samples that count in full
+    edge: np.ndarray  # likewise, those that share the weight that is left
+
+
+@array_helper
+def new_words(n_classes: int, n_groups: int, batch_room: int) -> Words:
+    unit, room = np.empty(n_classes, np.int64), (n_classes + 1) * batch_room
+    for j in range(n_classes):
+        unit[j] = 0
+    below = np.empty(n_groups + 1, np.int64)
+    return Words(unit, below, np.empty(room, np.int64), np.empty(room, np.int64))
 
 
 @helper
-def sum_windows(
-    classes: np.ndarray,
-    k: int,
-    users: np.ndarray,
-    sizes: np.ndarray,
-    counts: np.ndarray,
-    packed: np.ndarray,
-    work: np.ndarray,
+def add_neighbourhood(
+    sums: Sums,
+    size: float,
+    pair_weight: float,
+    k: float,
+    terms: tuple[float, float, float, float],
 ) -> Sums:
-    """The window that starts at i counts `users[i]` times."""
-    if len(sizes) <= 8 and k < 256:
-        return _sum_packed(classes, k, users, sizes, packed, work)
-    return _slide(classes, k, users, sizes, counts)
-
-
-@helper
-def _sum_packed(
-    classes: np.ndarray,
-    k: int,
-    users: np.ndarray,
-    sizes: np.ndarray,
-    packed: np.ndarray,
-    work: np.ndarray,
-) -> Sums:
-    """A window's counts are the bytes of one word, so the rest can be done in vectors."""
-    counts, n_windows, sums = int64(0), len(classes) - k + 1, NO_SUMS
-    for i in range(k - 1):
-        counts += 1 << 8 * int64(classes[i])
-    squares, cubes, mixed, mixed_squares, padded = work[0], work[1], work[2], work[3], work[5]
-    for start in range(0, n_windows, BATCH):
-        m = min(BATCH, n_windows - start)
-        for j in range(8):
-            padded[j] = sizes[j] if j < len(sizes) else 0
-        leaving, entering, own_users = classes[start:], classes[start + k - 1 :], users[start:]
-        for i in range(m):
-            packed[i] = (1 << 8 * int64(entering[i])) - (1 << 8 * int64(leaving[i]))
-        for i in range(m):
-            packed[i] = counts = counts + packed[i]
-        for i in range(m):
-            window = packed[i] + (1 << 8 * int64(leaving[i]))
-            terms = (0.0, 0.0, 0.0, 0.0)
-            for j in range(8):
-                terms = add_class(terms, float(window >> 8 * j & 255), padded[j])
-            squares[i], cubes[i], mixed[i], mixed_squares[i] = terms
-        for i in range(m):
-            work[4, i] = own_users[i]
-        sums = add_terms(work, m, sums)
-    return sums
-
-
-@helper
-def add_class(terms: Terms, count: float, size: float) -> Terms:
-    square, sized = count * count, size * count
-    return terms[0] + square, terms[1] + square * count, terms[2] + sized, terms[3] + sized * count
-
-
-@helper
-def add_terms(work: np.ndarray, m: int, sums: Sums) -> Sums:
-    """Add the first m neighbourhoods in `work`."""
-    squares, cubes, mixed, mixed_squares = work[0], work[1], work[2], work[3]
-    served, by_squares = work[4, :m], work[5, :m]
-    for i in range(m):
-        by_squares[i] = served[i] * squares[i]
-    return (
-        sums[0] + dot(served, squares),
-        sums[1] + dot(by_squares, squares),
-        sums[2] + dot(served, cubes),
-        sums[3] + dot(served, mixed),
-        sums[4] + dot(by_squares, mixed),
-        sums[5] + dot(served, mixed_squares),
+    """For numbers, or for vectors of them."""
+    squares, cubes, mixed, mixed_squares = terms
+    by_squares = size * squares
+    return Sums(
+        sums.squares + by_squares,
+        sums.squares_squared + by_squares * squares,
+        sums.cubes + size * cubes,
+        sums.mixed + size * mixed,
+        sums.squares_mixed + by_squares * mixed,
+        sums.mixed_squares + size * mixed_squares,
+        sums.pair_variance + pair_weight * (squares * (squares + k * k) - 2 * k * cubes),
+        sums.pair_weight + pair_weight,
     )
 
 
 @helper
-def _slide(
-    classes: np.ndarray,
-    k: int,
-    users: np.ndarray,
-    sizes: np.ndarray,
-    counts: np.ndarray,
+def add_batch(
+    groups: Groups, segment: int, k: int, batch: Batch, count: int, words: Words, sums: Sums
 ) -> Sums:
-    for j in range(len(counts)):
-        counts[j] = 0
-    for i in range(k - 1):
-        counts[classes[i]] += 1
-    squares = cubes = mixed = mixed_squares = 0.0
-    for j in range(len(counts)):
-        count = float(counts[j])
-        squares += count * count
-        cubes += count * count * count
-        mixed += sizes[j] * count
-        mixed_squares += sizes[j] * count * count
-    entering, sums = classes[k - 1 :], NO_SUMS
-    for i in range(len(entering)):
-        j = entering[i]
-        count, size = float(counts[j]), float(sizes[j])
-        counts[j] += 1
-        squares += 2 * count + 1
-        cubes += 3 * count * (count + 1) + 1
-        mixed += size
-        mixed_squares += size * (2 * count + 1)
-        served = float(users[i])
-        sums = (
-            sums[0] + served * squares,
-            sums[1] + served * squares * squares,
-            sums[2] + served * cubes,
-            sums[3] + served * mixed,
-            sums[4] + served * squares * mixed,
-            sums[5] + served * mixed_squares,
-        )
-        j = classes[i]
-        counts[j] -= 1
-        count, size = float(counts[j]), float(sizes[j])
-        squares -= 2 * count + 1
-        cubes -= 3 * count * (count + 1) + 1
-        mixed -= size
-        mixed_squares -= size * (2 * count + 1)
-    return sums
+    """Add the first `count` neighbourhoods."""
+    width, has_edges = _pack(groups, segment, k, batch.bounds, count, words)
+    class_sizes, field = groups.class_sizes[segment], (1 << width) - 1
+    whole_words, edge_words, room = words.whole, words.edge, count + LANES - 1 & -LANES
+    zero = filled(0.0, LANES)
+    own = Sums(zero, zero, zero, zero, zero, zero, zero, zero)
+    for i in range(0, count, LANES):
+        whole = edge = load(whole_words, i, LANES)
+        edge_weight = squares = cubes = mixed = mixed_squares = zero
+        if has_edges:
+            edge = load(edge_words, i, LANES)
+            edge_weight = (k - as_floats(whole & field)) / as_floats(edge & field)
+        place, shift = i, width
+        for j in range(len(class_sizes)):
+            if shift + width > 64:
+                place, shift = place + room, 0
+                whole, edge = load(whole_words, place, LANES), load(edge_words, place, LANES)
+            near = as_floats(whole >> shift & field)
+            if has_edges:
+                near += edge_weight * as_floats(edge >> shift & field)
+            square, sized = near * near, near * class_sizes[j]
+            squares, cubes = squares + square, cubes + square * near
+            mixed, mixed_squares = mixed + sized, mixed_squares + sized * near
+            shift += width
+        size, pair_weight = load(batch.size, i, LANES), load(batch.pair_weight, i, LANES)
+        terms = (squares, cubes, mixed, mixed_squares)
+        own = add_neighbourhood(own, size, pair_weight, float(k), terms)
+    return Sums(
+        sums.squares + total(own.squares),
+        sums.squares_squared + total(own.squares_squared),
+        sums.cubes + total(own.cubes),
+        sums.mixed + total(own.mixed),
+        sums.squares_mixed + total(own.squares_mixed),
+        sums.mixed_squares + total(own.mixed_squares),
+        sums.pair_variance + total(own.pair_variance),
+        sums.pair_weight + total(own.pair_weight),
+    )
+
+
+@helper
+def _pack(
+    groups: Groups, segment: int, k: int, bounds: Bounds, count: int, words: Words
+) -> tuple[int, bool]:
+    """Fill in the words. Return the bits in a field, and whether any edge is shared."""
+    low, inner_low, inner_high, high = bounds
+    unit, below, whole, edge = words
+    start, stop = low[0], high[0]
+    for i in range(count):
+        start, stop = low[i] if low[i] < start else start, high[i] if high[i] > stop else stop
+    first, n_classes = groups.first_group[segment], len(unit)
+    entries = range(groups.first_entry[first + start], groups.first_entry[first + stop])
+    classes, counts, owners = groups.entry_class, groups.entry_count, groups.entry_group
+    sizes = groups.size[first + start : first + stop]
+    # An edge is one group on each side, unless rounding has put more at the same distance.
+    widest_edge = np.uint32(0)
+    for i in range(count):
+        edge_groups = np.uint32(high[i] - inner_high[i] + inner_low[i] - low[i])
+        widest_edge = edge_groups if edge_groups > widest_edge else widest_edge
+    width = bit_length(k + int64(widest_edge) * largest_size(sizes))
+    width = width if width < 32 else 32
+    fields, room = 64 // width, count + LANES - 1 & -LANES
+
+    has_edges, place = False, 0
+    for lowest in range(-1, n_classes, fields):
+        packed = range(lowest + (lowest < 0), min(lowest + fields, n_classes))
+        for j in packed:
+            unit[j] = 1 << (j - lowest) * width
+        running, any_class = 0, int64(lowest < 0)
+        below[start] = 0
+        for entry in entries:  # a total may overflow its field; a difference is right all the same
+            running += counts[entry] * (unit[classes[entry]] + any_class)
+            below[np.uint64(owners[entry] + 1 - first)] = running
+        for j in packed:
+            unit[j] = 0
+        for i in range(0, count, LANES):
+            outer = gather(below, 0, high, i, LANES) - gather(below, 0, low, i, LANES)
+            store(whole, place + i, outer)
+            has_edges |= any_class * as_bits(outer & (1 << width) - 1 != k) != 0
+        for i in range(0, count if has_edges else 0, LANES):
+            inner = gather(below, 0, inner_high, i, LANES) - gather(below, 0, inner_low, i, LANES)
+            store(edge, place + i, load(whole, place + i, LANES) - inner)
+            store(whole, place + i, inner)
+        place += room
+    return width, has_edges

@@ -14,11 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import bit_length, float_bits, int64, trailing_zeros
+from xiscan.kernels.compiler.bits import bit_count, bit_length, float_bits, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import as_bits, load
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
 
 _INSERTION_LIMIT = 24
+_FEW = 32  # items that are quicker to rank by counting than to pass through the network
+_RUN = np.dtype([("start", np.int64), ("stop", np.int64)])
 _ONE = np.uint64(1)
 _MAGNITUDE = 2**63 - 1
 
@@ -43,38 +46,56 @@ class Sorted(NamedTuple):
 
 
 @kernel
-def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray | None, out: Sorted) -> None:
-    """Sort each gene over the samples for which `used` is set.
+def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted) -> None:
+    """Sort each gene into `out`, over the samples for which `used` (uint8) is set.
 
-    With `aliases` (uint32), a sample goes by its alias in `out`, which spares a later look-up.
+    Unless `aliases` (uint32) is empty, a sample goes by its alias in `out`. With its class for an
+    alias, that spares a later look-up.
     """
-    room, is_dense = len(used) + 1, len(tile.samples) == 0
+    room = len(used) + 1
     values, samples = np.empty(room, np.float64), np.empty(room, np.uint32)
-    items = np.empty(room + 2 * BLOCK, np.uint32)
-    items = items[-int64(items.ctypes.data) % 64 // 4 :]  # so that a vector is one cache line
-    pending = np.empty(2 * (room // _INSERTION_LIMIT + 1), np.int64)
-    in_order, renamed = np.empty(room, np.uint32), np.empty(room, np.uint32)
-    for sample in range(len(used) if is_dense else 0):
-        in_order[sample] = sample
+    items, listed = np.empty(room + 2 * BLOCK, np.uint32), np.empty(room, np.uint32)
+    runs = np.empty(room // _INSERTION_LIMIT + 1, _RUN)
+    _sort_tile(tile, used, aliases, out, values, samples, listed, items, runs)
+
+
+@helper
+def _sort_tile(
+    tile: Tile,
+    used: np.ndarray,
+    aliases: np.ndarray,
+    out: Sorted,
+    values: np.ndarray,
+    samples: np.ndarray,
+    listed: np.ndarray,
+    spare_items: np.ndarray,
+    runs: np.ndarray,
+) -> None:
+    """The arguments after `out` are working room for one gene."""
+    offsets, all_values, all_samples = tile
+    is_dense, has_aliases = len(all_samples) == 0, len(aliases) > 0
+    items = spare_items[-int64(spare_items.ctypes.data) % 64 // 4 :]  # a vector is one cache line
     all_used = np.uint8(1)
     for sample in range(len(used)):
         all_used = np.uint8(all_used & used[sample])
+    for sample in range(len(used) if is_dense else 0):
+        listed[sample] = sample
 
-    for gene in range(len(tile.offsets) - 1):
-        start, stop = tile.offsets[gene], tile.offsets[gene + 1]
-        names = owners = in_order[: stop - start] if is_dense else tile.samples[start:stop]
-        if aliases is not None:
-            names = aliases if is_dense else renamed
+    for gene in range(len(offsets) - 1):
+        start, stop = offsets[gene], offsets[gene + 1]
+        names = owners = listed if is_dense else all_samples[start:stop]
+        if has_aliases:
+            names = aliases if is_dense else listed
             for i in range(0 if is_dense else len(owners)):
-                renamed[i] = aliases[owners[i]]
+                listed[i] = aliases[owners[i]]
         slot_values, slot_samples = out.values[start:stop], out.samples[start:stop]
-        given, n, n_missing = tile.values[start:stop], stop - start, 0
+        given, n, n_missing = all_values[start:stop], stop - start, 0
         if not all_used or _count_non_zeros(given) < n:
             n_missing = _list_missing(given, owners, names, used, slot_samples)
             n = _gather(given, owners, names, used, all_used, values, samples)
-            given, names = values[:n], samples[:n]
+            given, names = values[:n], samples
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
-        _sort(given, names, slot_values[:n], slot_samples[:n], values, samples, items, pending)
+        _sort(given, names, slot_values, slot_samples, values, samples, items, runs)
 
 
 @helper
@@ -89,6 +110,7 @@ def _count_non_zeros(values: np.ndarray) -> int:
 def _list_missing(
     given: np.ndarray, owners: np.ndarray, names: np.ndarray, used: np.ndarray, slot: np.ndarray
 ) -> int:
+    """Put the names of the used samples that lack a value at the end of `slot`, and count them."""
     n_missing = any_missing = 0
     for i in range(len(given)):
         any_missing |= given[i] != given[i]
@@ -133,35 +155,44 @@ def _sort(
     spare_values: np.ndarray,
     spare_samples: np.ndarray,
     items: np.ndarray,
-    pending: np.ndarray,
+    runs: np.ndarray,
 ) -> None:
-    pending[0], pending[1], n_pending = 0, len(values), 2
+    """`runs` is a stack of the stretches of the output that are still to be sorted."""
+    runs[0]["start"], runs[0]["stop"], n_runs = 0, len(values), int64(1)
     settled = True
-    while n_pending:
-        n_pending -= 2
-        start, stop = pending[n_pending], pending[n_pending + 1]
+    while n_runs:
+        n_runs -= 1
+        start, stop = runs[n_runs]["start"], runs[n_runs]["stop"]
         n = stop - start
         part_values, part_samples = values, samples
         to_values, to_samples = out_values[start:stop], out_samples[start:stop]
         if n < len(values):
-            part_values, part_samples = spare_values[:n], spare_samples[:n]
+            part_values, part_samples = spare_values[:n], spare_samples
             for i in range(n):
                 part_values[i], part_samples[i] = to_values[i], to_samples[i]
         position_bits = bit_length(n)
-        keys_are_exact = _make_items(part_values, position_bits, items)
+        # A few items are compared as signed numbers, so they leave the top bit clear.
+        key_room = ITEM_BITS - position_bits - (n <= _FEW)
+        keys_are_exact = _make_items(part_values, position_bits, key_room, items)
+        settled &= keys_are_exact
+        if n <= _FEW:
+            few = load(items, 0, _FEW)
+            for i in range(n):
+                rank = np.uint64(bit_count(as_bits(few < items[i]) & (1 << n) - 1))
+                to_values[rank], to_samples[rank] = part_values[i], part_samples[i]
+            continue
         sort_items(items, n)
         for i in range(n):
             source = np.uint64(items[i] & (1 << position_bits) - 1)
             to_values[i], to_samples[i] = part_values[source], part_samples[source]
         if not keys_are_exact:
-            settled = False
-            n_pending = _list_long_runs(items[:n], position_bits, start, pending, n_pending)
+            n_runs = _list_long_runs(items[:n], position_bits, start, runs, n_runs)
     if not settled:
-        _insertion_sort(out_values, out_samples)
+        _insertion_sort(out_values[: len(values)], out_samples)
 
 
 @helper
-def _make_items(values: np.ndarray, position_bits: int, items: np.ndarray) -> bool:
+def _make_items(values: np.ndarray, position_bits: int, key_room: int, items: np.ndarray) -> bool:
     """Put each value's key above its position, and say whether the keys lose nothing."""
     least, most, any_set, all_set = _MAGNITUDE, 0, 0, -1
     for i in range(len(values)):
@@ -174,7 +205,7 @@ def _make_items(values: np.ndarray, position_bits: int, items: np.ndarray) -> bo
     constant_bits = trailing_zeros(varying) if varying else 0  # many, for whole numbers
     span = max(most - least, 0)
     needed = bit_length(span >> constant_bits) + sign_bit
-    key_bits = min(needed, ITEM_BITS - position_bits)
+    key_bits = min(needed, key_room)
     shift = constant_bits + needed - key_bits
     last_negative = span >> shift
     first_positive = last_negative + 1 if sign_bit else 0
@@ -188,9 +219,9 @@ def _make_items(values: np.ndarray, position_bits: int, items: np.ndarray) -> bo
 
 @helper
 def _list_long_runs(
-    items: np.ndarray, position_bits: int, offset: int, pending: np.ndarray, n_pending: int
+    items: np.ndarray, position_bits: int, offset: int, runs: np.ndarray, n_runs: int
 ) -> int:
-    """Queue each run of equal keys that is too long for insertion."""
+    """Stack each run of equal keys that is too long for insertion; return the stack's height."""
     stride = _INSERTION_LIMIT // 2
     start = 0
     while start + stride < len(items):
@@ -201,10 +232,10 @@ def _list_long_runs(
             while stop < len(items) and items[stop] >> position_bits == key:
                 stop += 1
             if stop - start > _INSERTION_LIMIT:
-                pending[n_pending], pending[n_pending + 1] = offset + start, offset + stop
-                n_pending += 2
+                runs[n_runs]["start"], runs[n_runs]["stop"] = offset + start, offset + stop
+                n_runs += 1
         start = stop
-    return n_pending
+    return n_runs
 
 
 @helper

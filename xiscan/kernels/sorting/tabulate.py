@@ -6,6 +6,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import as_bits, filled, gather, lane_numbers, load, store
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size, sample_count
 from xiscan.kernels.sorting.sort import Sorted
 
@@ -13,51 +15,79 @@ _CHUNK = 64  # samples checked for ties at once, a bit each
 _ALL_END = -1
 _NO_CLASS = 2**31  # or more: a negative code, read as unsigned
 
+# For each byte in turn, a row of eight: how many bits are set below each bit, and where the set
+# bits are, followed by zeros.
+_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
+_SET_BELOW = (_BITS.cumsum(axis=1) - _BITS).astype(np.uint8).ravel()
+_SET_FIRST = np.argsort(1 - _BITS, axis=1, kind="stable")
+_SET_PLACES = (_SET_FIRST * np.take_along_axis(_BITS, _SET_FIRST, 1)).astype(np.uint8).ravel()
+
 
 @kernel
-def tabulate(
-    segments: Sorted, codes: np.ndarray | None, stratum_sizes: np.ndarray, out: Groups
-) -> None:
-    """`codes` gives each sample's class, or is negative; without it, samples already go by their
-    classes. `stratum_sizes` is strata × classes."""
-    n_strata, n_classes = stratum_sizes.shape
-    if codes is not None:
-        kept, found = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.uint32)
-    zeros, tally = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
-    out.first_group[0] = out.first_entry[0] = 0
+def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out: Groups) -> None:
+    """Fill `out`, which must come from `Buffers.groups`: whole vectors are written past its end.
 
-    for segment in range(len(segments.n_sorted)):
-        start, stop = segments.offsets[segment], segments.offsets[segment + 1]
+    `codes` (int32) gives each sample's class, or is negative. If it is empty, samples already go
+    by their classes. `stratum_sizes` is strata × classes, for a gene without missing values.
+    """
+    kept, found = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.uint32)
+    n_classes = stratum_sizes.shape[1]
+    zeros, tally = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
+    _tabulate(segments, codes, stratum_sizes, out, kept, found, zeros, tally)
+
+
+@helper
+def _tabulate(
+    segments: Sorted,
+    codes: np.ndarray,
+    stratum_sizes: np.ndarray,
+    out: Groups,
+    kept: np.ndarray,
+    found: np.ndarray,
+    zeros: np.ndarray,
+    tally: np.ndarray,
+) -> None:
+    """The working room is for the labelled samples' values and classes, and two sets of counts."""
+    offsets, n_sorted, n_missing, all_values, samples = segments
+    class_sizes, n_tied, first_group = out.class_sizes, out.n_tied, out.first_group
+    n_strata, n_classes = stratum_sizes.shape
+    group = stratum = int64(0)
+    first_group[0] = out.first_entry[0] = 0
+
+    for segment in range(len(n_sorted)):
+        start, stop = offsets[segment], offsets[segment + 1]
         n_zeros = 0
         for j in range(n_classes):
-            zeros[j] = stratum_sizes[segment % n_strata, j]
-            n_zeros += zeros[j]
-        for i in range(stop - segments.n_missing[segment], stop):
-            j = segments.samples[i] if codes is None else codes[segments.samples[i]]
+            zeros[j] = class_sizes[segment, j] = size = stratum_sizes[stratum, j]
+            n_zeros += size
+        for i in range(stop - n_missing[segment], stop):
+            j = codes[samples[i]] if len(codes) else samples[i]
             if j >= 0:
-                zeros[j] -= 1
+                zeros[j] = class_sizes[segment, j] = zeros[j] - 1
                 n_zeros -= 1
-        for j in range(n_classes):
-            out.class_sizes[segment, j] = zeros[j]
 
-        values = segments.values[start : start + segments.n_sorted[segment]]
-        classes = segments.samples[start : start + len(values)]
-        if codes is not None:
+        values = all_values[start : start + n_sorted[segment]]
+        classes = samples[start : start + len(values)]
+        if len(codes):
             if not _look_up(classes, codes, found):
                 values = kept[: _drop_unlabelled(values, found, kept)]
-            classes = found
+            classes = found[: len(values)]
         n_zeros -= len(values)
-        n_negative = _count_negative(values) if n_zeros else len(values)
-        first = out.first_group[segment]
-        group = _add_groups(values[:n_negative], classes, tally, out, first)
-        if n_zeros:
-            _count_classes(classes[: len(values)], tally)
+        # The negative values, then the zeros, then the rest; or all at once if there is no zero.
+        first, done = group, int64(0)
+        end = _count_negative(values) if n_zeros else len(values)
+        while True:
+            group = _add_groups(values[done:end], classes[done:end], tally, out, group)
+            if not n_zeros:
+                break
+            _count_classes(classes, tally)
             for j in range(n_classes):
                 zeros[j] -= tally[j]
             _add_tally(zeros, out, group, 0.0)
-            group = _add_groups(values[n_negative:], classes[n_negative:], tally, out, group + 1)
-        out.first_group[segment + 1] = group
-        out.n_tied[segment] = _count_tied(out.size[first:group])
+            group, n_zeros, done, end = group + 1, 0, end, len(values)
+        first_group[segment + 1] = group
+        n_tied[segment] = _count_tied(out.size[first:group])
+        stratum = stratum + 1 if stratum + 1 < n_strata else 0
 
 
 @helper
@@ -79,18 +109,19 @@ def _drop_unlabelled(values: np.ndarray, classes: np.ndarray, kept: np.ndarray) 
 
 @helper
 def _count_negative(values: np.ndarray) -> int:
+    """Of sorted values."""
     count = 0
-    for i in range(len(values)):
+    for i in range(len(values) if len(values) and values[0] < 0 else 0):
         count += values[i] < 0
     return count
 
 
 @helper
 def _count_tied(sizes: np.ndarray) -> int:
-    count = 0
+    count = np.uint32(0)  # narrow, for twice the lanes
     for g in range(len(sizes)):
-        count += sizes[g] * (sizes[g] > 1)
-    return count
+        count = np.uint32(count + sizes[g] * (sizes[g] > 1))
+    return int64(count)
 
 
 @helper
@@ -127,43 +158,45 @@ def _add_groups(
 def _group_ends(values: np.ndarray, start: int) -> int:
     """A bit for each of the next _CHUNK samples, set if it is the last of its group."""
     ends, remaining = 0, len(values) - start
-    for i in range(min(_CHUNK, remaining - 1)):
+    if remaining > _CHUNK:
+        return as_bits(load(values, start, _CHUNK) != load(values, start + 1, _CHUNK))
+    for i in range(remaining - 1):
         ends |= (values[np.uint64(start + i)] != values[np.uint64(start + i + 1)]) << i
-    return ends | 1 << (remaining - 1) if 0 < remaining <= _CHUNK else ends
+    return ends | 1 << (remaining - 1) if remaining > 0 else ends
 
 
 @helper
 def _add_singles(values: np.ndarray, classes: np.ndarray, out: Groups, group: int) -> None:
-    entry = out.first_entry[group]
-    # Separate loops, so that each is vectorised.
-    for i in range(len(values)):
-        out.value[np.uint64(group + i)] = values[i]
-    for i in range(len(values)):
-        out.entry_class[entry + i] = classes[i]
-    for i in range(len(values)):
-        out.size[np.uint64(group + i)] = 1
-        out.first_entry[np.uint64(group + i + 1)] = entry + i + 1
-    for i in range(len(values)):
-        out.entry_group[entry + i] = group + i
-        out.entry_count[entry + i] = 1
+    """A group for each sample. They come in whole vectors."""
+    entry, one = int64(out.first_entry[group]), filled(np.int32(1), LANES)
+    for i in range(0, len(values), LANES):
+        store(out.value, group + i, load(values, i, LANES))
+        store(out.size, group + i, one)
+        store(out.first_entry, group + i + 1, lane_numbers(LANES) + (entry + i + 1))
+        store(out.entry_group, entry + i, lane_numbers(LANES) + (group + i))
+        store(out.entry_class, entry + i, load(classes, i, LANES))
+        store(out.entry_count, entry + i, one)
 
 
 @helper
 def _add_small_groups(
     values: np.ndarray, classes: np.ndarray, ends: int, out: Groups, group: int
 ) -> int:
-    """An entry for each sample. Walking the bits spares the CPU guessing where groups end."""
-    entry = out.first_entry[group]
+    """An entry for each sample. Tables for each byte of `ends` spare the CPU guessing at them."""
+    first, first_entry, entry_class = group, out.first_entry, out.entry_class
+    entry, one = int64(first_entry[group]), filled(np.int32(1), LANES)
+    for i in range(0, len(values), LANES):
+        byte = ends >> i & 255
+        row = byte * LANES
+        store(out.value, group, gather(values, i, _SET_PLACES, row, LANES))
+        store(first_entry, group + 1, one * (entry + i + 1) + load(_SET_PLACES, row, LANES))
+        store(out.entry_group, entry + i, one * group + load(_SET_BELOW, row, LANES))
+        store(out.entry_count, entry + i, one)
+        group += bit_count(byte)
     for i in range(len(values)):
-        out.entry_class[entry + i], out.entry_count[entry + i] = classes[i], 1
-    for i in range(len(values)):
-        out.entry_group[entry + i] = group + bit_count(ends & (1 << i) - 1)
-    start = 0
-    while ends:
-        stop, here = trailing_zeros(ends) + 1, np.uint64(group)
-        out.value[here], out.size[here] = values[np.uint64(start)], stop - start
-        out.first_entry[np.uint64(group + 1)] = entry + stop
-        start, group, ends = stop, group + 1, ends & (ends - 1)
+        entry_class[np.uint64(entry + i)] = classes[i]
+    for g in range(first, group, LANES):
+        store(out.size, g, load(first_entry, g + 1, LANES) - load(first_entry, g, LANES))
     return group
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, prefetch
-from xiscan.kernels.compiler.jit import kernel
+from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.compiler.vectors import SQUARE, turn_square
 
 _ROWS_AHEAD = 16
 
 
-@kernel
+@plain_kernel
 def transpose(memory: np.ndarray, row_stride: int, out: np.ndarray) -> None:
     """Set `out[gene, sample] = memory[sample * row_stride + gene]`. Needs one whole square."""
     n_genes, n_samples = out.shape
@@ -27,13 +27,14 @@ def transpose(memory: np.ndarray, row_stride: int, out: np.ndarray) -> None:
             turn_square(memory, source, out, (gene * n_samples + row, n_samples))
 
 
-@kernel
+@plain_kernel
 def count_by_gene(genes: np.ndarray, counts: np.ndarray) -> None:
+    """Add to `counts[gene]` how often it is in `genes`."""
     for i in range(len(genes)):
         counts[genes[i]] += 1
 
 
-@kernel
+@plain_kernel
 def deal_to_genes(
     offsets: np.ndarray,
     genes: np.ndarray,
@@ -44,7 +45,11 @@ def deal_to_genes(
     out_samples: np.ndarray,
     out_values: np.ndarray,
 ) -> None:
-    """Append the entries of some rows of a CSR matrix, each at its gene's `next_free` place."""
+    """Append the entries of some rows of a CSR matrix, each at its gene's `next_free` place.
+
+    `offsets` bound those rows in `genes` and `values`, and the first is sample `first_sample`.
+    A gene's places in the output lie `step` apart.
+    """
     for row in range(len(offsets) - 1):
         for i in range(offsets[row], offsets[row + 1]):
             gene = genes[np.uint64(i)]

@@ -1,9 +1,8 @@
-"""ξ′, ξ″, the Wald test and the interval, from each gene's totals (kernels.matches.TOTALS)."""
+"""ξ′, ξ″ and the Wald test, from each gene's totals (kernels.matches.TOTALS)."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
 
 
 def xi(totals: np.ndarray) -> np.ndarray:
@@ -18,12 +17,6 @@ def weighted_xi(totals: np.ndarray) -> np.ndarray:
 def wald_z(totals: np.ndarray) -> np.ndarray:
     """√n (ξ′ + 1/(n − 1))/κ."""
     return (totals["matches"] - totals["null_mean"]) / np.sqrt(totals["wald_variance"])
-
-
-def interval(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The Wald interval, with each end clipped to [0, 1]."""
-    margin = ndtri(0.5 + level / 2) * se
-    return np.clip(estimate - margin, 0, 1), np.clip(estimate + margin, 0, 1)
 
 
 def moves_in_large_steps(class_sizes: np.ndarray, step: float) -> bool:

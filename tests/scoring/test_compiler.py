@@ -1,0 +1,121 @@
+"""The kernel cache, and what happens when Numba's internals are not as we know them."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import CompileResult
+
+from tests.scoring.helpers import assert_identical, score, varied_genes
+from xiscan.kernels.compiler import cache, jit, linking
+from xiscan.kernels.compiler.calls import Call, compiled_meanwhile
+from xiscan.kernels.sorting.transpose import count_by_gene
+from xiscan.scoring.kernel_calls import fused_steps
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty cache, and the only one."""
+    monkeypatch.setenv("XISCAN_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(cache, "cache_folders", lambda: iter([tmp_path / "cache"]))
+    return tmp_path / "cache"
+
+
+def fail(*_, **__):
+    raise RuntimeError("changed in this release")
+
+
+def run_a_new_kernel():
+    """Whether it had to be compiled."""
+    double = jit.helper(lambda value: 2 * value)
+
+    def double_all(values):
+        for i in range(len(values)):
+            values[i] = double(values[i])
+
+    values, compiled = np.arange(3.0), []
+    with cache.on_compile(lambda: compiled.append(True)):
+        jit.kernel(double_all)(values)
+    assert values.tolist() == [0, 2, 4]
+    return bool(compiled)
+
+
+def test_a_kernel_is_compiled_once(folder):
+    assert [run_a_new_kernel(), run_a_new_kernel()] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["_rebuild", "_reduce"])
+@pytest.mark.parametrize("is_missing", [False, True])
+def test_without_a_private_function_of_the_cache(folder, monkeypatch, name, is_missing):
+    if is_missing:
+        monkeypatch.delattr(CompileResult, name)
+    else:
+        monkeypatch.setattr(CompileResult, name, fail)
+    assert [run_a_new_kernel(), run_a_new_kernel()] == [True, True]
+
+
+@pytest.mark.parametrize(
+    "name", ["__init__", "_pass_builder", "_optimize_final_module", "get_pointer_to_function"]
+)
+@pytest.mark.parametrize("library", [linking._Library, linking._Unoptimised])
+def test_when_our_linking_fails(folder, monkeypatch, library, name):
+    assert issubclass(library, JITCodeLibrary)
+    monkeypatch.setattr(library, name, fail)
+    assert run_a_new_kernel()
+
+
+def test_when_our_linking_cannot_be_imported(folder, monkeypatch):
+    monkeypatch.delattr("xiscan.kernels.compiler.linking")
+    monkeypatch.setitem(sys.modules, linking.__name__, None)
+    monkeypatch.setattr(jit, "_has_option", lambda name: False)
+    assert run_a_new_kernel()
+
+
+def test_kernels_without_addresses_give_the_same_numbers(monkeypatch):
+    rng = np.random.default_rng(0)
+    genes, codes = varied_genes(rng, 300, 3), rng.integers(-1, 4, 300)
+    fused = score(genes, codes, test="wald", also="direction")
+    assert fused_steps(True, False, True) is not None
+    monkeypatch.setattr(Call, "address", fail)
+    fused_steps.cache_clear()
+    try:
+        assert_identical(score(genes, codes, test="wald", also="direction"), fused)
+        assert fused_steps(True, False, True) is None
+    finally:
+        fused_steps.cache_clear()
+
+
+def test_a_second_process_fills_the_cache(folder):
+    call = Call(count_by_gene, (np.empty(0, np.uint8), np.empty(0, np.uint8)))
+    assert not call.is_compiled()
+    with compiled_meanwhile([call]):
+        pass
+    assert call.is_compiled()
+    assert call.signature not in count_by_gene.overloads
+
+
+def test_numba_disable_jit_is_named():
+    script = "import xiscan; xiscan.xi_prime([1, 2, 3, 4], list('aabb'))"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert b"XiscanError: NUMBA_DISABLE_JIT is set" in done.stderr.splitlines()[-1]
+
+
+def test_editing_a_helper_in_a_subfolder_changes_the_keys_of_its_users(tmp_path, monkeypatch):
+    copy = tmp_path / "kernels"
+    shutil.copytree(cache._KERNELS, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(cache, "_KERNELS", copy)
+    modules = ("sorting.sort", "sorting.tabulate", "fused", "measures.matches")
+
+    def keys():
+        return {name: cache._build_key.__wrapped__(f"xiscan.kernels.{name}") for name in modules}
+
+    before = keys()
+    with (copy / "compiler" / "network.py").open("a") as helper:
+        helper.write("# edited\n")
+    changed = [name for name, key in keys().items() if key != before[name]]
+    assert changed == ["sorting.sort", "sorting.tabulate", "fused"]

@@ -1,0 +1,110 @@
+"""Kernels that are compiled apart from whoever calls them.
+
+Numba copies a called function into its caller and compiles it again. Called by its address, a
+kernel is compiled once for all callers, and another process can do that meanwhile.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numba
+from numba import types
+from numba.core import cgutils
+
+from xiscan.kernels.compiler.bits import instruction
+from xiscan.kernels.compiler.cache import announce_compiling
+
+_SERVE = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as calls; calls.serve()"
+
+
+class Call(NamedTuple):
+    """A kernel, with arguments of the types that it will be given."""
+
+    kernel: Any
+    arguments: tuple[Any, ...]
+
+    @property
+    def signature(self) -> tuple[Any, ...]:
+        return tuple(numba.typeof(argument) for argument in self.arguments)
+
+    def is_compiled(self) -> bool:
+        """Here or on disk; or else True if there is no telling, so that nothing is done ahead."""
+        try:
+            signature, kernel = self.signature, self.kernel
+            in_memory = signature in kernel.overloads
+            return in_memory or bool(kernel._cache.holds(signature, kernel.targetctx))
+        except Exception:
+            return True
+
+    def address(self) -> int:
+        """For `call_at`. It leans on Numba's internals, so be ready for any exception."""
+        self.kernel.compile(self.signature)
+        compiled = self.kernel.overloads[self.signature]
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        if not address or compiled.signature.return_type != types.none:
+            raise LookupError(f"{self.kernel.__name__} cannot be called by its address")
+        return int(address)
+
+
+@instruction
+def call_at(_: Any, address: Any, arguments: Any) -> Any:
+    """Run the kernel of a Call. Nothing checks that the tuple of arguments has its types."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        convention, kinds = context.call_conv, tuple(arguments)
+        pointer = convention.get_function_type(types.none, kinds).as_pointer()
+        values = cgutils.unpack_tuple(builder, given[1])
+        function = builder.inttoptr(given[0], pointer)
+        status, _ = convention.call_function(builder, function, types.none, kinds, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arguments), emit
+
+
+@contextmanager
+def compiled_meanwhile(calls: Sequence[Call]) -> Iterator[None]:
+    """Have a second process put these kernels in the cache, and wait for it at the end.
+
+    If it fails, they are compiled here when they are needed.
+    """
+    announce_compiling()
+    orders = [(call.kernel.__module__, call.kernel.__name__, call.signature) for call in calls]
+    try:
+        process = subprocess.Popen(
+            [sys.executable, "-c", _SERVE, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+    except (OSError, TypeError):  # an embedded Python may not know its program
+        yield
+        return
+    atexit.register(process.kill)  # an interrupted run does not wait for this thread
+    try:
+        assert process.stdin is not None
+        with suppress(OSError), process.stdin as pipe:
+            pickle.dump(orders, pipe)
+        yield
+        process.wait()
+    finally:
+        process.kill()
+        process.wait()
+        atexit.unregister(process.kill)
+
+
+def serve() -> None:
+    """The second process."""
+    for module, name, signature in pickle.load(sys.stdin.buffer):
+        getattr(import_module(module), name).compile(signature)
+    os._exit(0)  # tearing down the compiler takes a while

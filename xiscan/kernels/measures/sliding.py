@@ -1,0 +1,75 @@
+"""Neighbourhoods among many classes: update the sums as samples enter and leave.
+
+That costs the same for any number of classes, but serves only a neighbourhood of exactly k samples.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.lanes import filled, store
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.windows import Batch, Sums, add_neighbourhood
+
+
+class Window(NamedTuple):
+    """The entries `start:stop` of Groups. They hold c_j of the n_j samples of class j."""
+
+    start: int
+    stop: int
+    n_samples: int
+    squares: int  # Σc²
+    cubes: int  # Σc³
+    mixed: int  # Σn_j c
+    mixed_squares: int  # Σn_j c²
+
+
+@helper
+def slide(
+    groups: Groups,
+    segment: int,
+    k: int,
+    batch: Batch,
+    count: int,
+    window: Window,
+    counts: np.ndarray,
+    sums: Sums,
+) -> tuple[int, Window, Sums]:
+    """Add the neighbourhoods that it can serve, and move the others to the front of the batch.
+
+    `counts` are the window's c_j. Return how many are left, and the new window and sums.
+    """
+    first, class_sizes, n_left = groups.first_group[segment], groups.class_sizes[segment], 0
+    start, stop, n_samples, squares, cubes, mixed, mixed_squares = window
+    bounds, sizes, pair_weights = batch
+    for i in range(count):
+        new_start = groups.first_entry[np.uint64(first + bounds.low[i])]
+        new_stop = groups.first_entry[np.uint64(first + bounds.high[i])]
+        while stop < new_stop or start < new_start:
+            enters = stop < new_stop
+            entry = np.uint64(stop if enters else start)
+            j, change = groups.entry_class[entry], groups.entry_count[entry] * (2 * enters - 1)
+            old, new = counts[j], counts[j] + change
+            counts[j], start, stop = new, start + 1 - enters, stop + enters
+            n_samples += change
+            squares += new * new - old * old
+            cubes += new * new * new - old * old * old
+            mixed += class_sizes[j] * change
+            mixed_squares += class_sizes[j] * (new * new - old * old)
+        if n_samples == k and start == new_start and stop == new_stop:
+            terms = (float(squares), float(cubes), float(mixed), float(mixed_squares))
+            sums = add_neighbourhood(sums, sizes[i], pair_weights[i], float(k), terms)
+        else:
+            for side in bounds:
+                side[n_left] = side[i]
+            sizes[n_left], pair_weights[n_left] = sizes[i], pair_weights[i]
+            n_left += 1
+    for side in bounds:
+        store(side, n_left, filled(side[0], LANES))
+    store(sizes, n_left, filled(0.0, LANES))
+    store(pair_weights, n_left, filled(0.0, LANES))
+    return n_left, Window(start, stop, n_samples, squares, cubes, mixed, mixed_squares), sums
