@@ -1,6 +1,7 @@
 """A scan says what its design or its settings cannot give."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import xiscan
@@ -26,6 +27,13 @@ def warnings_of(n_samples, **options):
         (49, {}, "too narrow", True),
         (49, {"ci": None}, "too narrow", False),
         (50, {}, "too narrow", False),
+        (6, {}, "So no gene can reach q <= 0.05", True),
+        (12, {}, "or at least 4.3% of them will", True),
+        (12, {"test": "wald"}, "of them will", False),
+        (60, {"knn": 5, "ci": None}, "--knn has no effect", True),
+        (60, {"knn": 5, "ci": "subsample"}, "--knn has no effect", True),
+        (60, {"knn": 5, "level": 0.9}, "no effect", False),
+        (60, {"level": 0.9, "ci": None}, "--level has no effect", True),
         (60, {"permutations": 50}, "no effect", True),
         (60, {"permutations": 99, "test": "permutation"}, "no effect", False),
         (60, {"permutations": 99, "test": "permutation"}, "Raise --permutations", True),
@@ -56,3 +64,13 @@ def test_the_report_of_a_scan_has_the_warning_about_its_table(tmp_path):
     study = write_study(tmp_path / "study", genes=["=A1", "b", "c", "d"])
     run(*study.scan, "-o", tmp_path / "out.tsv", "--report", tmp_path / "out.html")
     assert "leading apostrophe" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("batches", "phrase"), [(np.arange(12) // 6, "below 0.005."), (np.zeros(12), "too narrow")]
+)
+def test_small_studies_are_warned_of_with_strata_too(batches, phrase):
+    labels = pd.DataFrame({"group": np.arange(12) % 2, "batch": batches.astype(int)})
+    with pytest.warns(xiscan.XiscanWarning) as caught:
+        xiscan.scan(np.random.default_rng(0).random((12, 9)), labels, label="group", strata="batch")
+    assert any(phrase in str(warning.message) for warning in caught)

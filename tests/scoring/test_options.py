@@ -136,7 +136,7 @@ def test_multiscale_finds_each_kind_of_effect_and_names_its_scale(rng, effect, s
 
 
 def test_weighted_simes():
-    log_p = weighted_simes(np.log([[0.04, 0.01, 0.9], [1, 1, 1]]), np.array([8, 1, 1]))
+    log_p = weighted_simes(np.log([[0.04, 0.01, 0.9], [1, 1, 1]]).T, np.array([8, 1, 1]))
     assert np.exp(log_p) == pytest.approx([0.04 / 0.9, 1])
 
 

@@ -7,17 +7,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.scoring import literal_nulls as literal
 from tests.scoring import oracle
 from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
 from xiscan.kernels.measures.matches import TOTALS, count_matches
-from xiscan.kernels.measures.rank_scores import rank_score_shape
-from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
-from xiscan.kernels.sorting.tabulate import coarsen, tabulate
+from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
+from xiscan.kernels.nulls.null_shape import matches_shape
+from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.kernels.sorting.regroup import bin_groups
+from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.formulas.fitted_tail import fitted_log_tail
-from xiscan.scoring.significance.equivalent_tables import equivalent_log_chance
 from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.tiles import dense_tile
 
@@ -45,7 +46,14 @@ def groups_of(x, y):
 def shape_of(groups):
     totals, shape = np.zeros(1, TOTALS), np.zeros(1, SHAPE)
     count_matches(groups, totals, np.zeros(groups.class_sizes.shape))
-    matches_shape(groups, totals, shape)
+    matches_shape(groups, groups.class_sizes[None], shape)
+    shape["excess"] = totals["matches"] - totals["null_mean"]
+    return shape
+
+
+def rank_shape_of(x, y, statistic):
+    groups, shape = groups_of(x, y), np.zeros(1, SHAPE)
+    rank_score_shape(groups, groups.class_sizes[None], statistic, shape)
     return shape
 
 
@@ -63,18 +71,17 @@ class TestSmallGenes:
         observed = sum(oracle.class_matches(x, y).values())
         assert_moments(shape_of(groups_of(x, y)), observed, oracle.null_matches(x, y))
 
-    @pytest.mark.parametrize(("emphasis", "power"), [([1.0], 1.0), ([1.0, 0.9, 0.7, 0.5], 0.5)])
-    def test_moments_of_rank_scores(self, x, y, emphasis, power):
-        shape = np.zeros(1, SHAPE)
-        rank_score_shape(groups_of(x, y), np.array(emphasis), power, shape)
-        null = [
-            oracle.rank_score_statistic(x, z, emphasis, power) for z in oracle.all_labellings(y)
-        ]
-        assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, power), null)
+    @pytest.mark.parametrize("emphasis", [[1.0], [1.0, 0.9, 0.7, 0.5]])
+    def test_moments_of_rank_scores(self, x, y, emphasis):
+        shape = rank_shape_of(x, y, RankStatistic(np.array(emphasis), False))
+        null = [oracle.rank_score_statistic(x, z, emphasis, 0.75) for z in oracle.all_labellings(y)]
+        assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, 0.75), null)
 
-    def test_chance_of_the_tables_alike(self, x, y):
-        found = equivalent_log_chance(groups_of(x, y), 1, np.array([0]))
-        assert np.exp(found[0]) == pytest.approx(oracle.chance_of_alike_tables(x, y))
+    def test_moments_of_kruskal_wallis(self, x, y):
+        shape, n = rank_shape_of(x, y, RankStatistic(np.ones(1), True)), len(x)
+        scale = 3 * (2 / n) ** 2 * n * n * stats.rankdata(x).var() / (n - 1)
+        null = [scale * literal.kruskal(x, z) for z in oracle.all_labellings(y)]
+        assert_moments(shape, scale * literal.kruskal(x, y), null)
 
     def test_exact_and_permutation_p_values(self, x, y):
         observed = sum(oracle.class_matches(x, y).values())
@@ -88,14 +95,14 @@ class TestSmallGenes:
         )
 
 
-@pytest.mark.parametrize("test", ["auto", "multiscale"])
+@pytest.mark.parametrize("test", ["auto", "multiscale", "shift"])
 def test_one_non_zero_in_a_rare_class_is_no_rarer_than_the_class(test):
     strata, y = np.arange(99) // 33, np.arange(99) % 33 < 2
     scores = score((np.arange(99) == 0)[None], y, strata=strata, test=test)
     assert np.exp(scores["log_p"][0]) >= 2 / 33 - 1e-12
 
 
-@pytest.mark.parametrize("test", ["auto", "multiscale"])
+@pytest.mark.parametrize("test", ["auto", "multiscale", "shift"])
 @pytest.mark.parametrize(
     ("values", "n_classes", "n_strata"),
     [
@@ -130,7 +137,7 @@ def test_bins_keep_tie_groups_whole():
     y = np.arange(24) % 3
     groups = groups_of(x, y)
     bins = Buffers().groups_like("bins", groups)
-    coarsen(groups, 6, bins)
+    bin_groups(groups, 6, bins)
     assert bins.size[: bins.first_group[1]].tolist() == [9, 3, 6, 6]
     binned = groups_of(np.repeat(np.arange(4), [9, 3, 6, 6]), y)
     assert shape_of(bins).tolist() == shape_of(binned).tolist()
@@ -145,18 +152,19 @@ def test_an_exact_p_value_below_the_range_of_floats():
 
 
 @pytest.mark.parametrize(
-    ("draw", "shares", "method"),
+    ("draw", "shares", "method", "most"),
     [
-        (lambda rng, shape: rng.poisson(2, shape), [0.4, 0.3, 0.2, 0.1], PMethod.moments),
+        (lambda rng, shape: rng.poisson(2, shape), [0.4, 0.3, 0.2, 0.1], PMethod.moments, 1.7),
         (
             lambda rng, shape: rng.poisson(0.06, shape) * rng.random(shape),
             [0.1] * 10,
-            PMethod.monte_carlo,
+            PMethod.moments,
+            3,  # M moves in whole matches, each of which divides p by about that
         ),
-        (lambda rng, shape: rng.integers(0, 20_000, shape), [0.5, 0.5], PMethod.scaled_runs),
+        (lambda rng, shape: rng.integers(0, 20_000, shape), [0.5, 0.5], PMethod.scaled_runs, 1.7),
     ],
 )
-def test_each_approximation_is_close_to_many_shuffles(draw, shares, method):
+def test_each_approximation_is_close_to_many_shuffles(draw, shares, method, most):
     rng = np.random.default_rng(0)
     codes, genes = rng.choice(len(shares), 300, p=shares), draw(rng, (600, 300))
     scores = score(genes, codes, ci=None)
@@ -166,35 +174,34 @@ def test_each_approximation_is_close_to_many_shuffles(draw, shares, method):
     shuffled = score(genes[chosen], codes, ci=None, test="permutation", permutations=20_000)
     ratio = p[chosen] / np.exp(shuffled["log_p"])
     assert ratio.min() > 0.75
-    assert ratio.max() < 1.7
+    assert ratio.max() < most
 
 
-def chi_squared_shapes(values, df):
-    shapes = np.zeros(len(values), SHAPE)
-    shapes["excess"], shapes["variance"], shapes["third"] = values - df, 2 * df, 8 * df
-    shapes["shortest_tail"] = shapes["longest_tail"] = 2
-    return shapes
+def fitted(excess, variance, third, **more):
+    shapes, log_p = np.zeros(len(excess), SHAPE), np.empty(len(excess))
+    given = {"excess": excess, "variance": variance, "third": third, "room": np.inf, **more}
+    for name, values in given.items():
+        shapes[name] = values
+    fit_tails(shapes, log_p)
+    return log_p
 
 
 @pytest.mark.parametrize("df", [1, 3, 20, 500])
-def test_the_fitted_tail_stays_above_and_near_a_chi_squared_one(df):
-    log_p = np.log(10.0) * -np.array([3, 4, 6, 10, 30, 100, 300])
-    fitted = fitted_log_tail(chi_squared_shapes(stats.chi2.isf(np.exp(log_p), df), df))
-    assert (fitted > log_p - 0.2).all()
-    assert (fitted < 0.65 * log_p).all()
+def test_the_fitted_tail_of_a_chi_squared_variable_is_its_own(df):
+    log_p = np.log(10.0) * -np.array([1, 2, 4, 6, 10, 30, 100, 300])
+    found = fitted(stats.chi2.isf(np.exp(log_p), df) - df, 2 * df, 8 * df)
+    assert found == pytest.approx(log_p, abs=0.12, rel=0.002)
 
 
-def test_a_chi_squared_term_is_not_lost_in_a_normal_bulk():
-    """Two large tie groups beside some untied values give such a sum."""
-    excess, bulk = np.array([15.0, 25, 60]), np.linspace(-25, 25, 5001)
-    terms = stats.chi2.sf(2 * (excess[:, None] - bulk) + 1, 1) * stats.norm.pdf(bulk, scale=3)
-    shapes = chi_squared_shapes(excess + 1, 1)
-    shapes["variance"], shapes["third"] = 9.5, 1
-    shapes["shortest_tail"] = shapes["longest_tail"] = 1
-    assert (fitted_log_tail(shapes) > np.log(terms.sum(axis=1) * 0.01 / 1.5)).all()
+def test_the_fitted_tail_of_a_binomial_count_is_its_own():
+    n, p, counts = 200, 0.1, np.arange(25, 70)
+    variance, third = n * p * (1 - p), n * p * (1 - p) * (1 - 2 * p)
+    more = {"room": n * (1 - p), "step_by_variance": variance, "extra_fourth": -1e9}
+    found = fitted(counts - n * p, variance, third, **more)
+    assert found == pytest.approx(stats.binom.logsf(counts - 1, n, p), abs=0.05, rel=0.003)
 
 
-def test_the_fitted_tail_never_rises():
-    shapes = chi_squared_shapes(np.linspace(0, 400, 20_000), 3)
-    shapes["coarseness"], shapes["lump"] = 6, 2
-    assert (np.diff(fitted_log_tail(shapes)) <= 0).all()
+@pytest.mark.parametrize("room", [np.inf, 300])
+def test_the_fitted_tail_never_rises(room):
+    log_p = fitted(np.linspace(-3, 299, 20_000), 6, 24, step_by_variance=6, room=room)
+    assert (np.diff(log_p) <= 0).all()

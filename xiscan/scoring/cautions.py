@@ -3,64 +3,127 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import gammaln
 
-from xiscan.design import Design
-from xiscan.io.phrases import counted
+from xiscan.columns import HIT_Q
+from xiscan.design import UNUSED, Design, Label
+from xiscan.io.phrases import counted, some
 from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.shift import ShiftTest
 from xiscan.settings import TESTS, Settings
 
 FEWEST_FOR_INTERVAL = 50  # `make verify` measures the coverage on either side
 _SMALL_STRATUM = 6
-_USEFUL_P = 1e-3  # short of this, only a scan in which many genes are perfect finds any
+USEFUL_P = 1e-3  # short of this, only a scan in which many genes are perfect finds any
 
 
-def about_strata(design: Design, sizes: list[np.ndarray], settings: Settings) -> Iterator[str]:
-    """`sizes` are strata × classes, for each label."""
-    if settings.ci is not None:
-        yield (
-            "With --strata the interval and se are left empty, because the paper's variance "
-            "does not cover the pooled coefficient. --ci none silences this."
-        )
-    for label, cells in zip(design.labels, sizes, strict=True):
-        n, mixed = cells.sum(axis=1), np.count_nonzero(cells, axis=1) > 1
-        weak = int(n[~mixed | (n < _SMALL_STRATUM)].sum())
-        if 2 * weak > n.sum():
+def about_strata(design: Design, settings: Settings) -> Iterator[str]:
+    sees_shifts = named_test(settings.test).sees_shifts
+    if design.paired:
+        if settings.test != ShiftTest.name:
             yield (
-                f"For {label.name}, {weak:,} of {n.sum():,} samples are in strata with one "
-                f"class or under {_SMALL_STRATUM} samples. Such strata tell little or nothing "
-                "(a matched pair nothing), and small ones pull xi below zero."
+                f"With --paired, the p-values of --test {settings.test} are those of the shift "
+                "test, on aligned ranks. --test shift silences this."
+            )
+        return
+    for label in design.labels:
+        cells = _cells(design, label)
+        if len(cells) == 1:
+            continue
+        n, mixed = cells.sum(axis=1), np.count_nonzero(cells, axis=1) > 1
+        if settings.ci is not None:
+            yield (
+                "With strata the interval and se are left empty, because the paper's variance "
+                "does not cover the pooled coefficient. --ci none silences this."
+            )
+        if 2 * (alone := int(n[~mixed].sum())) > n.sum():
+            yield (
+                f"For {label.name}, {alone:,} of {n.sum():,} samples are in strata with one class. "
+                "They have nothing to be compared with."
+            )
+        elif 2 * (weak := int(n[n < _SMALL_STRATUM].sum())) > n.sum() and not sees_shifts:
+            yield (
+                f"For {label.name}, {weak:,} of {n.sum():,} samples are in strata of under "
+                f"{_SMALL_STRATUM} samples. These tell --test {settings.test} little (a matched "
+                "pair nothing), and pull xi below zero. Use --test shift, or --paired for pairs."
             )
 
 
 def narrow_interval(n: int) -> str:
     return (
-        f"With {counted(n, 'sample')}, the interval is too narrow for a strong signal, and can "
-        f"have no width. Do not rely on it below about {FEWEST_FOR_INTERVAL} samples."
+        f"With {counted(n, 'sample')}, the interval is too narrow for a strong signal. "
+        f"Do not rely on it below about {FEWEST_FOR_INTERVAL} samples."
     )
 
 
 def about_scan(design: Design, settings: Settings) -> Iterator[str]:
     for label in design.labels:
-        sizes = label.class_sizes.tolist()
-        if sum(sizes) < FEWEST_FOR_INTERVAL and settings.ci and design.strata is None:
-            yield f"{narrow_interval(sum(sizes))} --ci none leaves it out."
-        if (least := _least_p(sizes)) > _USEFUL_P:
+        cells = _cells(design, label)
+        n = int(cells.sum())
+        if n < FEWEST_FOR_INTERVAL and settings.ci and len(cells) == 1 and not design.paired:
+            yield f"{narrow_interval(n)} --ci none leaves it out."
+        if (least := least_p(cells)) > USEFUL_P:
             yield (
                 f"{label.name} has so few samples in its classes that no valid p-value can be "
-                f"below {least:.2g}. Expect no hits after adjustment; a model such as DESeq2's "
+                f"below {least:.2g}. {what_can_be_found(least, settings)}A model such as DESeq2's "
                 "or limma's suits a few replicates better than a rank test."
             )
+    yield from _without_effect(settings)
+
+
+def notes_about(design: Design) -> Iterator[str]:
+    """What is worth knowing, but makes no number wrong."""
+    for label in design.labels:
+        sizes = zip(label.classes, label.class_sizes.tolist(), strict=True)
+        if single := [name for name, size in sizes if size == 1]:
+            yield (
+                f"{label.name} has {counted(len(single), 'class')} of one sample ({some(single)}). "
+                "Such a sample can match no neighbour, which lowers xi; --min-class-size 2 leaves "
+                "it out."
+            )
+
+
+def least_p(cells: np.ndarray) -> float:
+    """The chance of one labelling of these strata × classes, or of one in which classes of the
+    same sizes have traded places."""
+    log_ways = gammaln(cells + 1).sum() - gammaln(cells.sum(axis=1) + 1).sum()
+    cells = cells[np.count_nonzero(cells, axis=1) > 1]
+    _, alike = np.unique(cells[:, cells.any(axis=0)], axis=1, return_counts=True)
+    return min(math.exp(log_ways + gammaln(alike + 1).sum()), 1.0)
+
+
+def what_can_be_found(least: float, settings: Settings) -> str:
+    """A sentence, and a space, on the hits that p-values from `least` upwards allow."""
+    if not named_test(settings.test).is_exact_if_small:
+        return f"Smaller ones from --test {settings.test} are errors of its approximation. "
+    if least > HIT_Q * (1 + 1e-9):
+        return f"So no gene can reach q <= {HIT_Q}. "
+    share = math.floor(1000 * least / HIT_Q) / 10
+    return f"So either no gene will reach q <= {HIT_Q}, or at least {share:g}% of them will. "
+
+
+def _without_effect(settings: Settings) -> Iterator[str]:
+    def is_given(name: str) -> bool:
+        return getattr(settings, name) != getattr(type(settings), name)
+
     for other in TESTS:
-        for name in named_test(other).own_settings:
-            if other != settings.test and getattr(settings, name) != getattr(Settings, name):
+        for name in filter(is_given, named_test(other).own_settings):
+            if other != settings.test:
                 yield f"--{name} has no effect on --test {settings.test}. Add --test {other}."
+    if is_given("knn") and settings.ci != "knn":
+        yield f"--knn has no effect with --ci {settings.ci or 'none'}. It belongs to --ci knn."
+    if is_given("level") and settings.ci is None:
+        yield "--level has no effect with --ci none. It is the level of the interval."
 
 
-def _least_p(sizes: list[int]) -> float:
-    """The chance of one labelling, or of one in which classes of a size have traded places."""
-    log_ways = sum(math.lgamma(count + 1) for count in [*sizes, *Counter(sizes).values()])
-    return math.exp(log_ways - math.lgamma(sum(sizes) + 1))
+def _cells(design: Design, label: Label) -> np.ndarray:
+    """The label's class sizes in each stratum that it has samples in."""
+    if design.strata is None:
+        return label.class_sizes[None]
+    used, n_classes = label.codes != UNUSED, len(label.classes)
+    strata, places = np.unique(design.strata.codes[used], return_inverse=True)
+    cells = np.bincount(places * n_classes + label.codes[used], minlength=len(strata) * n_classes)
+    return cells.reshape(-1, n_classes)

@@ -8,81 +8,98 @@ import numpy as np
 
 from xiscan.columns import NO_CODE, Status
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.sorting.sort import Sorted
-from xiscan.scoring.formulas.runs_tail import RunsNull
-from xiscan.scoring.label_scores import LabelScores
+from xiscan.kernels.sorting.regroup import keep_two_classes
+from xiscan.scoring.formulas import coefficient
+from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
-
-_SIDES = np.arange(2, dtype=np.int32)  # the class is 0, and what it is compared with is 1
+from xiscan.scoring.status import status_of
 
 
 class Contrasts:
     """An instance serves one block and one label: it is given tiles, then asked for numbers."""
 
     def __init__(self, context: Context, reference: int | None) -> None:
-        n_classes = context.stratum_sizes.shape[1]
-        self._shape = (context.n_genes, n_classes)
-        self._contrasts = {
-            j: _Contrast(context, j, reference) for j in range(n_classes) if j != reference
-        }
+        self._context, self._reference = context, reference
+        sizes = context.stratum_sizes
+        self._shape = n_genes, n_classes = context.n_genes, sizes.shape[1]
+        self._strata: dict[int, np.ndarray] = {}  # those that have the class or the reference
+        self._against_reference: dict[int, _Cases] = {}
+        if reference is None:
+            seeds = np.repeat(context.seeds, n_classes)
+            self._against_rest = _Cases(
+                replace(context, n_genes=n_genes * n_classes, seeds=seeds, against_rest=True)
+            )
+            return
+        for j in set(range(n_classes)) - {reference}:
+            self._strata[j] = np.flatnonzero(sizes[:, j] + sizes[:, reference])
+            own = sizes[np.ix_(self._strata[j], [j, reference])]
+            runs = context.runs.of_two(j, reference)
+            self._against_reference[j] = _Cases(replace(context, stratum_sizes=own, runs=runs))
 
     def add(self, genes: slice, as_given: Groups, ties_broken: Groups | None) -> None:
-        for contrast in self._contrasts.values():
-            contrast.add(genes, as_given, ties_broken)
+        n_classes = self._shape[1]
+        if self._reference is None:
+            cases = slice(genes.start * n_classes, genes.stop * n_classes)
+            self._against_rest.add(cases, as_given, ties_broken)
+            return
+        forms = [groups for groups in (as_given, ties_broken) if groups is not None]
+        entries = [_entries_by_class(groups) for groups in forms]
+        first_segments = np.arange(0, len(as_given.n_tied), len(self._context.stratum_sizes))
+        for j, contrast in self._against_reference.items():
+            segments = (first_segments[:, None] + self._strata[j]).ravel()
+            classes, pairs = np.array([j, self._reference]), []
+            for form, (groups, by_class) in enumerate(zip(forms, entries, strict=True)):
+                own, other = by_class[j], by_class[self._reference]
+                room = len(segments), 2, len(own) + len(other)
+                pairs.append(self._context.buffers.groups(f"two classes {form}", *room))
+                keep_two_classes(groups, segments, classes, own, other, pairs[-1])
+            contrast.add(genes, pairs[0], None if ties_broken is None else pairs[1])
 
     def finish(self) -> dict[str, np.ndarray]:
         """Arrays of genes × classes. The reference's own column is `single_class` and empty."""
-        numbers: dict[str, np.ndarray] = {
+        if self._reference is None:
+            numbers = self._against_rest.finish()
+            return {name: values.reshape(self._shape) for name, values in numbers.items()}
+        numbers = {
             "status": np.full(self._shape, Status.single_class, np.int8),
             "xi": np.full(self._shape, np.nan),
             "log_p": np.full(self._shape, np.nan),
             "p_method": np.full(self._shape, NO_CODE, np.int8),
         }
-        for j, contrast in self._contrasts.items():
-            scores = contrast.scores.finish(None)
-            for name, values in numbers.items():
-                values[:, j] = scores[name]
+        for j, contrast in self._against_reference.items():
+            for name, values in contrast.finish().items():
+                numbers[name][:, j] = values
         return numbers
 
 
-class _Contrast:
-    def __init__(self, context: Context, own: int, reference: int | None) -> None:
-        classes = np.arange(context.stratum_sizes.shape[1])
-        others = classes != own if reference is None else classes == reference
-        self._members = np.column_stack([classes == own, others]).astype(np.int64)
-        sizes = context.stratum_sizes @ self._members
-        self._has_stratum = sizes.any(axis=1)
-        self._sizes = sizes[self._has_stratum]
-        plain = replace(context.settings, ci=None, also=())
-        self.scores = LabelScores(
-            np.resize(_SIDES, self._sizes.sum() + 2),  # tabulate takes its room from their number
-            replace(context, settings=plain, stratum_sizes=self._sizes, runs=RunsNull(self._sizes)),
-        )
+class _Cases:
+    """ξ′ and its test for the cases of one Context."""
 
-    def add(self, genes: slice, as_given: Groups, ties_broken: Groups | None) -> None:
-        broken = None if ties_broken is None else self._collapse(ties_broken)
-        self.scores.add(genes, self._collapse(as_given), broken)
+    def __init__(self, context: Context) -> None:
+        self._context, self._test = context, named_test(context.settings.test)(context)
+        self._status, self._xi = np.empty(context.n_genes, np.int8), np.empty(context.n_genes)
 
-    def _collapse(self, groups: Groups) -> Sorted:
-        """The two sides' non-zero values in order, then their missing ones, each by its side."""
-        n_segments, n_entries = len(groups.n_tied), groups.first_entry[groups.first_group[-1]]
-        group, classes = groups.entry_group[:n_entries], groups.entry_class[:n_entries]
-        value = groups.value[group]
-        counts = groups.entry_count[:n_entries] * self._members.sum(axis=1)[classes] * (value != 0)
-        segment = np.searchsorted(groups.first_group, group, "right") - 1
-        kept = np.tile(self._has_stratum, n_segments // len(self._has_stratum))
-        n_sorted = np.bincount(segment, counts, n_segments).astype(np.int64)[kept]
-        present = (groups.class_sizes @ self._members)[kept]
-        missing = np.tile(self._sizes, (len(present) // len(self._sizes), 1)) - present
-        n_missing = missing.sum(axis=1)
+    def add(self, cases: slice, as_given: Groups, ties_broken: Groups | None) -> None:
+        groups, totals = as_given, self._context.totals(as_given)
+        self._status[cases] = status_of(totals)
+        if ties_broken is not None:
+            groups, totals = ties_broken, self._context.totals(ties_broken)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self._xi[cases] = coefficient.xi(totals)
+        self._test.add(cases, groups, totals)
 
-        is_sorted = np.repeat(
-            np.tile([True, False], len(present)), np.column_stack([n_sorted, n_missing]).ravel()
-        )
-        values, sides = np.full(len(is_sorted), np.nan), np.empty(len(is_sorted), np.uint32)
-        values[is_sorted] = np.repeat(value, counts)
-        sides[is_sorted] = np.repeat(self._members[classes, 1], counts)
-        sides[~is_sorted] = np.repeat(np.tile(_SIDES, len(present)), missing.ravel())
-        return Sorted(
-            np.append(0, np.cumsum(n_sorted + n_missing)), n_sorted, n_missing, values, sides
-        )
+    def finish(self) -> dict[str, np.ndarray]:
+        tested = self._status == Status.ok
+        return {
+            "status": self._status,
+            "xi": np.where(tested, self._xi, np.nan),
+            "log_p": np.where(tested, self._test.log_p, np.nan),
+            "p_method": np.where(tested, self._test.method, NO_CODE).astype(np.int8),
+        }
+
+
+def _entries_by_class(groups: Groups) -> list[np.ndarray]:
+    n_classes = groups.class_sizes.shape[1]
+    classes = groups.entry_class[: groups.first_entry[groups.first_group[-1]]]
+    order = np.argsort(classes.astype(np.min_scalar_type(n_classes)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(classes, minlength=n_classes))[:-1])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
+from xiscan.columns import NO_CODE, Status
 from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import OptionError
 from xiscan.kernels.compiler.vectors import SQUARE
@@ -17,6 +19,7 @@ from xiscan.scoring.cautions import about_strata
 from xiscan.scoring.detection import detected_enough
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.label_scores import COMPARATORS, LabelScores
+from xiscan.scoring.paired import PairedScores
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
 from xiscan.scoring.sorter import Sorter, random_keys
@@ -40,8 +43,9 @@ class Scorer:
     It can be pickled, and shared between threads.
     """
 
-    def __init__(self, design: Design, settings: Settings) -> None:
-        self.design, self.settings = design, settings
+    def __init__(self, design: Design, settings: Settings, *, aligned: bool = False) -> None:
+        """`aligned` is for `PairedScores`: the values are ranks, and the strata their blocks."""
+        self.design, self.settings, self._aligned = design, settings, aligned
         self.test = named_test(settings.test)
         random_ties = settings.ties == "random"
         self._sorter = Sorter(design, settings.seed if random_ties else None)
@@ -50,7 +54,16 @@ class Scorer:
         self._codes = [np.array(label.codes, np.int32) for label in design.labels]
         self._draws = random_ties or self.test.needs_seeds or settings.ci == "subsample"
         self._per_thread = threading.local()
-        self.warnings = self._check_strata() if self._sorter.n_strata > 1 else []
+        self._refuse_what_cannot_be_done()
+        self.warnings = list(dict.fromkeys(about_strata(design, settings)))
+        # Labels share a sort only if they have the same strata; else one would change another.
+        self._apart: list[Scorer] = []
+        is_shared = not design.paired and all(sizes.any(axis=1).all() for sizes in self._sizes)
+        if len(design.labels) > 1 and not is_shared:
+            alone = (replace(design, labels=(label,)) for label in design.labels)
+            self._apart = [type(self)(one, settings) for one in alone]
+        elif design.paired:
+            self._paired = PairedScores(design, settings, Scorer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.design, self.settings)
@@ -87,6 +100,10 @@ class Scorer:
 
     def score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
         """One Scores for each label."""
+        if self._apart:
+            return [scorer.score(block, gene_ids)[0] for scorer in self._apart]
+        if self.design.paired:
+            return [self._score_paired(block, gene_ids)]
         step = max(_CELLS_AT_ONCE // self._cells_per_gene(), 1)
         if len(block) <= step:
             return self._score(block, gene_ids)
@@ -96,13 +113,29 @@ class Scorer:
         ]
         return join_scores(parts)
 
+    def _score_paired(self, block: Block, gene_ids: Sequence[str]) -> Scores:
+        """For the one label of a paired design."""
+        (scores,) = join_scores([part] for part in self._paired.score(block, gene_ids))
+        if least := self.design.min_detected:
+            detected = detected_enough(block, self._codes[0] != UNUSED, least)
+            scores["status"][~detected] = Status.filtered
+        for name in set(scores) - {"status", "n", "n_classes", "tie_fraction"}:
+            empty = np.nan if scores[name].dtype.kind == "f" else NO_CODE
+            scores[name][scores["status"] != Status.ok] = empty
+        return scores
+
+    def _label_scores(self, number: int, context: Context) -> Any:
+        """What gathers one label's numbers; see LabelScores."""
+        return LabelScores(self._codes[number], context)
+
     def _score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
         buffers = self._per_thread.__dict__.setdefault("buffers", Buffers())
         keys = random_keys(gene_ids if self._draws else (), self.settings.seed, b"gene")
-        labels = [
-            LabelScores(codes, Context(self.settings, len(block), sizes, runs, keys, buffers))
-            for codes, sizes, runs in zip(self._codes, self._sizes, self._runs, strict=True)
-        ]
+        contexts = (
+            Context(self.settings, len(block), sizes, runs, keys, buffers, aligned=self._aligned)
+            for sizes, runs in zip(self._sizes, self._runs, strict=True)
+        )
+        labels = [self._label_scores(number, context) for number, context in enumerate(contexts)]
         overhead = max(sizes.size for sizes in self._sizes)
         if self.settings.ties == "random" and isinstance(block, SparseBlock):
             overhead += block.n_samples  # its zeros are put in order too
@@ -128,14 +161,18 @@ class Scorer:
         cells = np.ravel_multi_index((self._sorter.stratum_of[used], label.codes[used]), shape)
         return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
-    def _check_strata(self) -> list[str]:
-        unstratified = [name for name in COMPARATORS if name in self.settings.also]
-        if unstratified:
+    def _refuse_what_cannot_be_done(self) -> None:
+        unstratified = ",".join(name for name in COMPARATORS if name in self.settings.also)
+        if self.design.paired and not self.test.serves_pairs:
             raise OptionError(
-                f"--also {','.join(unstratified)} cannot be used with --strata: it would compare "
-                "samples across strata. Run it as a scan of its own, without --strata."
+                f"--test {self.test.name} takes the samples as independent, so it cannot be used "
+                "with --paired. Use --test shift."
             )
-        return list(about_strata(self.design, self._sizes, self.settings))
+        if unstratified and self._sorter.n_strata > 1 and not self.design.paired:
+            raise OptionError(
+                f"--also {unstratified} cannot be used with --strata, --covariate or --depth "
+                "match: it would compare samples across strata. Run it as a scan of its own."
+            )
 
 
 def join_scores(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:

@@ -1,13 +1,14 @@
 """Smooth rank statistics: how far each class's sums of rank scores lie from zero.
 
 A sample's scores φ are the first few Legendre polynomials of its midrank, centred. The statistic
-is Σ_j w_j Σ_{i≠l in class j} φ_i·φ_l. With one polynomial and w_j = 1/p_j it is Kruskal and
-Wallis's, less the terms that pair a sample with itself; the second sees spread.
+is Σ_j w_j Σ_{i≠l in class j} φ_i·φ_l. The first polynomial sees level, and the second spread. With
+only the first, w_j = 1/p_j and the terms for i = l, it is Kruskal and Wallis's (1952).
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,67 +16,90 @@ from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
 from xiscan.kernels.nulls import mantel
-from xiscan.kernels.nulls.null_shape import longest_tail
+
+_LENGTH = LANES - 1  # the lane that holds |φ|², after the scores
+
+
+class RankStatistic(NamedTuple):
+    emphasis: np.ndarray  # the weights of the polynomials of degree 1, 2, ... (up to 7)
+    is_kruskal: bool  # otherwise w_j is p_j^−¾, which trusts small classes a little less
 
 
 @kernel
 def rank_score_shape(
-    groups: Groups, emphasis: np.ndarray, rarity_power: float, shapes: np.ndarray
+    groups: Groups, class_sizes: np.ndarray, statistic: RankStatistic, shapes: np.ndarray
 ) -> None:
-    """Add the statistic's SHAPE to each gene's record.
+    """Add the statistic's SHAPE to each case's record in `shapes`.
 
-    `emphasis` weights the polynomials of degree 1, 2, ... (up to 7); w_j is p_j^−rarity_power.
+    If a gene has several cases, each is one of the classes of `groups` against the rest.
     """
-    n_segments, n_classes = groups.class_sizes.shape
-    degree = len(emphasis)
-    scores = np.empty((degree, most_groups(groups)), np.float64)
-    lengths, work = np.empty(scores.shape[1], np.float64), np.empty(scores.shape[1], np.float64)
-    weights, sums = np.empty(n_classes, np.float64), np.empty((n_classes, LANES), np.float64)
-    gram = np.empty((degree, degree), np.float64)
-    rows = np.empty((scores.shape[1], LANES), np.float64)
-    untied_n, longest, gram_cubed = -1.0, 0.0, 0.0
+    n_cases, n_strata, n_sides = class_sizes.shape
+    per_gene = n_cases * n_strata // len(groups.n_tied)
+    degree, room = len(statistic.emphasis), most_groups(groups)
+    scores, gram = np.empty((degree, room), np.float64), np.empty((degree, degree), np.float64)
+    lengths, work = np.empty(room, np.float64), np.empty(room, np.float64)
+    rows, weights = np.empty((room, LANES), np.float64), np.empty(n_sides, np.float64)
+    sums = np.empty((groups.class_sizes.shape[1], LANES), np.float64)
+    untied_n, all_lengths, eigenvalue = -1.0, 0.0, 0.0
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
-    for segment in range(n_segments):
+    for segment in range(len(groups.n_tied)):
         n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
-        class_sizes = groups.class_sizes[segment]
         if n < 3 or len(sizes) < 2:
             continue
         if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
-            longest = _fill_scores(sizes, n, emphasis, scores, lengths)
-            positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
+            all_lengths = fill_scores(sizes, n, statistic.emphasis, scores, lengths)
+            if statistic.is_kruskal:
+                positions = mantel.centre(_distance_sums(sizes, n, scores[0]), n)
+            else:
+                positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
+                eigenvalue = _typical_eigenvalue(gram) / n
             _fill_rows(scores, lengths[: len(sizes)], rows)
-            gram_cubed = _trace_of_cube(gram)
             untied_n = -1.0 if groups.n_tied[segment] else n
+        _sum_by_class(groups, segment, rows, sums)
 
-        heaviest, n_present = 0.0, 0
-        for j in range(n_classes):
-            weights[j] = (n / class_sizes[j]) ** rarity_power if class_sizes[j] > 1 else 0.0
-            heaviest = max(heaviest, weights[j] * class_sizes[j])
-            n_present += class_sizes[j] > 0
-        if n_present < 2:
-            continue
-        statistic = _statistic(groups, segment, rows, weights, sums)
-
-        labels = mantel.centre(mantel.class_weight_sums(class_sizes, weights, n), n)
-        mean, variance, third = mantel.moments(positions, labels, n)
-        shape = shapes[segment // (n_segments // len(shapes))]
-        shape["excess"] += statistic - mean
-        shape["variance"] += variance
-        shape["third"] += third
-        shape["coarseness"] += variance * mantel.pair_step(positions) * mantel.pair_step(labels) / 2
-        # The scores' variance in their widest direction, or a little more.
-        widest = gram_cubed ** (1 / 3) / n
-        length = heaviest * longest_tail(widest, max(longest / widest, 1.0))
-        shape["longest_tail"] = max(shape["longest_tail"], length)
+        for contrast in range(per_gene):
+            case = segment // n_strata * per_gene + contrast
+            own, shape = class_sizes[case, segment % n_strata], shapes[case]
+            if fill_weights(own, n, statistic.is_kruskal, weights) < 2:
+                continue
+            value = most = 0.0
+            for j in range(n_sides):
+                # The rest's scores sum to minus the class's.
+                row = sums[contrast if per_gene > 1 else j]
+                length = all_lengths - row[_LENGTH] if per_gene > 1 and j else row[_LENGTH]
+                repeats = own[j] if statistic.is_kruskal else 1
+                value += weights[j] * (dot(row[:degree], row) - repeats * length)
+                most = max(most, weights[j] * (own[j] - repeats) * all_lengths)
+            labels = mantel.centre(mantel.class_weight_sums(own, weights, n), n)
+            cumulants = mantel.moments(positions, labels, n)
+            step = 0.5 * mantel.pair_step(positions) * mantel.pair_step(labels)
+            typical = eigenvalue * n * mantel.class_eigenvalue(own, weights, n)
+            shape["excess"] += value - cumulants.mean
+            shape["variance"] += cumulants.variance
+            shape["third"] += cumulants.third
+            shape["extra_fourth"] += mantel.extra_fourth(positions, labels, n, typical, cumulants)
+            shape["step_by_variance"] += step * cumulants.variance
+            shape["room"] += most - cumulants.mean
 
 
 @helper
-def _fill_scores(
+def fill_weights(class_sizes: np.ndarray, n: float, is_kruskal: bool, weights: np.ndarray) -> int:
+    """Each class's w_j, or 0 if it has no pair of samples. Return how many classes are present."""
+    n_present = 0
+    for j in range(len(class_sizes)):
+        rarity = n / class_sizes[j] if class_sizes[j] > 1 else 0.0
+        weights[j] = rarity if is_kruskal else math.sqrt(rarity * math.sqrt(rarity))
+        n_present += class_sizes[j] > 0
+    return n_present
+
+
+@helper
+def fill_scores(
     sizes: np.ndarray, n: float, emphasis: np.ndarray, scores: np.ndarray, lengths: np.ndarray
 ) -> float:
-    """Each group's scores and their squared length. Return the greatest of those."""
-    below = longest = 0.0
+    """Each group's scores and their squared length. Return that length's sum over the samples."""
+    below = total = 0.0
     for g in range(len(sizes)):
         scores[0, g], lengths[g] = (2 * below + sizes[g]) / n - 1, 0.0
         below += sizes[g]
@@ -93,8 +117,8 @@ def _fill_scores(
             scores[d, g] = (scores[d, g] - mean) * scale
             lengths[g] += scores[d, g] ** 2
     for g in range(len(sizes)):
-        longest = max(longest, lengths[g])
-    return longest
+        total += sizes[g] * lengths[g]
+    return total
 
 
 @helper
@@ -150,6 +174,27 @@ def _score_sums(
 
 
 @helper
+def _distance_sums(sizes: np.ndarray, n: float, scores: np.ndarray) -> mantel.RawSums:
+    """Kruskal and Wallis's statistic is a constant less Σ_j w_j Σ_{i≠l} (φ_i − φ_l)²/2."""
+    p2 = p3 = p4 = p6 = 0.0
+    for g in range(len(sizes)):
+        square = scores[g] * scores[g]
+        term = sizes[g] * square
+        p2, p3, p4, p6 = p2 + term, p3 + term * scores[g], p4 + term * square, p6 + term * square**2
+    return mantel.distance_sums(n, p2, p3, p4, p6)
+
+
+@helper
+def _typical_eigenvalue(gram: np.ndarray) -> float:
+    """Σλ⁴/Σλ³."""
+    fourths = 0.0
+    for a in range(len(gram)):
+        for b in range(len(gram)):
+            fourths += dot(gram[a], gram[b]) ** 2
+    return fourths / _trace_of_cube(gram)
+
+
+@helper
 def _trace_of_cube(gram: np.ndarray) -> float:
     trace = 0.0
     for a in range(len(gram)):
@@ -163,15 +208,13 @@ def _trace_of_cube(gram: np.ndarray) -> float:
 def _fill_rows(scores: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:
     """A row for each group: its scores, then zeros, and last their squared length."""
     for g in range(len(lengths)):
-        for d in range(LANES - 1):
+        for d in range(_LENGTH):
             rows[g, d] = scores[d, g] if d < len(scores) else 0.0
-        rows[g, LANES - 1] = lengths[g]
+        rows[g, _LENGTH] = lengths[g]
 
 
 @helper
-def _statistic(
-    groups: Groups, segment: int, rows: np.ndarray, weights: np.ndarray, sums: np.ndarray
-) -> float:
+def _sum_by_class(groups: Groups, segment: int, rows: np.ndarray, sums: np.ndarray) -> None:
     first, stop = groups.first_group[segment], groups.first_group[segment + 1]
     for j in range(len(sums)):
         for d in range(LANES):
@@ -179,7 +222,3 @@ def _statistic(
     for entry in range(groups.first_entry[first], groups.first_entry[stop]):
         group, count = groups.entry_group[entry] - first, float(groups.entry_count[entry])
         add_scaled_row(sums, groups.entry_class[entry], rows, group, count)
-    total = 0.0
-    for j in range(len(sums)):
-        total += weights[j] * (dot(sums[j, : LANES - 1], sums[j]) - sums[j, LANES - 1])
-    return total

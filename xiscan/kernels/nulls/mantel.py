@@ -44,6 +44,12 @@ class Side(NamedTuple):
     row_form: float  # u′ãu
 
 
+class Cumulants(NamedTuple):
+    mean: float
+    variance: float
+    third: float
+
+
 @helper
 def centre(raw: RawSums, n: float) -> Side:
     """Needs n ≥ 3."""
@@ -69,8 +75,7 @@ def centre(raw: RawSums, n: float) -> Side:
 
 
 @helper
-def moments(a: Side, b: Side, n: float) -> tuple[float, float, float]:
-    """The mean, the variance and the third central moment."""
+def moments(a: Side, b: Side, n: float) -> Cumulants:
     # One over the number of ways to pick 2, ..., 6 samples in order; no terms if there are none.
     per2 = 1 / (n * (n - 1))
     per3 = per2 / (n - 2)
@@ -89,7 +94,7 @@ def moments(a: Side, b: Side, n: float) -> tuple[float, float, float]:
     third += 8 * per3 * a.triangles * b.triangles
     third += 24 * per4 * (a.cubes - a.triangles) * (b.cubes - b.triangles)
     third += (48 * per5 + 64 * per6) * (2 * a.cubes - a.triangles) * (2 * b.cubes - b.triangles)
-    return a.total * b.total * per2, variance, third
+    return Cumulants(a.total * b.total * per2, variance, third)
 
 
 @helper
@@ -191,3 +196,48 @@ def class_weight_sums(sizes: np.ndarray, weights: np.ndarray, n: float) -> RawSu
         by_squares += row * pairs * weight**2
         form += row**2 * pairs * weight
     return RawSums(total, squares, cubes, triangles, row_squares, row_cubes, by_squares, form)
+
+
+@helper
+def distance_sums(n: float, p2: float, p3: float, p4: float, p6: float) -> RawSums:
+    """a = −(x_i − x_l)²/2, for centred x whose sums of powers these are."""
+    spread = p4 - p2 * p2 / n
+    return RawSums(
+        -n * p2,
+        0.5 * n * p4 + 1.5 * p2 * p2,
+        -0.25 * n * p6 - 3.75 * p4 * p2 + 2.5 * p3 * p3,
+        -0.75 * (n * (p2 * p4 - p3 * p3) - p2**3),
+        0.25 * n * n * spread,
+        -0.125 * n * (n * n * p6 - 3 * n * p4 * p2 + 2 * p2**3),
+        -0.125 * n * (n * p6 - p4 * p2 + 6 * p2 * spread - 4 * p3 * p3),
+        0.25 * n * n * p3 * p3,
+    )
+
+
+@helper
+def extra_fourth(a: Side, b: Side, n: float, eigenvalue: float, cumulants: Cumulants) -> float:
+    """What unequal chi-squared terms add to the fourth cumulant, beyond a gamma's.
+
+    In large samples the statistic is Σ λ χ², with cumulants 2Σλ², 8Σλ³ and 48Σλ⁴. `eigenvalue` is
+    Σλ⁴/Σλ³. In small ones, the terms shrink as the exact third cumulant does.
+    """
+    squares, cubes = a.squares * b.squares / n**2, a.triangles * b.triangles / n**3
+    if min(a.triangles, b.triangles, squares) <= 0:
+        return 0.0
+    shrinkage = min(max(cumulants.third / (8 * cubes), 0.5), 1.0)
+    return 48 * shrinkage**2 * cubes * max(eigenvalue - cubes / squares, 0.0)
+
+
+@helper
+def class_eigenvalue(sizes: np.ndarray, weights: np.ndarray, n: float) -> float:
+    """Σλ⁴/Σλ³ of the centred matrix of `class_weight_sums`, over n."""
+    # That matrix is diagonal, less one of rank one; m_k and d_k are sums of k-th powers in each.
+    m1 = m2 = m3 = m4 = d3 = d4 = 0.0
+    for j in range(len(sizes)):
+        share, own = sizes[j] / n, weights[j] * max(sizes[j] - 1, 0) / n
+        m1, m2 = m1 + share * own, m2 + share * own**2
+        m3, m4 = m3 + share * own**3, m4 + share * own**4
+        d3, d4 = d3 + own**3, d4 + own**4
+    cubes = d3 - 3 * m3 + 3 * m1 * m2 - m1**3
+    fourths = d4 - 4 * m4 + 4 * m1 * m3 + 2 * m2 * m2 - 4 * m1 * m1 * m2 + m1**4
+    return fourths / cubes if cubes > 1e-9 * d3 else 0.0

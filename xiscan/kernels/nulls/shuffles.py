@@ -14,62 +14,65 @@ from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
 
 # For each sample. Equal values of M can be summed in different orders.
 TOLERANCE = 1e-14
+_PLAN = np.dtype(  # one record for each stratum
+    [
+        ("start", np.int64),  # of its members in the pool
+        ("bulk", np.int64),  # its largest group
+        ("majority", np.int64),  # its largest class; or −1 if labels, not places, are drawn
+    ]
+)
 
 
 @kernel
 def count_exceedances(
     groups: Groups,
-    n_strata: int,
-    genes: np.ndarray,
+    class_sizes: np.ndarray,
+    cases: np.ndarray,
     observed: np.ndarray,
     seeds: np.ndarray,
-    most_draws: int,
-    enough: int,
-    out_reached: np.ndarray,
-    out_draws: np.ndarray,
+    n_draws: int,
+    reached: np.ndarray,
 ) -> None:
-    """Shuffle the labels of each of `genes` within strata, until M has reached `observed[i]`
-    `enough` times or `most_draws` are made. The outputs get those times and the draws."""
-    n_classes = groups.class_sizes.shape[1]
-    for i in range(len(genes)):
-        first = genes[i] * n_strata
-        # For each stratum: where its pool starts, and its largest group and class.
-        plan = np.empty((n_strata + 1, 3), np.int64)
-        plan[0, 0], width = 0, n_classes
+    """Set `reached[case]` to how many of `n_draws` shuffles give an M of `observed[case]` or more,
+    for each of `cases`. `seeds[case]` starts its random numbers."""
+    n_cases, n_strata, n_classes = class_sizes.shape
+    per_gene = n_cases * n_strata // len(groups.n_tied)
+    plans = np.empty(n_strata + 1, _PLAN)
+    for case in cases:
+        first = case // per_gene * n_strata
+        plans[0]["start"], width = 0, n_classes
         for stratum in range(n_strata):
-            plan[stratum + 1, 0] = plan[stratum, 0] + sample_count(groups, first + stratum)
+            size = sample_count(groups, first + stratum)
+            plans[stratum + 1]["start"] = plans[stratum]["start"] + size
             width = max(width, len(group_sizes(groups, first + stratum)) + 2)
-        pool, tallies = np.empty(plan[n_strata, 0], np.uint32), np.empty((3, width), np.int64)
-        tallies[:] = 0
+        pool, tallies = (
+            np.empty(plans[n_strata]["start"], np.uint32),
+            np.zeros((3, width), np.int64),
+        )
         for stratum in range(n_strata):
-            sizes = group_sizes(groups, first + stratum)
-            class_sizes = groups.class_sizes[first + stratum]
-            plan[stratum, 1], plan[stratum, 2] = largest(sizes), largest(class_sizes)
-            if len(sizes) and sizes[plan[stratum, 1]] >= class_sizes[plan[stratum, 2]]:
-                plan[stratum, 2] = -1
-                list_members(class_sizes, pool[plan[stratum, 0] :])
+            sizes, own = group_sizes(groups, first + stratum), class_sizes[case, stratum]
+            plan = plans[stratum]
+            plan["bulk"], plan["majority"] = largest(sizes), largest(own)
+            if len(sizes) and sizes[plan["bulk"]] >= own[plan["majority"]]:
+                plan["majority"] = -1
+                list_members(own, pool[plan["start"] :])
             else:
-                list_members(sizes, pool[plan[stratum, 0] :])
+                list_members(sizes, pool[plan["start"] :])
 
-        state, reached, draws = scramble(seeds[i]), 0, 0
-        while draws < most_draws and reached < enough:
+        state, reached[case] = scramble(seeds[case]), 0
+        for _ in range(n_draws):
             matches = 0.0
             for stratum in range(n_strata):
-                members = pool[plan[stratum, 0] : plan[stratum + 1, 0]]
-                sizes = group_sizes(groups, first + stratum)
-                class_sizes = groups.class_sizes[first + stratum]
-                bulk, majority = plan[stratum, 1], plan[stratum, 2]
-                n_drawn = len(members) - (sizes[bulk] if majority < 0 else class_sizes[majority])
+                members = pool[plans[stratum]["start"] : plans[stratum + 1]["start"]]
+                sizes, own = group_sizes(groups, first + stratum), class_sizes[case, stratum]
+                bulk, majority = plans[stratum]["bulk"], plans[stratum]["majority"]
+                n_drawn = len(members) - (sizes[bulk] if majority < 0 else own[majority])
                 state = _shuffle_front(members, n_drawn, state)
                 if majority < 0:
-                    matches += matches_of_labels(
-                        members[:n_drawn], sizes, bulk, class_sizes, tallies
-                    )
+                    matches += _matches_of_labels(members[:n_drawn], sizes, bulk, own, tallies)
                 elif len(members):
-                    matches += _matches_of_places(members, sizes, majority, class_sizes, tallies)
-            reached += matches >= observed[i] - TOLERANCE * len(pool)
-            draws += 1
-        out_reached[i], out_draws[i] = reached, draws
+                    matches += _matches_of_places(members, sizes, majority, own, tallies)
+            reached[case] += matches >= observed[case] - TOLERANCE * len(pool)
 
 
 @helper
@@ -92,7 +95,7 @@ def _shuffle_front(members: np.ndarray, n_drawn: int, state: np.uint64) -> np.ui
 
 
 @helper
-def matches_of_labels(
+def _matches_of_labels(
     labels: np.ndarray, sizes: np.ndarray, bulk: int, class_sizes: np.ndarray, tallies: np.ndarray
 ) -> float:
     """M when the other groups take the labels in turn, and the group `bulk` gets what is left.

@@ -25,6 +25,7 @@ class RunsNull:
         self._complete = complete_sizes
         self._table: np.ndarray | None = None
         self._lock = threading.Lock()
+        self._of_two: dict[tuple[int, int | None], RunsNull] = {}
         n = complete_sizes.sum(keepdims=True).ravel()
         self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= _SHARED_BUDGET
 
@@ -58,10 +59,14 @@ class RunsNull:
             log_p[rest] = saddlepoint_log_tail(sizes[rest, 0], (n - runs)[rest])
         return log_p, is_exact
 
-    def prepare(self) -> None:
-        """Make the table of complete genes now, unless another thread is making it."""
-        if self._has_table and self._table is None and not self._lock.locked():
-            self._shared_table()
+    def of_two(self, own: int, other: int | None = None) -> RunsNull:
+        """For one class against another, or against the rest, in the strata that have either."""
+        if (own, other) not in self._of_two:
+            sizes = self._complete
+            second = sizes.sum(axis=1) - sizes[:, own] if other is None else sizes[:, other]
+            sides = np.column_stack([sizes[:, own], second])
+            self._of_two.setdefault((own, other), RunsNull(sides[sides.any(axis=1)]))
+        return self._of_two[own, other]
 
     def _shared_table(self) -> np.ndarray:
         with self._lock:

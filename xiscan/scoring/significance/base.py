@@ -9,8 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from xiscan.columns import Column
+from xiscan.columns import Column, PMethod
 from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.against_rest import count_against_rest
+from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.settings import Settings
@@ -18,7 +20,11 @@ from xiscan.settings import Settings
 
 @dataclass(frozen=True)
 class Context:
-    """What a test may need to know about the block and the label."""
+    """What a test may need to know about the block and the label.
+
+    A test gives a p-value to each case. That is a gene; or, with `against_rest`, each of a gene's
+    classes in turn against all the others, and `n_genes` and `seeds` then count cases.
+    """
 
     settings: Settings
     n_genes: int
@@ -26,6 +32,54 @@ class Context:
     runs: RunsNull
     seeds: np.ndarray  # for each gene; empty unless the settings call for random numbers
     buffers: Buffers
+    against_rest: bool = False
+    aligned: bool = False  # the strata are matched blocks, and the values are aligned ranks
+
+    @property
+    def n_sides(self) -> int:
+        """How many classes a case compares."""
+        return 2 if self.against_rest else self.stratum_sizes.shape[1]
+
+    @property
+    def compares_rank_sums(self) -> bool:
+        """Whether a shift is tested by `pooled_rank_test`, rather than as a quadratic statistic."""
+        return self.n_sides == 2 or len(self.stratum_sizes) > 1 or self.aligned
+
+    def class_sizes(self, groups: Groups) -> np.ndarray:
+        """Cases × strata × classes, for one tile."""
+        sizes = groups.class_sizes.reshape(-1, *self.stratum_sizes.shape)
+        if not self.against_rest:
+            return sizes
+        n_genes, n_strata, n_classes = sizes.shape
+        sides = np.empty((n_genes, n_classes, n_strata, 2), np.int64)
+        sides[..., 0] = sizes.transpose(0, 2, 1)
+        np.subtract(sizes.sum(axis=2)[:, None], sides[..., 0], out=sides[..., 1])
+        return sides.reshape(-1, n_strata, 2)
+
+    def totals(self, groups: Groups) -> np.ndarray:
+        """The TOTALS of one tile's cases."""
+        (n_segments, n_classes), n_strata = groups.class_sizes.shape, len(self.stratum_sizes)
+        totals = np.zeros(n_segments if self.against_rest else n_segments // n_strata, TOTALS)
+        excess = np.zeros((len(totals), n_classes))
+        count_matches(groups, totals, excess)
+        if self.against_rest:
+            totals = np.zeros(n_segments // n_strata * n_classes, TOTALS)
+            count_against_rest(groups, excess, totals)
+        return totals
+
+    def runs_log_tail(
+        self, class_sizes: np.ndarray, matches: np.ndarray, cases: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`RunsNull.log_tail` for some of a tile's cases."""
+        if not self.against_rest:
+            return self.runs.log_tail(class_sizes[cases], matches[cases])
+        log_p, is_exact = np.empty(len(cases)), np.empty(len(cases), bool)
+        classes = cases % self.stratum_sizes.shape[1]
+        order = np.argsort(classes, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
+            runs = self.runs.of_two(int(classes[own[0]]))
+            log_p[own], is_exact[own] = runs.log_tail(class_sizes[cases[own]], matches[cases[own]])
+        return log_p, is_exact
 
 
 class Test(ABC):
@@ -45,9 +99,13 @@ class Test(ABC):
     follows_null_of_matches: ClassVar[bool] = False  # so genes without ties share its steps
     tied_remark: ClassVar[str | None] = None  # why ties keep them from being uniform
     remark: ClassVar[str | None] = None  # why they are never quite uniform
+    is_exact_if_small: ClassVar[bool] = True  # so never below the chance of one labelling
+    serves_pairs: ClassVar[bool] = True  # with --paired, by giving way to the shift test
 
     def __init__(self, context: Context) -> None:
         self.context = context
+        self.log_p = np.zeros(context.n_genes)
+        self.method = np.zeros(context.n_genes, np.int8)
 
     @classmethod
     def cost(cls, settings: Settings) -> float:
@@ -67,9 +125,15 @@ class Test(ABC):
         """What the user should know about a finished scan."""
         return iter(())
 
-    def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:  # noqa: B027
-        """Take what is needed from one tile, whose arrays are about to be reused."""
-
     @abstractmethod
+    def p_values(
+        self, genes: slice, groups: Groups, totals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | PMethod]:
+        """The log p and the PMethod of one tile's cases. Those of untestable ones are not used."""
+
+    def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
+        self.log_p[genes], self.method[genes] = self.p_values(genes, groups, totals)
+
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         """The test's columns for the genes at the positions `tested`, whose totals these are."""
+        return {"log_p": self.log_p[tested], "p_method": self.method[tested]}

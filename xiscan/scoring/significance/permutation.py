@@ -9,19 +9,16 @@ import numpy as np
 from xiscan.columns import HIT_Q, PMethod
 from xiscan.io.phrases import counted
 from xiscan.kernels.groups import Groups
-from xiscan.scoring.significance.base import Context, Test
-from xiscan.scoring.significance.null_of_matches import shuffle_counts
+from xiscan.kernels.nulls.shuffles import count_exceedances
+from xiscan.scoring.significance.base import Test
 from xiscan.settings import Settings
 
 
 class PermutationTest(Test):
     name = "permutation"
     needs_seeds = True
+    is_exact_if_small = serves_pairs = False
     own_settings = ("permutations",)
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._reached, self._draws = np.zeros((2, context.n_genes), np.int64)
 
     @classmethod
     def cost(cls, settings: Settings) -> float:
@@ -47,16 +44,14 @@ class PermutationTest(Test):
                 "Raise --permutations, or use --test auto."
             )
 
-    def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
-        draws = self.context.settings.permutations
-        chosen = np.flatnonzero(totals["n_varying_strata"])
-        seeds = self.context.seeds[genes][chosen]
-        counts = shuffle_counts(groups, totals, chosen, seeds, draws, draws)
-        self._reached[genes][chosen], self._draws[genes][chosen] = counts
-
-    def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
-        log_p = np.log((1 + self._reached[tested]) / (1 + self._draws[tested]))
-        return {"log_p": log_p, "p_method": np.full(len(tested), PMethod.permutation, np.int8)}
+    def p_values(
+        self, genes: slice, groups: Groups, totals: np.ndarray
+    ) -> tuple[np.ndarray, PMethod]:
+        draws, reached = self.context.settings.permutations, np.zeros(len(totals), np.int64)
+        sizes, cases = self.context.class_sizes(groups), np.flatnonzero(totals["n_varying_strata"])
+        observed, seeds = totals["matches"].copy(), self.context.seeds[genes]
+        count_exceedances(groups, sizes, cases, observed, seeds, draws, reached)
+        return np.log((1 + reached) / (1 + draws)), PMethod.permutation
 
 
 TEST = PermutationTest

@@ -1,0 +1,306 @@
+"""The far tail that comes from a small class crowding into a small set of samples.
+
+Such an event is too rare to show in the first few cumulants, yet it is the cheapest way to a large
+statistic. The number c of a class's samples in a set is hypergeometric, and the statistic's mean
+given c is an exact quadratic in c. Gains of about a quarter of the observed excess or more are
+added up as independent events, on a grid. What is left of the statistic gets a gamma tail.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
+from xiscan.kernels.measures.rank_scores import RankStatistic, fill_scores, fill_weights
+from xiscan.kernels.nulls.saddlepoint_tail import gamma_like, log_normal_tail, normal_score
+
+_BINS = 16  # the observed excess is this many bins of gain
+_FIRST_BIN, _LAST_BIN = 5, 20
+_LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
+_SMALL_GROUP = 32  # groups up to this size are counted, and taken together
+_MOST_COPIES = 6  # of one event, among which those of many like groups are shared
+_LOG_NEGLIGIBLE = -40.0
+
+
+class Block(NamedTuple):
+    """A set of samples, as one side of the statistic sees it. On average a pair is worth a
+    constant, plus `single` for each of its samples that is in the set, plus `pair` if both are."""
+
+    size: float
+    single: float
+    pair: float
+
+
+_GAINS = np.dtype(
+    [
+        ("bin_width", np.float64),
+        ("mean", np.float64),  # these three are the cumulants of the gains that were binned
+        ("variance", np.float64),
+        ("third", np.float64),
+        ("log_floor", np.float64),  # the best single event, repeated if it falls short
+        ("chances", np.float64, _LAST_BIN + 1),  # of each total gain so far; the last has the rest
+        ("event", np.float64, _LAST_BIN + 2),  # those of the event in hand
+    ]
+)
+
+
+@kernel
+def add_crowding(
+    groups: Groups,
+    class_sizes: np.ndarray,
+    statistic: RankStatistic | None,
+    shapes: np.ndarray,
+    cases: np.ndarray,
+    log_factorials: np.ndarray,
+    log_p: np.ndarray,
+) -> None:
+    """Raise `log_p[case]` to that tail, for each of `cases`. Without a statistic, it is M's."""
+    n_cases, n_strata, n_classes = class_sizes.shape
+    per_gene, room = n_cases * n_strata // len(groups.n_tied), most_groups(groups) + 2
+    sets, repeats = np.empty((room, 3), np.float64), np.empty(room, np.float64)
+    weights, gains = np.empty(n_classes, np.float64), np.empty(1, _GAINS)[0]
+    tally = np.empty(_SMALL_GROUP + 1, np.int64)
+    if statistic is not None:
+        scores = np.empty((len(statistic.emphasis), room), np.float64)
+        lengths = np.empty(room, np.float64)
+    described, n_sets = -1, 0
+
+    for i in range(len(cases)):
+        case = cases[i]
+        gains["bin_width"], gains["log_floor"] = shapes[case]["excess"] / _BINS, -np.inf
+        gains["mean"] = gains["variance"] = gains["third"] = 0.0
+        for k in range(_LAST_BIN + 1):
+            gains["chances"][k] = k == 0
+        for stratum in range(n_strata):
+            segment, own = case // per_gene * n_strata + stratum, class_sizes[case, stratum]
+            n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
+            if n < 4 or len(sizes) < 2:
+                continue
+            if statistic is None:
+                if segment != described:
+                    n_sets = _tie_groups(sizes, n, tally, sets, repeats)
+                for j in range(n_classes):
+                    weights[j] = 1.0
+            else:
+                if segment != described:
+                    fill_scores(sizes, n, statistic.emphasis, scores, lengths)
+                    n_sets = _extremes(sizes, n, scores, statistic.is_kruskal, sets, repeats)
+                fill_weights(own, n, statistic.is_kruskal, weights)
+            described = segment
+            _add_stratum(sets[:n_sets], repeats, own, weights, n, log_factorials, gains)
+        tail = max(gains["log_floor"], _log_tail(shapes[case], gains))
+        log_p[case] = min(max(log_p[case], tail), 0.0)
+
+
+@helper
+def _block(size: float, inside: float, rows: float, total: float, n: float) -> Block:
+    """From the sums of a matrix within the set, over the set's rows and over all. A set of more
+    than half the samples is replaced by the others."""
+    within = inside / max(size * (size - 1), 1.0)
+    across = (rows - inside) / (size * (n - size))
+    outside = (total - 2 * rows + inside) / max((n - size) * (n - size - 1), 1.0)
+    pair = within - 2 * across + outside
+    if 2 * size > n:
+        return Block(n - size, across - within, pair)
+    return Block(size, across - outside, pair)
+
+
+@helper
+def _tie_groups(
+    sizes: np.ndarray, n: float, tally: np.ndarray, sets: np.ndarray, repeats: np.ndarray
+) -> int:
+    """List M's sets as rows of Block fields, with how many are alike. Return their number."""
+    bulk, runner_up, n_sets = largest(sizes), 0, 0
+    for size in range(len(tally)):
+        tally[size] = 0
+    for g in range(len(sizes)):
+        runner_up = max(runner_up, 0 if g == bulk else sizes[g])
+    for g in range(len(sizes)):
+        size = float(sizes[g])
+        if 2 * size > n and 2 * runner_up > n - size:
+            continue  # the samples outside this group are much the same set as the runner-up
+        is_end = g == 0 or g == len(sizes) - 1  # and so lacks half a link
+        if size > _SMALL_GROUP or g == bulk or is_end:
+            block = _block(size, size - 1, size - 0.5 * is_end, n - 1, n)
+            (sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2]), repeats[n_sets] = block, 1.0
+            n_sets += 1
+        else:
+            tally[sizes[g]] += 1
+    for small in range(2, len(tally)):
+        if tally[small]:
+            block = _block(float(small), small - 1.0, float(small), n - 1, n)
+            sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2] = block
+            repeats[n_sets] = tally[small]
+            n_sets += 1
+    return n_sets
+
+
+@helper
+def _extremes(
+    sizes: np.ndarray,
+    n: float,
+    scores: np.ndarray,
+    is_kruskal: bool,
+    sets: np.ndarray,
+    repeats: np.ndarray,
+) -> int:
+    """As `_tie_groups`, for rank scores. Along the direction of the lowest value's scores, and of
+    the highest's, the samples are taken as two sets, with the same variance and skewness."""
+    n_sets = 1 if len(scores) == 1 or len(sizes) == 2 else 2
+    for side in range(n_sets):
+        end = side * (len(sizes) - 1)
+        length = second = third = 0.0
+        for d in range(len(scores)):
+            length += scores[d, end] ** 2
+        for g in range(len(sizes)):
+            along = 0.0
+            for d in range(len(scores)):
+                along += scores[d, g] * scores[d, end]
+            second += sizes[g] * along**2 / n
+            third += sizes[g] * along**3 / n
+        skewness = abs(third) / (second * math.sqrt(second))
+        size = max(np.floor(0.5 * n * (1 - skewness / math.sqrt(skewness**2 + 4)) + 0.5), 1.0)
+        pair = second / length * n * n / (size * (n - size))
+        single = -pair * (0.5 if is_kruskal else size / n)
+        sets[side, 0], sets[side, 1], sets[side, 2] = Block(size, single, pair)
+        repeats[side] = 1.0
+    return n_sets
+
+
+@helper
+def _add_stratum(
+    sets: np.ndarray,
+    repeats: np.ndarray,
+    class_sizes: np.ndarray,
+    weights: np.ndarray,
+    n: float,
+    log_factorials: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    total, n_present = 0.0, 0
+    for j in range(len(class_sizes)):
+        total += weights[j] * class_sizes[j] * (class_sizes[j] - 1.0)
+        n_present += class_sizes[j] > 0
+    for j in range(len(class_sizes) if n_present > 1 else 0):
+        size = float(class_sizes[j])
+        if size == 0 or (n_present == 2 and 2 * size > n):  # the other class says the same
+            continue
+        inside = weights[j] * size * (size - 1)
+        members = _block(size, inside, inside, total, n)
+        for k in range(len(sets)):
+            chosen = Block(sets[k, 0], sets[k, 1], sets[k, 2])
+            if (n - 2 * chosen.size) * (n - 2 * members.size) >= _LEAST_SKEW * n * n:
+                _add_overlaps(chosen, members, n, repeats[k], log_factorials, gains)
+
+
+@helper
+def _add_overlaps(
+    chosen: Block,
+    members: Block,
+    n: float,
+    repeats: float,
+    log_factorials: np.ndarray,
+    gains: np.ndarray,
+) -> None:
+    """Bin the gain of every overlap c that is large enough."""
+    t, m, width = chosen.size, members.size, gains["bin_width"]
+    square = chosen.pair * members.pair
+    slope = 2 * chosen.single * (members.single * (n - 2) + members.pair * (m - 1))
+    slope += 2 * chosen.pair * members.single * (t - 1) - square
+    expected, most = t * m / n, min(t, m)
+    offset = expected * (slope + square * (1 + (t - 1) * (m - 1) / (n - 1)))
+    least = np.floor(expected) + 1
+
+    c = _first_to_reach(square, slope, offset + _BINS * width, least, most)
+    gain = c * (square * c + slope) - offset
+    if gain <= 0:
+        return
+    log_best = _log_chance(c, t, m, n, log_factorials)
+    # Far out, the chances below are too small to be summed, and this takes over. It is held low, as
+    # it may repeat an event that cannot be repeated.
+    log_floor = log_best * max(_BINS * width / gain, 1.0)
+    log_floor += max(log_floor, 0.25 * _LOG_NEGLIGIBLE)
+    gains["log_floor"] = max(gains["log_floor"], log_floor)
+    if gain <= (_FIRST_BIN - 1) * width:
+        return
+    enough, c = c, _first_to_reach(square, slope, offset + (_FIRST_BIN - 1) * width, least, c)
+    log_rate = _log_chance(c, t, m, n, log_factorials)
+    if log_rate < _LOG_NEGLIGIBLE:
+        return
+    rate, negligible = repeats * math.exp(log_rate), 1e-3 * repeats * math.exp(log_best)
+    event = gains["event"]
+    for k in range(len(event)):
+        event[k] = 0.0
+    while c <= enough or (c <= most and rate > negligible):
+        gain = c * (square * c + slope) - offset
+        place = min(max(gain / width, 0.0), float(_LAST_BIN))
+        # Gains fade in over one bin, so that the tail has no steps of its own.
+        counted, below = rate * min(max(place - _FIRST_BIN + 1, 0.0), 1.0), int(place)
+        event[below] += counted * (below + 1 - place)
+        event[below + 1] += counted * (place - below)
+        gains["mean"] += counted * gain
+        gains["variance"] += counted * gain**2
+        gains["third"] += counted * gain**3
+        rate *= (t - c) * (m - c) / ((c + 1) * (n - t - m + c + 1))
+        c += 1
+    _convolve(gains["chances"], event, int(min(repeats, _MOST_COPIES)))
+
+
+@helper
+def _convolve(chances: np.ndarray, event: np.ndarray, n_copies: int) -> None:
+    """Add independent copies of an event; `event` is their expected number in each bin."""
+    expected = 0.0
+    for gain in range(_LAST_BIN + 1):
+        expected += event[gain]
+    per_copy = 1 / max(float(n_copies), expected)
+    for _ in range(n_copies):
+        for total in range(_LAST_BIN - 1, -1, -1):
+            before = chances[total] * per_copy
+            chances[total] -= before * expected
+            for gain in range(_FIRST_BIN - 1, _LAST_BIN + 1 if before else 0):
+                chances[min(total + gain, _LAST_BIN)] += before * event[gain]
+
+
+@helper
+def _first_to_reach(square: float, slope: float, target: float, low: float, high: float) -> float:
+    """The least c from `low` at which square c² + slope c reaches the target; or else `high`."""
+    if high * (square * high + slope) < target:
+        return high
+    while low < high:
+        c = np.floor(0.5 * (low + high))
+        low, high = (low, c) if c * (square * c + slope) >= target else (c + 1, high)
+    return high
+
+
+@helper
+def _log_chance(c: float, t: float, m: float, n: float, log_factorials: np.ndarray) -> float:
+    total = -log_factorials[int(n)]
+    for margin in (t, n - t, m, n - m):
+        total += log_factorials[int(margin)]
+    for cell in (c, t - c, m - c, n - t - m + c):
+        total -= log_factorials[int(cell)]
+    return total
+
+
+@helper
+def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
+    if gains["mean"] == 0:
+        return -np.inf
+    width, chances, tail = gains["bin_width"], gains["chances"], 0.0
+    variance = max(shape["variance"] - gains["variance"], 0.01 * shape["variance"])
+    third = min(max(shape["third"] - gains["third"], 0.0), _FIRST_BIN * width * variance)
+    rest = gamma_like(variance, third, 0.0, np.inf)
+    # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
+    needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
+    for k in range(len(chances) - 1, 0, -1):
+        if chances[k] > 1e-3 * tail:
+            short = needed - k * width
+            if short < 0 and short * short > 9 * variance:
+                tail += chances[k]
+            else:
+                tail += chances[k] * math.exp(log_normal_tail(normal_score(rest, short)))
+    return math.log(tail) if tail > 0 else -np.inf

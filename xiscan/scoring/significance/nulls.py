@@ -1,0 +1,145 @@
+"""Choose each gene's null distribution, and take its p-value from it."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import gammaln
+
+from xiscan.columns import PMethod
+from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.pooled_ranks import pooled_rank_test
+from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
+from xiscan.kernels.nulls.crowding import add_crowding
+from xiscan.kernels.nulls.enumeration import COUNTS, count_tables, list_pooled_tails, list_tails
+from xiscan.kernels.nulls.null_shape import matches_shape
+from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.scoring.significance.base import Context
+
+KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
+# Above this p-value a gene cannot be a hit, and a part of the multiscale test cannot make it one.
+_LOG_PROMISING = np.log(0.1)
+# Crowding is rare, and changes nothing above this p-value.
+_LOG_FAR = np.log(0.02)
+
+
+def choose_null(
+    counts: np.ndarray, log_fitted: np.ndarray, few_ties: np.ndarray | bool, is_whole_test: bool
+) -> np.ndarray:
+    """The PMethod of each case, from its COUNTS. Later rules are better, and replace earlier ones.
+
+    `few_ties` marks M where ties leave it nearly the distribution of runs.
+    """
+    method = np.full(len(counts), PMethod.moments, np.int8)
+    method[few_ties] = PMethod.scaled_runs
+    tables, labellings = counts["tables"], counts["labellings"]
+
+    # A table takes about 30 ns to list. Rare genes share their lists, so a few thousand cost
+    # little. One part of the multiscale test, for each class, is worth fewer.
+    listed = tables <= (4000 if is_whole_test else 300)
+    # In a small study a fitted curve is at its worst. This covers 8 against 8, and 21 against 4.
+    listed |= labellings <= 25_000
+    # A gene that may be a hit is worth a millisecond, in a study of up to about 30 samples.
+    listed |= (tables <= 60_000) & (labellings <= 1e9) & (log_fitted < _LOG_PROMISING)
+    method[listed] = PMethod.exact
+    return method
+
+
+class Nulls:
+    """The p-values of one tile's cases, under each statistic that a test asks about.
+
+    The methods return each case's log p and PMethod. For a part of a larger test, only promising
+    cases get more than the fitted tail.
+    """
+
+    def __init__(self, context: Context, groups: Groups, is_whole_test: bool) -> None:
+        self._context, self._groups, self._is_whole_test = context, groups, is_whole_test
+        self._sizes = context.class_sizes(groups)
+        self._log_factorials = _log_factorials(int(context.stratum_sizes.sum(axis=1).max()))
+
+    def of_matches(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n_strata = self._sizes.shape[1]
+        matches, untied = totals["matches"], totals["n_tied"] == 0
+        log_p, method = np.zeros(len(totals)), np.full(len(totals), PMethod.scaled_runs, np.int8)
+        if n_strata > 1 or not untied.all():
+            shapes = np.zeros(len(totals), SHAPE)
+            shapes["excess"] = matches - totals["null_mean"]
+            matches_shape(self._groups, self._sizes, shapes)
+            # Ties that take under 5% off the variance leave the shape of the untied distribution.
+            kept = np.minimum(shapes["variance"] / np.maximum(shapes["untied_variance"], 1e-300), 1)
+            log_p, method = self._refined(shapes, None, kept >= 0.95, untied)
+            rescaled = totals["null_mean"] + shapes["excess"] / np.sqrt(np.maximum(kept, 0.95))
+            matches = np.where(untied, matches, rescaled)
+
+        by_runs = np.flatnonzero((method == PMethod.scaled_runs) & (totals["n_varying_strata"] > 0))
+        if len(by_runs):
+            tails, is_exact = self._context.runs_log_tail(self._sizes, matches, by_runs)
+            found = ~np.isnan(tails)  # over strata, some would take too long
+            log_p[by_runs[found]] = tails[found]
+            plain = np.where(is_exact, PMethod.exact, PMethod.saddlepoint)
+            plain = np.where(untied[by_runs], plain, PMethod.scaled_runs)
+            method[by_runs] = np.where(found, plain, PMethod.moments)
+        return log_p, method
+
+    def of_rank_scores(self, statistic: RankStatistic) -> tuple[np.ndarray, np.ndarray]:
+        shapes = np.zeros(len(self._sizes), SHAPE)
+        rank_score_shape(self._groups, self._sizes, statistic, shapes)
+        neither = np.zeros(len(shapes), bool)
+        return self._refined(shapes, statistic, neither, neither)
+
+    def of_pooled_ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        n_cases, n_strata, n_classes = self._sizes.shape
+        (log_p, observed), weights = np.empty((2, n_cases)), np.empty((n_cases, n_classes))
+        aligned = self._context.aligned
+        pooled_rank_test(self._groups, n_strata, aligned, log_p, weights, observed)
+        neither = np.zeros(n_cases, bool)
+        method, cases, counts = self._choose(log_p, observed, neither, neither)
+        # Every table holds a sum for each class.
+        fits = counts["tables"] * n_classes <= 2e6
+        method[cases[~fits]] = PMethod.moments
+        method[method == PMethod.moments] = PMethod.saddlepoint
+        if fits.any():
+            chosen = cases[fits], counts[fits]
+            list_pooled_tails(self._groups, self._sizes, aligned, *chosen, weights, observed, log_p)
+        return log_p, method
+
+    def _refined(
+        self,
+        shapes: np.ndarray,
+        statistic: RankStatistic | None,
+        few_ties: np.ndarray,
+        untied: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        log_p, excess = np.empty(len(shapes)), np.ascontiguousarray(shapes["excess"])
+        fit_tails(shapes, log_p)
+        method, cases, counts = self._choose(log_p, excess, few_ties, untied)
+        margins = self._groups, self._sizes, statistic
+        if len(cases):
+            list_tails(*margins, cases, counts, excess, log_p)
+        if len(far := np.flatnonzero((method == PMethod.moments) & (log_p < _LOG_FAR))):
+            add_crowding(*margins, shapes, far, self._log_factorials, log_p)
+        return log_p, method
+
+    def _choose(
+        self, log_p: np.ndarray, observed: np.ndarray, few_ties: np.ndarray, untied: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every case's PMethod; and the cases to list with their COUNTS, like ones together."""
+        method = np.where(few_ties | untied, PMethod.scaled_runs, PMethod.moments).astype(np.int8)
+        cases = np.flatnonzero(~untied & (self._is_whole_test | (log_p < _LOG_PROMISING)))
+        counts = np.empty(len(cases), COUNTS)
+        if len(cases):
+            aligned, factorials = self._context.aligned, self._log_factorials
+            count_tables(self._groups, self._sizes, cases, aligned, factorials, counts)
+            method[cases] = choose_null(counts, log_p[cases], few_ties[cases], self._is_whole_test)
+            # Whatever a curve says, nothing is rarer than one labelling.
+            least = np.where(counts["labellings"] < 1e17, -np.log(counts["labellings"]), -np.inf)
+            log_p[cases] = np.maximum(log_p[cases], least)
+        listed = np.flatnonzero(method[cases] == PMethod.exact)
+        listed = listed[np.lexsort((observed[cases[listed]], counts["margins"][listed]))]
+        return method, cases[listed], counts[listed]
+
+
+@lru_cache(maxsize=4)
+def _log_factorials(n: int) -> np.ndarray:
+    return gammaln(np.arange(n + 1) + 1.0)
