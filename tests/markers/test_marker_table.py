@@ -139,9 +139,7 @@ def test_under_top_a_thousand_classes_take_a_few_bytes_for_each_gene():
     codes = dict.fromkeys(["status", "pattern", "p_method"], np.zeros((step, n_classes), np.int8))
     names = ["xi", "auc", "score", "mean_in", "mean_out", "detected_in", "detected_out"]
     part = codes | dict.fromkeys(names, rng.random((step, n_classes)))
-    part |= dict.fromkeys(
-        ["smallest", "largest", "is_whole", "n_values", "n_zeros"], np.ones(step)
-    )
+    part |= dict.fromkeys(["smallest", "largest", "is_whole", "n_values", "n_zeros"], np.ones(step))
     log_p = np.log(rng.random((n_genes, n_classes)))
 
     tracemalloc.start()

@@ -32,7 +32,7 @@ class Contrasts:
             return
         for j in set(range(n_classes)) - {reference}:
             self._strata[j] = np.flatnonzero(sizes[:, j] + sizes[:, reference])
-            own = sizes[np.ix_(self._strata[j], [j, reference])]
+            own = np.ascontiguousarray(sizes[self._strata[j]][:, [j, reference]])
             runs = context.runs.of_two(j, reference)
             self._against_reference[j] = _Cases(replace(context, stratum_sizes=own, runs=runs))
 

@@ -91,8 +91,8 @@ def _from_means(values: np.ndarray, size: int) -> np.ndarray:
     ordered = np.sort(blocks, axis=2)
     least, counts = ordered[..., :1], np.count_nonzero(ordered == ordered, axis=2, keepdims=True)
     totals = np.nan_to_num(ordered - least).cumsum(axis=2)[..., -1:]
-    means = totals / np.where(counts > 1, counts, np.nan)
-    return (blocks - least - means).reshape(len(values), -1)
+    scaled = counts * (blocks - least) - totals  # exact for counts, so that their ties survive
+    return (scaled / np.where(counts > 1, counts, np.nan)).reshape(len(values), -1)
 
 
 def signed_ranks(values: np.ndarray) -> np.ndarray:

@@ -173,7 +173,7 @@ def _add_cumulants(
 
 
 @helper
-def _half_step(own: np.ndarray) -> float:
+def _half_step(own: np.void) -> float:
     """The continuity correction. Most of a sparse gene's rank sum is a count of non-zeros times
     one gap, and that lattice shows unless the other scores blur it."""
     gap = own["gap_by_count_variance"] / own["count_variance"]
@@ -183,7 +183,7 @@ def _half_step(own: np.ndarray) -> float:
 
 
 @helper
-def _score(own: np.ndarray, side: float, distance: float) -> float:
+def _score(own: np.void, side: float, distance: float) -> float:
     end = own["most"] if side > 0 else own["least"]
     return normal_score(
         sum_like(own["variance"], side * own["third"], own["fourth"], end), distance
@@ -191,7 +191,7 @@ def _score(own: np.ndarray, side: float, distance: float) -> float:
 
 
 @helper
-def _two_sided_log_p(own: np.ndarray) -> float:
+def _two_sided_log_p(own: np.void) -> float:
     if own["variance"] <= 0:
         return 0.0
     side = 1.0 if own["value"] > 0 else -1.0

@@ -115,8 +115,8 @@ def _tie_groups(
 ) -> int:
     """List M's sets as rows of Block fields, with how many are alike. Return their number."""
     bulk, runner_up, n_sets = largest(sizes), 0, 0
-    for size in range(len(tally)):
-        tally[size] = 0
+    for small in range(len(tally)):
+        tally[small] = 0
     for g in range(len(sizes)):
         runner_up = max(runner_up, 0 if g == bulk else sizes[g])
     for g in range(len(sizes)):
