@@ -43,6 +43,12 @@ class MatrixKeywords(TypedDict, total=False):
 class StudyKeywords(MatrixKeywords, total=False):
     """With those that prepare the study for scoring."""
 
+    covariate: Names
+    depth: str | None
+    depth_column: str | None
+    paired: str | None
+    pool: str | None
+    normalise: str | None
     genes: str | PathLike[str] | Iterable[str] | None
     drop_gene: Names
     min_detected: float

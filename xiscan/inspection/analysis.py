@@ -30,6 +30,7 @@ from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 
 _SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
+_DIRECTION = ("highest_class", "lowest_class")  # no default columns of a scan
 
 
 def inspect(
@@ -56,7 +57,11 @@ def inspect(
     workspace = Workspace(memory=Budget(memory, whole_process=False).for_reader)
     with open_study(matrix, labels, label, input_options, settings.seed, workspace) as dataset:
         source, design = dataset.matrix, dataset.design
-        index = find_gene(str(gene), source.gene_ids, source.gene_names, occurrence, source.name)
+        place = source.name
+        if dataset.gene_positions is not None:
+            place = f"What --genes and --drop-gene leave of {place}"
+        index = find_gene(str(gene), source.gene_ids, source.gene_names, occurrence, place)
+        dataset.depth_checks.clear()  # they would read other genes
         source.prepare(index, index + 1)
         row = read_row(source, index)
         gene_id, gene_name = str(source.gene_ids[index]), name_of(source, index)
@@ -65,8 +70,8 @@ def inspect(
     (classes,) = design.labels
     if unlog:
         row = undo_logarithm(row, classes.codes != UNUSED, unlog, gene_id)
-    scorer = GeneScorer(design, classes, settings)
-    given = scorer.score(row, gene_id, gene_name)
+    scorer = GeneScorer(design, classes, settings, also=("direction",))
+    given = replace(scorer.score(row, gene_id, gene_name), value_name=input_options.value_name)
     if unlog:
         given = replace(given, value_name=LOGARITHMS[unlog][2])
     if missing := int(classes.class_sizes.sum() - given.used.sum()):
@@ -85,7 +90,8 @@ def inspect(
         gene=gene_id,
         gene_name=gene_name,
         label=classes.name,
-        scores=given.scores,
+        scores={name: x for name, x in given.scores.items() if name not in _DIRECTION},
+        highest_class=given.scores["highest_class"],
         classes=_class_table(given),
         views=pd.DataFrame([row for row, _ in measured.values()], pd.Index(measured, name="view")),
         options={**chosen, "unlog": unlog, **asdict(input_options)},
@@ -114,6 +120,11 @@ def _check(label: object, occurrence: object, unlog: str | None, options: StudyO
         raise OptionError("inspect takes one label. Give one, or cross them with --combine.")
     if occurrence is not None and not (isinstance(occurrence, Integral) and int(occurrence) >= 1):
         raise OptionError(f"occurrence must be a whole number, 1 or more; got {occurrence!r}.")
+    if unlog is not None and (options.scaling or options.depth == "thin"):
+        raise OptionError(
+            "--normalise, --pool and --depth thin take counts and give no logarithms, so leave "
+            "out --unlog."
+        )
     if unlog is not None and unlog not in LOGARITHMS:
         raise OptionError(f"unlog must be one of {', '.join(LOGARITHMS)}; got {unlog!r}.")
 

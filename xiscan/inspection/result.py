@@ -42,6 +42,7 @@ class Inspection:
     warnings: list[str]
     _scored: dict[str, ScoredGene] = field(repr=False)
     _inputs: tuple[Path, ...] = field(repr=False)
+    highest_class: str | None = None  # by mean rank; the top class need not be high
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON: a number that is missing or infinite becomes None."""
@@ -51,6 +52,7 @@ class Inspection:
             "gene_name": self.gene_name,
             "label": self.label,
             "scores": _finite(self.scores),
+            "highest_class": self.highest_class,
             "classes": [_finite(row) for row in self.classes.reset_index().to_dict("records")],
             "views": [_finite(row) for row in self.views.reset_index().to_dict("records")],
             "options": self.options,
@@ -83,6 +85,8 @@ class Inspection:
     def __repr__(self) -> str:
         given = self._scored["given"]
         lines = [visible(f"{given.title} by {self.label}"), given.headline]
+        if given.classes_named:
+            lines.append(visible(given.classes_named))
         if self.scores["scale"]:
             lines.append(f"Strongest evidence at the scale: {self.scores['scale']}")
         if self.options["unlog"]:
@@ -135,9 +139,16 @@ class Inspection:
                 "The transformed views are made with the labels, so they only describe: they "
                 "have no p-values, and their intervals do not allow for that step."
             )
-        if self.options["strata"]:
+        design = self._scored["given"].design
+        if design.strata and design.paired:
             sentences.append(
-                f"ξ′ and the contributions are within {visible(self.options['strata'])}, with no "
+                f"ξ′ and the contributions are of each value less the mean of its "
+                f"{visible(design.strata.name)}, with no interval; medians, class means and the "
+                "other measures ignore the blocks."
+            )
+        elif design.strata:
+            sentences.append(
+                f"ξ′ and the contributions are within {visible(design.strata.name)}, with no "
                 "interval; medians, class means and the other measures pool the strata."
             )
         return " ".join(sentences)

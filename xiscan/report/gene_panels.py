@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 
+from xiscan.design import Label
 from xiscan.estimators import class_probabilities
 from xiscan.io.phrases import counted
 from xiscan.report import style
@@ -175,8 +176,20 @@ def draw_contributions(axes: Axes, rows: Rows) -> None:
     axes.set_xlabel("excess matches")
 
 
+def _draw_aligned_strip(axes: Axes, rows: Rows, gene: ScoredGene, blocks: Label) -> list[str]:
+    block = np.unique(blocks.codes[gene.used], return_inverse=True)[1]
+    values = rows.values.astype(float).clip(-1e300, 1e300)
+    aligned = values - (np.bincount(block, values) / np.bincount(block))[block]
+    name = f"{gene.value_name} less the mean of its {style.shorten(blocks.name, 40)}"
+    unblocked = replace(gene, design=replace(gene.design, strata=None), value_name=name)
+    notes = draw_strip(axes, replace(rows, values=aligned), unblocked)
+    return [*notes, "ξ′, the contributions and the strip allow for the blocks; the rest does not."]
+
+
 def draw_strip(axes: Axes, rows: Rows, gene: ScoredGene) -> list[str]:
     strata = gene.design.strata
+    if strata is not None and gene.design.paired:
+        return _draw_aligned_strip(axes, rows, gene, strata)
     axis = SortedAxis(rows.values, None if strata is None else strata.codes[gene.used])
     n = len(rows.values)
     columns = n if n <= MOST_DOTS else 300

@@ -28,11 +28,14 @@ def gene_figure(gene: ScoredGene) -> Figure:
         size_width = style.text_width(sizes, 8) + 0.15
         left = max(_MARGIN + style.text_width(names, 9) + size_width + 0.25, 1.1)
         room = _WIDTH - left - _MARGIN - 0.15
-        top, strip_top = 1.15, 1.15 + height + 0.85
+        top, strip_top = 1.3, 1.3 + height + 0.85
         figure = Figure(figsize=(_WIDTH, strip_top + 1.62))
         title_size = min(13, 13 * (_WIDTH - 2 * _MARGIN) / style.text_width([title], 13, "bold"))
         style.place_text(figure, _MARGIN, 0.15, title, size=title_size, weight="bold")
         style.place_text(figure, _MARGIN, 0.45, gene.headline, size=10)
+        if gene.classes_named:
+            named = style.fit(gene.classes_named, _WIDTH - 2 * _MARGIN, longest=200)
+            style.place_text(figure, _MARGIN, 0.68, named, color=style.MUTED)
         if not names:
             return figure
 

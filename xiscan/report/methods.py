@@ -6,6 +6,7 @@ import pandas as pd
 
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted
+from xiscan.report.design_methods import design_sentences
 from xiscan.report.run import Run
 from xiscan.results.wording import listed, percent
 from xiscan.scoring.significance import named_test
@@ -87,12 +88,8 @@ def _samples(options: InputOptions) -> str:
 
 
 def _strata(run: Run) -> str:
-    if not run.strata:
-        return ""
-    return (
-        f"Samples were compared only within levels of {run.strata}, and the matches and their "
-        "baselines were pooled into one coefficient."
-    )
+    """With all else that the design and the choice of genes did."""
+    return " ".join(filter(None, design_sentences(run)))
 
 
 def _ties(settings: Settings) -> str:
@@ -112,8 +109,9 @@ def _test(run: Run) -> str:
         _NULL_METHODS.get(method, method) + (f" ({counted(genes, unit)})" * (len(counts) > 1))
         for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     ]
-    within = " within strata" if run.strata else ""
-    return named_test(run.settings.test).methods_sentence(run.settings, within, listed(nulls))
+    within = " within blocks" if run.paired else " within strata" if run.strata else ""
+    test = "shift" if run.paired and run.settings.test == "auto" else run.settings.test
+    return named_test(test).methods_sentence(run.settings, within, listed(nulls))
 
 
 def _adjustment(run: Run) -> str:

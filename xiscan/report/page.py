@@ -18,7 +18,7 @@ from xiscan.report.methods import methods_paragraph
 from xiscan.report.page_rows import table_columns
 from xiscan.report.run import Run
 from xiscan.report.section import Section
-from xiscan.results.summary import about_genes
+from xiscan.results.summary import about_genes, design_made_strata, samples_in_input
 from xiscan.results.wording import listed, percent
 
 _MOST_IDS = 500  # for each reason; the run record has them all
@@ -43,6 +43,7 @@ def render_page(
     }
     if run:
         content |= {
+            "allows_for_donors": bool(run.input_options.pool or run.input_options.paired),
             "samples": _samples(run),
             "dropped": _dropped(run),
             "notes": run.record["notes"],
@@ -69,11 +70,13 @@ def _facts(run: Run) -> list[tuple[str, str]]:
     levels = run.strata and counted(len(record["strata"]["class_sizes"]), "level")
     facts = {
         "Matrix": matrix["path"] or "in memory, or from a pipe",
-        "Size": f"{counted(run.n_genes, 'gene')} × {counted(matrix['n_samples'], 'sample')}",
+        "Size": f"{counted(run.n_genes, 'gene')} × {counted(samples_in_input(record), 'sample')}",
         "Genes": about_genes(record),
         "Gene list": record.get("gene_selection", {}).get("list", {}).get("file"),
         "Labels": record["labels_file"],
-        "Strata": run.strata and f"{run.strata} ({levels})",
+        "Strata": run.strata
+        if design_made_strata(record)
+        else levels and f"{run.strata} ({levels})",
         "Test": f"{settings.test}, with {settings.ties} ties",
         "P-values": ways,
         "Adjustment": settings.adjust,
@@ -101,7 +104,8 @@ def _flags(options: Any) -> list[str]:
 
 def _samples(run: Run) -> str:
     used = listed([f"{label['n']:,} for {label['name']}" for label in run.labels])
-    return f"Of the matrix's {counted(run.record['matrix']['n_samples'], 'sample')}, kept {used}."
+    used += " after pooling" * bool(run.input_options.pool)
+    return f"Of the matrix's {counted(samples_in_input(run.record), 'sample')}, kept {used}."
 
 
 def _dropped(run: Run) -> list[dict[str, str]]:

@@ -68,6 +68,15 @@ class Run:
         return self.record["strata"]["name"] if self.record["strata"] else None
 
     @property
+    def designs(self) -> dict[str, dict[str, Any]]:
+        """What the design options came to, for each label."""
+        return self.record.get("design", {}).get("labels", {})
+
+    @property
+    def paired(self) -> bool:
+        return any("paired" in design for design in self.designs.values())
+
+    @property
     def p_methods(self) -> Counter[str]:
         return sum((Counter(label["p_methods"]) for label in self.labels), Counter())
 

@@ -64,12 +64,19 @@ def qq_plot(neg_log10_p: np.ndarray, n_tested: int) -> Figure:
 def top_genes_plot(
     rows: pd.DataFrame, titles: Sequence[str], colours: Sequence[str], level: float | None
 ) -> Figure:
-    """Each gene's ξ′ and interval, in the colour of its top class."""
+    """Each gene's ξ′ and interval, in the colour of its top class; beside it, the highest class."""
     with style.house_style():
         names = [style.fit(title, 3) for title in titles]
-        classes = [style.fit(name, 2.6) for name in rows["top_class"].fillna("")]
+        shown = [name for name in ("top_class", "highest_class") if name in rows]
+        classes = {
+            column.replace("_", " "): [
+                style.fit(name, 2.6 if len(shown) == 1 else 2) for name in rows[column].fillna("")
+            ]
+            for column in shown
+        }
+        widths = [max(style.text_width(cells, 9), 0.85) + 0.2 for cells in classes.values()]
         left = style.text_width(names, 9) + 0.4
-        width = 11 - left - max(style.text_width(classes, 9), 0.8) - 0.45
+        width = 11 - left - sum(widths) - 0.25
         height = 0.26 * len(rows) + 0.1
         figure = Figure(figsize=(11, height + 0.95))
         axes = style.place_axes(figure, left, 0.4, width, height)
@@ -85,9 +92,11 @@ def top_genes_plot(
         axes.grid(color=style.BAND, linewidth=1)
         axes.set_axisbelow(True)
         beside = axes.get_yaxis_transform()
-        for row, name in enumerate(classes):
-            axes.text(1.015, row, name, transform=beside, va="center")
-        axes.text(1.015, -0.8, "top class", transform=beside, color=style.MUTED)
+        for (heading, cells), offset in zip(classes.items(), [0, *widths], strict=False):
+            across = 1.015 + offset / width
+            for row, name in enumerate(cells):
+                axes.text(across, row, name, transform=beside, va="center")
+            axes.text(across, -0.8, heading, transform=beside, color=style.MUTED)
         interval = f"{percent(level)} interval" if level else "interval"
         axes.set_xlabel(f"ξ′ and its {interval}" if rows["ci_low"].notna().any() else "ξ′")
         axes.set_title("Top genes")

@@ -48,6 +48,7 @@ class Section:
     name: str
     summary: str
     classes: list[tuple[str, str, str]]  # name, size, colour
+    depth_plot: Image | None = None
     p_value_plots: list[Image] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     wide_plots: list[Image] = field(default_factory=list)
@@ -65,6 +66,9 @@ def build_section(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGe
     if label.tested.empty:
         return section
     _add_p_value_plots(section, label, settings)
+    if "highest_class" not in top and genes:
+        highest = {row: gene.scores["highest_class"] for row, gene in genes.items()}
+        top = top.assign(highest_class=pd.Series(highest, dtype=object))
     if not top.empty:
         shades = [colours.get(name, _NO_CLASS) for name in top["top_class"]]
         level = settings.level if settings else None
@@ -169,6 +173,11 @@ def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
     passing = int((top["q_value"] <= HIT_Q).sum())
     share = "all" if passing == len(top) > 1 else f"{passing or 'none'}"
     caption = f"The first {counted(len(top), 'gene')}{order}; {share} with q ≤ {HIT_Q}."
+    if "highest_class" in top:
+        caption += (
+            " The top class contributes most to ξ′, and may be high, low or narrow; the highest "
+            "class has the highest mean rank."
+        )
     if top["ci_low"].notna().any():
         caption += " Genes picked for scoring high tend to score lower in new data."
     return caption

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -95,13 +96,13 @@ def rescore(dataset: Study | Dataset, run: Run, top: pd.DataFrame) -> dict[int, 
 
     genes = {}
     for name, rows in top.groupby("label", sort=False):
-        scorer = GeneScorer(design, labels[str(name)], run.settings)
+        scorer = GeneScorer(design, labels[str(name)], run.settings, also=("direction",))
         unused = {gene: list(found) for gene, found in positions.items()}
         for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
             for index in unused[row["gene"]]:
                 gene = scorer.score(read_row(matrix, index), row["gene"], name_of(matrix, index))
                 if _same_scores(gene, row, run):
-                    genes[number] = gene
+                    genes[number] = replace(gene, value_name=run.input_options.value_name)
                     unused[row["gene"]].remove(index)
                     break
             else:

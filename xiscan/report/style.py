@@ -111,9 +111,9 @@ def shorten(name: str, limit: int) -> str:
     return f"{name[: limit // 2]}…{name[-((limit - 1) // 2) :]}"
 
 
-def fit(name: str, inches: float) -> str:
+def fit(name: str, inches: float, longest: int = 80) -> str:
     """A name on one line of ordinary text, shortened if it is wider than this."""
-    limit = 80
+    limit = longest
     while text_width([shorten(name, limit)], 9) > inches:
         limit = limit * 7 // 8
     return shorten(name, limit)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from xiscan.io.dataset import Dataset
     from xiscan.report.run import Run
+    from xiscan.report.section import Image
     from xiscan.results.one_gene import ScoredGene
     from xiscan.study.prepared import Study
 
@@ -49,7 +50,7 @@ def write_report(
     record: dict[str, Any] | None = None,
     dataset: Study | Dataset | None = None,
 ) -> None:
-    """Write one self-contained HTML page about a scan.
+    """Write one self-contained HTML page about a scan, or about markers.
 
     `results` is what `xiscan.scan` returned, or the path of a result table. The first
     `top_genes` of each label get a panel, drawn from the files that the run record names; pass
@@ -65,7 +66,7 @@ def write_report(
     from xiscan.report.page import render_page
     from xiscan.report.run import Run, split_by_label
     from xiscan.report.section import build_section
-    from xiscan.results.files import read_results
+    from xiscan.results.files import kind_of, read_results
 
     if isinstance(results, pd.DataFrame):
         table, own_record = results, results.attrs.get("run")
@@ -74,16 +75,23 @@ def write_report(
     table = table.reset_index(drop=True)
     table.attrs = {}  # pandas would copy the record at every step
     record = record or own_record
+    if "class" in kind_of(table).key:
+        from xiscan.report.markers import write_marker_report
+
+        inputs = {"dataset": dataset, "matrix": matrix, "labels": labels, "memory": memory}
+        write_marker_report(table, path, record=record, top_genes=top_genes, **inputs)
+        return
     run = Run.of(record) if record else None
     by_label = split_by_label(table, run)
     tops = [label.tested.head(top_genes) for label in by_label]
 
     genes: dict[int, ScoredGene] = {}
+    depth_plots: dict[str, Image] = {}
     cautions = [] if run else [NO_RECORD]
     if run:
         check_output(path, filter(None, [run.record["matrix"]["path"], run.record["labels_file"]]))
         top = table.loc[[row for rows in tops for row in rows.index]]
-        genes, cautions = _top_genes(run, top, dataset, (matrix, labels, memory))
+        genes, depth_plots, cautions = _from_matrix(run, top, dataset, (matrix, labels, memory))
     cautions += filter(None, (label.cut_warning() for label in by_label))
     for caution in cautions:
         warnings.warn(caution, XiscanWarning, stacklevel=2)
@@ -92,24 +100,28 @@ def write_report(
         build_section(label, top, {row: genes[row] for row in top.index if row in genes})
         for label, top in zip(by_label, tops, strict=True)
     ]
+    for section in sections:
+        section.depth_plot = depth_plots.get(section.name)
     page = render_page(table, run, sections, cautions)
     with atomic_output(path) as temporary:
         temporary.write_bytes(page.encode(errors="backslashreplace"))
 
 
-def _top_genes(
+def _from_matrix(
     run: Run, top: pd.DataFrame, dataset: Study | Dataset | None, inputs: tuple[Any, Any, Any]
-) -> tuple[dict[int, ScoredGene], list[str]]:
+) -> tuple[dict[int, ScoredGene], dict[str, Image], list[str]]:
+    """The top genes by row, the plots of depth by label, and warnings."""
+    from xiscan.report.depth_plot import depth_images
     from xiscan.report.source import NoPanels, reopen, rescore
 
     if top.empty:
-        return {}, []
+        return {}, {}, []
     cautions: list[str] = []
     try:
         with ExitStack() as stack:
             if dataset is None:
                 dataset, cautions = reopen(run, *inputs)
                 stack.enter_context(dataset)
-            return rescore(dataset, run, top), cautions
+            return rescore(dataset, run, top), depth_images(dataset), cautions
     except NoPanels as reason:
-        return {}, [f"The report has no gene panels: {str(reason).rstrip('.')}."]
+        return {}, {}, [f"The report has no gene panels: {str(reason).rstrip('.')}."]

@@ -58,6 +58,14 @@ class ScoredGene:
         return gene_title(self.gene, self.gene_name)
 
     @property
+    def classes_named(self) -> str:
+        """Readers take `top_class` for the highest class, so the two stand side by side."""
+        roles = {"highest_class": "Highest by mean rank", "top_class": "top class by contribution"}
+        if not all(self.scores.get(name) for name in roles):
+            return ""
+        return "; ".join(f"{role}: {self.scores[name]}" for name, role in roles.items())
+
+    @property
     def headline(self) -> str:
         scores = self.scores
         size = f"n = {scores['n']:,}"

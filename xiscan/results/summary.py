@@ -16,7 +16,7 @@ SHOWN_CLASSES = 12
 
 def about_run(record: Record) -> Iterator[str]:
     """What was read, and what was left out."""
-    n_genes, n_samples = record["matrix"]["n_genes"], record["matrix"]["n_samples"]
+    n_genes, n_samples = record["matrix"]["n_genes"], samples_in_input(record)
     yield f"Scanned {counted(n_genes, 'gene')} in {counted(n_samples, 'sample')}."
     if selection := about_genes(record):
         yield printable(selection)
@@ -24,9 +24,19 @@ def about_run(record: Record) -> Iterator[str]:
     for reason, samples in record["dropped"].items():
         examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
         yield f"Dropped {counted(len(samples), 'sample')}: {printable(reason)} ({examples})."
-    if strata := record["strata"]:
+    if (strata := record["strata"]) and not design_made_strata(record):  # else a note says it
         levels = counted(len(strata["class_sizes"]), "level")
         yield f"Compared within each {printable(strata['name'])} ({levels})."
+
+
+def samples_in_input(record: Record) -> int:
+    """The matrix that was scored has fewer if they were pooled, or a set for each label."""
+    return record.get("design", {}).get("samples_in_input", record["matrix"]["n_samples"])
+
+
+def design_made_strata(record: Record) -> bool:
+    designs = record.get("design", {}).get("labels", {}).values()
+    return any("paired" in design or "matched_on" in design for design in designs)
 
 
 def about_genes(record: Record) -> str:

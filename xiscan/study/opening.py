@@ -7,19 +7,23 @@ from typing import Any
 
 from xiscan.io.dataset import open_dataset
 from xiscan.io.workspace import Workspace
+from xiscan.study.designs import apply_design
 from xiscan.study.genes import choose_genes
+from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
 
 # In order. Each may leave out samples or genes, change the values, or add to the design.
-STEPS: tuple[Callable[[Study], None], ...] = (choose_genes,)
+# Genes are chosen after the design, which measures depth on all of them.
+STEPS: tuple[Callable[[Study], None], ...] = (apply_design, choose_genes, notice)
 
 
 def open_study(
     matrix: Any, labels: Any, label: Any, options: StudyOptions, seed: int, workspace: Workspace
 ) -> Study:
     """The caller closes it."""
-    dataset = open_dataset(matrix, labels, label, options, workspace=workspace)
+    columns = list(dict.fromkeys(name for _, name in options.named_columns))
+    dataset = open_dataset(matrix, labels, label, options, workspace=workspace, columns=columns)
     study = Study.of(dataset, options, seed, workspace)
     try:
         for step in STEPS:

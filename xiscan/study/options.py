@@ -11,13 +11,41 @@ from xiscan.errors import OptionError
 from xiscan.io.options import InputOptions, as_names
 from xiscan.settings import check_choices, option
 
-GENES = "Choosing genes"  # a heading in --help
+DESIGN, GENES = "Study design", "Choosing genes"  # headings in --help
 
 
 @dataclass(frozen=True)
 class StudyOptions(InputOptions):
     """A field declared with `settings.option` becomes an option of every command that scores."""
 
+    covariate: tuple[str, ...] = option(
+        (),
+        DESIGN,
+        str,
+        "Compare each sample only with similar ones. Numeric or categorical; repeatable.",
+        "COLUMN",
+    )
+    depth: str | None = option(
+        None,
+        DESIGN,
+        ("match", "thin"),
+        "Compare samples of similar sequencing depth, or thin counts at random to a common depth.",
+    )
+    depth_column: str | None = option(
+        None, DESIGN, str, "Each sample's depth.  [default: taken from the matrix]", "COLUMN"
+    )
+    paired: str | None = option(
+        None, DESIGN, str, "Compare within matched pairs or blocks, such as patients.", "COLUMN"
+    )
+    pool: str | None = option(
+        None, DESIGN, str, "Sum each donor's counts within a class (pseudobulk).", "COLUMN"
+    )
+    normalise: str | None = option(
+        None,
+        DESIGN,
+        ("total", "median-ratio"),
+        "Scale each sample's counts.  [default: values are scanned as given]",
+    )
     genes: str | tuple[str, ...] | None = option(
         None, GENES, str, "Scan only these: one id or symbol a line.", "FILE"
     )
@@ -39,7 +67,64 @@ class StudyOptions(InputOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choices(self)
+        self._check_columns()
+        self._check_design()
         self._check_genes()
+
+    @property
+    def named_columns(self) -> list[tuple[str, str]]:
+        """Each option of the design that names a column about the samples, with that column."""
+        single = {"--depth-column": self.depth_column, "--paired": self.paired, "--pool": self.pool}
+        named = [(flag, name) for flag, name in single.items() if name is not None]
+        return [*(("--covariate", name) for name in self.covariate), *named]
+
+    @property
+    def scaling(self) -> str | None:
+        """Pooled counts are scaled unasked, unless they are thinned."""
+        return self.normalise or ("total" if self.pool and self.depth != "thin" else None)
+
+    @property
+    def has_design(self) -> bool:
+        return bool(self.covariate or self.depth or self.paired or self.pool or self.normalise)
+
+    @property
+    def value_name(self) -> str:
+        """What the values that are scanned may be called on an axis."""
+        names = {"total": "counts per million", "median-ratio": "normalised count"}
+        return "thinned count" if self.depth == "thin" else names.get(self.scaling or "", "value")
+
+    def _check_columns(self) -> None:
+        covariates = [self.covariate] if isinstance(self.covariate, str) else self.covariate
+        if not isinstance(covariates, list | tuple | None):
+            covariates = [covariates]
+        self._set("covariate", tuple(covariates or ()))
+        for flag, name in self.named_columns:
+            if not isinstance(name, str) or not name.strip():
+                raise OptionError(
+                    f"{flag[2:].replace('-', '_')} must be the name of a column that stands beside "
+                    f"the label; got {repr(name)[:40]}. In Python, pass both in one DataFrame."
+                )
+        self._set("covariate", tuple(dict.fromkeys(as_names(self.covariate))))
+
+    def _check_design(self) -> None:
+        if self.paired and (self.covariate or self.depth == "match"):
+            raise OptionError(
+                "--paired compares samples within their blocks, so they cannot also be matched by "
+                + (
+                    "--covariate. The blocks already allow for all that their samples share."
+                    if self.covariate
+                    else "--depth match. Give --depth thin instead."
+                )
+            )
+        if self.depth == "thin" and self.normalise:
+            raise OptionError(
+                "--depth thin gives every sample the same depth, so leave out --normalise."
+            )
+        if self.normalise == "median-ratio" and self.depth_column:
+            raise OptionError(
+                "--normalise median-ratio finds each sample's size from the counts, and "
+                "--depth-column gives another. Leave one out, or give --normalise total."
+            )
 
     def _check_genes(self) -> None:
         self._set("drop_gene", as_names(self.drop_gene))

@@ -6,13 +6,16 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xiscan.design import Design, Label
 from xiscan.io.dataset import Dataset
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.workspace import Workspace
 from xiscan.study.options import StudyOptions
+
+if TYPE_CHECKING:
+    from xiscan.study.depth_check import DepthCheck
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Study:
     facts: dict[str, Any] = field(default_factory=dict)  # further keys of the run record
     gene_positions: list[int] | None = None  # in the input, if some of its genes are left out
     units: Label | None = None  # pairs or donors, whose samples are not independent
+    depth_checks: dict[str, DepthCheck] = field(default_factory=dict)  # by label
 
     @classmethod
     def of(cls, read: Dataset, options: StudyOptions, seed: int, workspace: Workspace) -> Study:
@@ -50,6 +54,7 @@ class Study:
         self.facts["input_options"][name] = f"sha256:{digest[:16]}"
 
     def close(self) -> None:
+        self.matrix.close()
         self.as_read.close()
 
     def __enter__(self) -> Study:

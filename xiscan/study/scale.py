@@ -16,7 +16,14 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
-from xiscan.study.wrapped import VALUES_AT_ONCE, small_runs, stack_genes, values_of
+from xiscan.study.wrapped import (
+    VALUES_AT_ONCE,
+    at_samples,
+    small_runs,
+    stack_genes,
+    values_of,
+    with_values,
+)
 
 SAMPLED_FROM = 5_000  # the first genes, so that a text file need not be parsed to its end
 _RUNS = 8
@@ -60,9 +67,14 @@ class Scale:
     @property
     def is_logged_counts(self) -> bool:
         """Whether counts were logged without being scaled."""
-        if self.one_count is None or self.base is None:
+        if self.one_count is None or self.base is None or self.smallest != 0:
             return False
         return bool(np.mean(np.abs(self.one_count - 1) < _STEP_TOLERANCE) >= 0.75)
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the values are counts, or can be turned back into them."""
+        return self.is_counts or (self.one_count is not None and self.smallest == 0)
 
     @property
     def description(self) -> str:
@@ -128,6 +140,18 @@ def scale_of(blocks: Iterable[Block]) -> Scale:
     if kind and smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
     return Scale(kind or "scaled", smallest, largest, one_count)
+
+
+def as_counts(block: Block, scale: Scale) -> Block:
+    """Undo the logarithm and the scaling. Only for a scale that `has_counts`."""
+    if scale.one_count is None:
+        return block
+    values = values_of(block).astype(float)
+    if scale.base:
+        values = np.expm1(values * math.log(scale.base))
+    if not scale.is_logged_counts:
+        values /= at_samples(block, scale.one_count)
+    return with_values(block, np.rint(values))
 
 
 def _differ(one_count: np.ndarray | None) -> bool:

@@ -71,11 +71,16 @@ def small_runs(matrix: Matrix, genes: range) -> Iterator[range]:
         yield genes
 
 
-def every_block(matrix: Matrix) -> Iterator[Block]:
-    """One pass over the whole matrix."""
-    genes = range(len(matrix.gene_ids))
-    matrix.prepare(genes.start, genes.stop)
-    return (matrix.read(run.start, run.stop) for run in small_runs(matrix, genes))
+class EveryGene:
+    """The blocks of the whole matrix, as often as they are gone through."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+
+    def __iter__(self) -> Iterator[Block]:
+        matrix, genes = self._matrix, range(len(self._matrix.gene_ids))
+        matrix.prepare(genes.start, genes.stop)
+        return (matrix.read(run.start, run.stop) for run in small_runs(matrix, genes))
 
 
 def values_of(block: Block) -> np.ndarray:
