@@ -52,6 +52,23 @@ def test_counters_are_not_joined_because_the_ids_differ(files):
     )
 
 
+def test_a_counter_with_a_name_is_not_joined_because_the_ids_differ(files):
+    labels = "id,sample,group\n1,c,b\n2,b,a\n3,a,a\n"
+    matrix = "id,sample,G\n1,a-1,1\n2,b-1,2\n3,c-1,3\n"
+    assert "no sample ids in common" in refusal(*files(matrix, labels), "group")
+    found = load(*files(matrix.replace("-1", ""), labels), "group")
+    assert (found.classes, found.warnings) == (list("aab"), "")
+    assert "may only count the rows" in load(*files(NUMBERED, labels), "group").warnings
+
+
+def test_a_patients_label_is_not_joined_through_an_annotation():
+    cases = [barcode[:12] for barcode in BARCODES]
+    data = anndata.AnnData(np.eye(4), pd.DataFrame({"Case ID": cases}, BARCODES))
+    assert followed(refusal(data, dict(zip(cases, "abab", strict=True))), "match") == [
+        "tcga-patient"
+    ]
+
+
 def test_row_numbers_alone_are_joined_with_a_warning(files):
     both = files(NUMBERED, ",group\n2,b\n1,a\n3,a\n4,b\n5,a\n6,b\n")
     found = load(*both, "group")

@@ -150,6 +150,12 @@ def test_counters_get_patterns_that_match_only_them(table):
     assert [gene for gene in genes if any(fnmatchcase(gene, p) for p in patterns)] == counters
 
 
+def test_a_variable_called_x_is_no_counter(table):
+    frame = pd.DataFrame({"X": range(6), "y": list("ababab")})
+    for source in (frame, table(frame.to_csv(index=False))):
+        assert load(source, "y").genes == ["X"]
+
+
 def test_a_counter_is_no_gene(tmp_path, frame, group):
     frame.assign(group=group, row_nr=np.arange(12)).to_parquet(tmp_path / "m")
     assert_reads_as(load(tmp_path / "m", "group"), frame, group)

@@ -21,7 +21,9 @@ def _choice(flag: str, choices: tuple[str, ...], text: str) -> Callable:
 _MATRIX_OPTIONS = (
     _choice("--genes-in", ORIENTATIONS, "Where a table has its genes."),
     click.option(
-        "--sample-column", metavar="NAME", help="The column of sample ids, in either file."
+        "--sample-column",
+        metavar="NAME",
+        help="The column of sample ids, in either file; or MATRIX_COLUMN=LABELS_COLUMN.",
     ),
     click.option("--gene-column", metavar="NAME", help="The column of gene ids."),
     click.option(
@@ -33,7 +35,7 @@ _MATRIX_OPTIONS = (
     click.option(
         "--layer",
         metavar="NAME",
-        help="Which matrix in the file: an h5ad layer or 'raw', a Firehose measure, a sheet.",
+        help="Which matrix in the file: a layer or 'raw', a measure such as TPM, a sheet.",
     ),
     _choice("--decimal", DECIMAL_MARKS, "The decimal mark of a text matrix."),
     click.option("--encoding", metavar="NAME", help="The encoding of text that is not Unicode."),

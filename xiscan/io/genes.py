@@ -23,6 +23,17 @@ _COUNTER = re.compile(
     r"|total[ _.]?(?:counts?|reads|umis?)|lib(?:rary)?[ _.]?size)$",
     re.IGNORECASE | re.MULTILINE,
 )
+_PARTS_OF_COUNTERS = (
+    "total",
+    "sum",
+    "feature",
+    "ambig",
+    "aqual",
+    "align",
+    "mapp",
+    "assign",
+    "size",
+)
 
 
 def gene_warnings(ids: Sequence[str], names: Sequence[str] | None, place: str) -> list[str]:
@@ -51,7 +62,10 @@ def gene_warnings(ids: Sequence[str], names: Sequence[str] | None, place: str) -
 
 def counter_warnings(ids: Sequence[str], place: str, dropped: Sequence[str] = ()) -> list[str]:
     """About rows that count reads rather than a gene, unless a `dropped` pattern covers them."""
-    found = dict.fromkeys(_COUNTER.findall("\n".join(ids)))
+    text = "\n".join([*ids, ""])
+    if not any(map(text.lower().__contains__, _PARTS_OF_COUNTERS)):  # the usual case, quickly
+        return []
+    found = dict.fromkeys(_COUNTER.findall(text))
     counters = [name for name in found if not any(fnmatchcase(name, p) for p in dropped)]
     if not counters:
         return []

@@ -44,7 +44,8 @@ _INDEX_NAME = re.compile(
     r"|#|Unnamed: \d+(\.\d+)*|(__index_)?level_\d+_*|__null_dask_index__|\.\.\.\d+|column0+|_c0"
     r"|(?i:index|idx|row[\W_]?(names?|nr|no|num|number|id|index)?)"
 )
-_COUNTER_NAMES = _words("x x1 v1 i n no nr num number rn order counter serial line")
+_PLACEHOLDERS = _words("x x1 v1 i n")
+_COUNTER_NAMES = _PLACEHOLDERS | _words("no nr num number rn order counter serial line")
 _ROW_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 # Words in the name of a column that describes a sample. None is an approved human gene symbol.
@@ -88,6 +89,11 @@ def count_up(cells: Sequence[str]) -> bool:
     if not cells or cells[0] not in ("0", "1"):
         return False
     return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
+
+
+def is_placeholder(name: str) -> bool:
+    """R calls a column of row numbers 'X' or 'V1', but a variable may be called so too."""
+    return plain(name) in _PLACEHOLDERS
 
 
 def may_name_row_numbers(name: str) -> bool:

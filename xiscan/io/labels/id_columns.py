@@ -13,6 +13,7 @@ from xiscan.io.vocabulary import (
     SAMPLE_ID_COLUMNS,
     are_row_numbers,
     are_whole_numbers,
+    count_up,
     names_ids,
     plain,
 )
@@ -35,7 +36,9 @@ class IdColumn:
 
     @cached_property
     def distinct(self) -> set[str]:
-        return set(self.cells) - {""}
+        distinct = set(self.cells)
+        distinct.discard("")
+        return distinct
 
     @cached_property
     def is_numeric(self) -> bool:
@@ -69,7 +72,7 @@ class IdColumn:
     def could_be_positions(self) -> bool:
         """Small numbers match another table's by chance. Numbers such as 1005 and 3002 do not."""
         if self.claim != Claim.ROW_NUMBERS:
-            return False
+            return self.claim != Claim.SAMPLE and count_up(self.cells)
         return max(map(int, self.distinct)) < 10 * len(self.cells) + 100
 
     def described(self, place: str) -> str:

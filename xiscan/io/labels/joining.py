@@ -8,6 +8,7 @@ import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, numbered, trim_all
+from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.matching import Join, join_columns, mismatch_remedy, no_ids_in_common
@@ -16,7 +17,7 @@ from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.tables.matrix import TableMatrix
-from xiscan.io.vocabulary import names_ids
+from xiscan.io.vocabulary import PATIENT_ID_COLUMNS, names_ids, plain
 
 _POSITIONS = IdColumn(None, ())
 
@@ -73,6 +74,8 @@ def _by_id(matrix: Matrix, ids: IdColumn, table: LabelTable, options: InputOptio
     if not ids.is_numeric and (join := best([ids])):
         return join
     others = _annotations_with_ids(matrix)
+    if tcga.barcodes_of(ids.cells, None):  # giving a patient's label to each sample takes --match
+        others = [column for column in others if plain(column.name or "") not in PATIENT_ID_COLUMNS]
     if others and ids.is_numeric and "0" in ids.distinct:  # AnnData's default index
         ids = IdColumn("", ids.cells, is_index=True)
     return best([ids, *others])
@@ -130,7 +133,9 @@ def report_join(matrix: Matrix, table: LabelTable, join: Join) -> tuple[list[str
         *join.notes,
     ]
     firsts = np.arange(len(table)) if join.firsts is None else join.firsts
-    taken = np.isin(firsts, join.rows)
+    is_joined = np.zeros(len(table) + 1, bool)
+    is_joined[join.rows] = True
+    taken = is_joined[firsts]
     if repeated := len(np.unique(firsts[taken & (firsts != np.arange(len(table)))])):
         notes.append(f"{table.name} has several rows for {counted(repeated, 'id')}, read as one.")
     spare = [join.theirs.cells[row] for row in np.flatnonzero(~taken).tolist()]

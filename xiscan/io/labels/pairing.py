@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def best_join(matrix: MatrixIds, labels: LabelTable, match: str) -> Join | None:
         place = f"{matrix.place} and {labels.name}"
     question = Question(place, "the sample ids", "--sample-column")
     join = choose(question, candidates, outcome=lambda j: _outcome(j, labels).tobytes()).value
-    if _counters(join):
+    if join.ours.could_be_positions or join.theirs.could_be_positions:
         _check_row_numbers(join, matrix, labels, in_memory)
     if join.theirs.claim == Claim.NONE and match == "exact":
         _check_no_barcodes_match_more(join, matrix, labels)
@@ -169,21 +170,34 @@ def _check_no_barcodes_match_more(join: Join, matrix: MatrixIds, labels: LabelTa
             )
 
 
+def _other_ids_agree(join: Join, passed_over: list[list[IdColumn]]) -> bool:
+    pairs = product(*passed_over)
+    return any(np.array_equal(join_columns(a, b, "exact").rows, join.rows) for a, b in pairs)
+
+
 def _check_row_numbers(join: Join, matrix: MatrixIds, labels: LabelTable, in_memory: bool) -> None:
     """Row numbers may be joined only for want of ids, not because the ids differ."""
     sides = [(join.ours, matrix.columns), (join.theirs, [*labels.ids, *labels.more_ids])]
     passed_over = [
-        [c for c in columns if c.could_name_rows] if used.could_be_positions else []
+        [c for c in columns if c is not used and c.could_name_rows]
+        if used.could_be_positions
+        else []
         for used, columns in sides
     ]
-    is_named = any(column.claim >= Claim.ID for side in passed_over for column in side)
+    # A column called 'id' may count the rows and still be the ids.
+    is_unnamed = any(used.could_be_positions and used.claim < Claim.ID for used, _ in sides)
+    is_named = is_unnamed and any(
+        column.claim >= Claim.ID for side in passed_over for column in side
+    )
     option = as_option("--sample-column", _option_value(join, [join], matrix, labels))
     both = f"{join.ours.described(matrix.place)} and {join.theirs.described(labels.name)}"
+    if _other_ids_agree(join, passed_over):
+        return
     if all(passed_over) or (is_named and not in_memory):
         ours = (passed_over[0] or [join.ours])[0]
         error = no_ids_in_common(matrix.place, {"": ours.cells}, labels)
         raise XiscanError(f"{error} Only {both} match; if those are the ids, give {option}.")
-    if not in_memory and any(used.could_be_positions for used, _ in sides):
+    if not in_memory and (_counters(join) or any(passed_over)):
         warning = (
             f"Samples were joined by {both}, which may only count the rows. "
             f"If they are the ids, confirm it with {option}."

@@ -46,7 +46,7 @@ class SampleColumns:
             self.notes.append(f"The labels are in {matrix.name} itself, for its {samples}{named}.")
         else:
             join = join_labels(matrix, ids, table, options)
-            if ids is not None and not is_by_position(join):
+            if ids is not None and ids.is_numeric and not is_by_position(join):
                 ids = join.ours
             joined_on, self.without_a_row = join.theirs.name, join.rows == MISSING
             notes, warnings = report_join(matrix, table, join)
@@ -56,6 +56,8 @@ class SampleColumns:
             rows = self._kept(theirs, table.column, len(table))
             self._joined = JoinedLabels(table, join, rows, kept)
             self._warn_of_other_diagnoses(table)
+            if both := [name for name in table.wanted if name in matrix.annotation_names]:
+                self.notes.append(f"Both files have {some(both)}; {table.name} is used.")
         self.ids = None if ids is None else ids.cells
         known = dict.fromkeys([*(table.names if table else ()), *matrix.annotation_names])
         self.names = [name for name in known if name not in ("", joined_on)]

@@ -57,9 +57,9 @@ class WholePart:
         metadata = self._opened().metadata
         self.heights = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
         # Parquet numbers the leaves of a nested column: where each column's start, if any has more.
-        schema = self.schema()
-        is_flat = metadata.num_columns == len(schema)
-        self._leaves = [] if is_flat else [0, *accumulate(map(_count_leaves, schema.types))]
+        self._leaves: list[int] = []
+        if any(len(path) > 1 for path in self._opened().column_paths):
+            self._leaves = [0, *accumulate(map(_count_leaves, self.schema().types))]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"path": self.path, "heights": self.heights, "_leaves": self._leaves}

@@ -13,7 +13,14 @@ from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.phrases import quoted
-from xiscan.io.vocabulary import are_row_numbers, may_name_row_numbers
+from xiscan.io.vocabulary import (
+    GENE_ID_COLUMNS,
+    are_row_numbers,
+    is_placeholder,
+    may_name_row_numbers,
+    names_ids,
+    plain,
+)
 from xiscan.io.workspace import Workspace
 
 
@@ -83,7 +90,18 @@ class Table(ABC):
         name = self.columns[column]
         if column in self.opaque or not may_name_row_numbers(name):
             return False
+        if is_placeholder(name):  # only just before the ids
+            after = column + 1
+            if after == len(self.columns) or not self._may_hold_ids(after):
+                return False
         return are_row_numbers(name, self.head(column))
+
+    def _may_hold_ids(self, column: int) -> bool:
+        name = self.columns[column]
+        if names_ids(name) or plain(name) in GENE_ID_COLUMNS:
+            return True
+        cells = self.head(column) if column in self.not_numeric - self.opaque else []
+        return 2 * len(set(cells)) > len(cells) > 0
 
     def leave_out_text_rows(self) -> None:  # noqa: B027
         """The genes are in rows, so a row of words describes the samples."""

@@ -22,6 +22,7 @@ from xiscan.io.vocabulary import (
     are_whole_numbers,
     clinical_names,
     count_up,
+    is_placeholder,
     names_ids,
     plain,
 )
@@ -70,6 +71,7 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
         _check_wanted(table, hints)
         ids = sample_id_column(table, options, hints.labels, candidates())
         aside |= wanted | {c for c in candidates() if names_ids(table.columns[c])}
+        aside |= _counters_before(table, ids)
         aside |= {c for c in table.not_numeric if _describes_samples(table.columns[c])}
     aside |= {c for c in (table.index_column, ids) if c is not None}
     excluded = sorted(aside | table.not_numeric)
@@ -107,6 +109,11 @@ def _labelled(table: Table, options: InputOptions, hints: Hints, names: dict[int
         MatrixIds(table.name, [header], in_memory=table.in_memory), labels, options.match
     )
     return set() if join is None else set(compress(names, join.rows != MISSING))
+
+
+def _counters_before(table: Table, ids: int | None) -> set[int]:
+    before = range(0 if ids in (None, table.index_column) else min(ids or 0, _EDGE))
+    return {c for c in before if is_placeholder(table.columns[c]) and count_up(table.head(c))}
 
 
 def _describes_samples(name: str) -> bool:

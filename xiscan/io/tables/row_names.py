@@ -38,8 +38,8 @@ def id_candidates(table: Table, labels: LabelTable | None) -> list[int]:
     named = [
         column
         for column in (*usable, *texts[:500])
-        if names_ids(name := table.columns[column])
-        or plain(name) in GENE_ID_COLUMNS
+        if plain(name := table.columns[column]) in ID_COLUMNS | GENE_ID_COLUMNS
+        or (names_ids(name) and _could_be_ids(table, column))
         or (name in shared and _could_be_ids(table, column) and _all_differ(table, column))
     ]
     # Only in text may any first column be the ids: elsewhere, numbers need an id's name.
@@ -158,13 +158,18 @@ def sample_id_column(
             _warn_of_numeric_ids(table, ours[join.ours])
             return ours[join.ours]
     # Nothing is joined by these ids, so they only name the samples in messages.
-    possible = [ids for ids in ours if ids.claim != Claim.NONE or ids.could_name_rows]
+    possible = [
+        ids
+        for ids, column in ours.items()
+        if ids.could_name_rows
+        or table.is_row_counter(column)
+        or plain(table.columns[column]) in ID_COLUMNS
+    ]
 
     def merit(ids: IdColumn) -> tuple[bool, bool, Claim]:
         is_unique = len(ids.distinct) == len(ids.cells)
         return ids.claim == Claim.SAMPLE, is_unique and not ids.could_be_positions, ids.claim
 
-    possible = [i for i in possible if i.mostly_distinct or plain(i.name or "") in ID_COLUMNS]
     return ours[max(possible, key=merit)] if possible else None
 
 

@@ -53,11 +53,13 @@ def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
     if others:
         shown = (f"{quoted(s.cell)} in {quoted(table.columns[s.column])}" for s in others[:12])
         message += f"; nor is {', '.join(shown)}{', …' * (len(others) > 12)}"
-    if len(others) > 1 and all(stray.row == first.row for stray in others):
+    in_one_row = bool(others) and all(stray.row == first.row for stray in others)
+    if in_one_row:
         message += ". They are all in one row: if it holds no measurements, remove it"
     message += f". Correct {'them' if others else 'it'} or leave the cell{'s' * bool(others)} empty"
     names = [table.columns[s.column] for s in strays if s.column not in table.labelled]
-    if not names or len(strays) > _MOST_ADVISED:
+    fills_the_row = in_one_row and 2 * len(strays) > len(table.columns)
+    if not names or fills_the_row or len(strays) > _MOST_ADVISED:
         return XiscanError(f"{message}.")
     which = "the column is an annotation" if len(names) == 1 else "the columns are annotations"
     ways = " ".join(as_option("--ignore-column", name) for name in dict.fromkeys(names))

@@ -1,4 +1,8 @@
-"""An xlsx sheet is written out as text, row for row, and then read as any other text table."""
+"""An xlsx sheet is written out as text, row for row, and then read as any other text table.
+
+python-calamine is many times faster than openpyxl, but it holds a sheet whole, as a rectangle, so
+one stray cell costs gigabytes. Nor does it give number formats, which keep an id's leading zeros.
+"""
 
 from __future__ import annotations
 

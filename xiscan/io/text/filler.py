@@ -21,6 +21,7 @@ class Filler:
         self._blank_lines = self._blank_characters = 0
         self._lines = self._characters = 0
         self._seen: set[int] = set()
+        self.rests_until = 0  # varied lines earn a stretch that is not looked at
 
     def add_blank(self, number: int, line: str) -> None:
         self._blank_lines += 1
@@ -43,6 +44,7 @@ class Filler:
         if len(self._seen) > _VARIED:
             self._lines = self._characters = 0
             self._seen.clear()
+            self.rests_until = number + 10 * _VARIED
         elif self._lines > limits.MAX_REPEATED_LINES or (
             too_long and self._lines > 20 * len(self._seen)
         ):

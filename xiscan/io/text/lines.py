@@ -71,7 +71,7 @@ class TextFile:
                     filler.add_blank(number, line)
                     if not keep_blank:
                         continue
-                elif not self.lines_may_repeat:
+                elif number > filler.rests_until and not self.lines_may_repeat:
                     filler.add_line(number, line)
                 if number > after:
                     if "\0" in line:

@@ -181,9 +181,10 @@ def _move_to_sample_names(file: TextFile, header: Header) -> None:
         return len(set(names)) == len(names) > 1
 
     # A repeated name or two is a fault of the header. Classes repeat far more.
-    above = {header.columns[0] if header.columns else "": header.columns}
+    corner = header.columns[0] if header.columns else ""
+    above = {corner: header.columns}
     names = list(filter(None, header.columns[1:]))
-    if len(set(names)) > 0.7 * len(names) or plain(header.columns[0]) == "hybridizationref":
+    if len(set(names)) > 0.7 * len(names) or plain(corner) == "hybridizationref":
         return
     for record in islice(_rows_below(file, header), 20):
         cells = header.dialect.cells(record)
