@@ -45,6 +45,11 @@ def test_workers_read_the_file_and_give_the_same_bytes(
     assert by_address.stdout == by_file.stdout == run(*command).stdout
 
 
+def test_markers_too(study, client, small_parts):
+    command = ["markers", *study.scan[1:], "--top", 4, "--drop-gene", "G1*"]
+    assert run(*command, "--scheduler", client.scheduler.address).stdout == run(*command).stdout
+
+
 def test_text_is_staged_once_for_all_workers(study, client, tmp_path):
     study.frame.to_csv(tmp_path / "matrix.csv")
     command = ["scan", tmp_path / "matrix.csv", *study.scan[2:], "--scratch", tmp_path / "scratch"]

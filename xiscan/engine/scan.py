@@ -154,6 +154,7 @@ class Scan:
                 "label": [label.name for label in self.dataset.design.labels],
                 **self.record["settings"],
                 **self.record["input_options"],
+                "genes": None,  # the list may move; what it chose is among the inputs
             },
             "inputs": {
                 "matrix": self.record["matrix"]["fingerprint"] or self._digest_values(),

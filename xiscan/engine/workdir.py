@@ -236,7 +236,11 @@ def _changed_options(
         return
     before = json.loads(json.dumps(defaults)) | before  # tuples become lists, as in the others
     for name, value in now.items():
-        if (was := before.get(name)) != value:
+        if (was := before.get(name)) == value:
+            continue
+        if str(value).startswith("sha256:"):  # of an input that a study's design depends on
+            yield f"the {name.replace('_', ' ')} differ"
+        else:
             yield f"--{name.replace('_', '-')} was {_shown(was)} and is now {_shown(value)}"
 
 
