@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+# Tests run side by side, and each would otherwise start a BLAS thread for every core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # `xiscan slurm` asks Slurm for its limits. No test may reach a cluster that it did not start.
 os.environ["SLURM_CONF"] = os.devnull
 

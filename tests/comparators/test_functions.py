@@ -114,12 +114,14 @@ def test_distance_correlation_matches_the_dcor_package():
     genes = [gene(kind, 2) for kind in ("continuous", "rounded", "counts", "zeros between signs")]
     pairs = [(x.tolist(), pd.get_dummies(y).to_numpy(float).tolist()) for x, y in genes]
     script = """
-import json, sys, dcor, numpy as np
+import json, sys, numba, numpy as np
+numba.vectorize = numba.guvectorize = lambda *_, **__: lambda function: function
+import dcor
 pairs = [[np.array(each, float) for each in pair] for pair in json.load(sys.stdin)]
 print([float(dcor.distance_correlation(x, y)) for x, y in pairs])
 """
-    # In its own process, because dcor compiles on import, and is quicker unoptimised.
-    environment = os.environ | {"NUMBA_OPT": "0"}
+    # In its own process, without the compiling that dcor does on import: this call is plain NumPy.
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     expected = subprocess.check_output(
         [sys.executable, "-c", script], input=json.dumps(pairs), env=environment, text=True
     )

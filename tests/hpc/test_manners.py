@@ -17,17 +17,40 @@ from tests.engine.helpers import finish, patched, run, start, wait_until
 from xiscan.engine import progress
 
 COMPILING = "Compiling the kernels"
+LIST_KERNELS = """
+import os, sys
+def show(event, arguments):
+    if event == "open" and str(arguments[0]).endswith(".nbc") and os.path.exists(arguments[0]):
+        print(arguments[0], file=sys.stderr)
+sys.addaudithook(show)
+"""
 
 
 @pytest.fixture
 def quick(study):
-    """The scan that needs the fewest kernels."""
-    return [*study.scan, "--test", "wald", "--ci", "none"]
+    """A scan with few large kernels, and some small ones."""
+    return [*study.scan, "--test", "wald", "--ci", "none", "--also", "weighted,eta2,chatterjee"]
 
 
-def test_eight_shards_share_an_empty_cache_that_is_then_damaged(quick, tmp_path):
+@pytest.fixture
+def nearly_compiled(quick, tmp_path):
+    """A TMPDIR whose cache of last resort has all that scan's kernels but the two smallest.
+
+    Compiling the large ones too would take many times longer, and show nothing more.
+    """
+    run(*quick)
+    log = finish(start(*quick, program=patched(LIST_KERNELS)))[1]
+    used = {Path(line) for line in log.splitlines() if line.endswith(".nbc")}
+    private = tmp_path / "tmp" / f"xiscan-kernels-{os.getuid()}"
+    private.mkdir(0o700, parents=True)
+    for kernel in sorted(used, key=lambda path: path.stat().st_size)[2:]:
+        shutil.copy(kernel, private)
+    return private.parent
+
+
+def test_eight_shards_share_an_empty_cache_that_is_then_damaged(quick, nearly_compiled, tmp_path):
     cache = tmp_path / "cache"
-    env = {"XISCAN_CACHE_DIR": str(cache)}
+    env = {"XISCAN_CACHE_DIR": str(cache), "TMPDIR": str(nearly_compiled)}
     expected = run(*quick).stdout
     shards = [
         start(
@@ -52,12 +75,12 @@ def test_eight_shards_share_an_empty_cache_that_is_then_damaged(quick, tmp_path)
     assert log.count(COMPILING) == 1
 
 
-def test_a_read_only_install_and_home(quick, tmp_path):
-    install, home, temporary = (tmp_path / name for name in ("install", "home", "tmp"))
+def test_a_read_only_install_and_home(quick, nearly_compiled, tmp_path):
+    install, home, temporary = tmp_path / "install", tmp_path / "home", nearly_compiled
+    kernels_before = set(temporary.rglob("*.nbc"))
     skip = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(xiscan.__file__).parent, install / "xiscan", ignore=skip)
     home.mkdir()
-    temporary.mkdir()
     folders = [home, install, *filter(Path.is_dir, install.rglob("*"))]
     program = [sys.executable, "-m", "xiscan"]
     if os.geteuid() == 0:  # root writes anywhere, unless it gives that up
@@ -77,7 +100,7 @@ def test_a_read_only_install_and_home(quick, tmp_path):
     assert table == run(*quick).stdout
     assert "Set XISCAN_CACHE_DIR" in refusal
     assert not [*home.iterdir(), *install.rglob("__pycache__")]
-    assert list(temporary.rglob("*.nbc"))
+    assert set(temporary.rglob("*.nbc")) > kernels_before
 
 
 def test_after_compile_no_kernel_is_left_to_compile():
