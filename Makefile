@@ -1,22 +1,57 @@
 # Every target makes the environment that it needs. To use your own: make test VENV=path
+SHELL := bash
 PYTHON ?= python3
 VENV ?= .venv
+# Where test-arm keeps the emulator, and Python and its packages for ARM: about 900 MB.
+ARM_DIR ?= .arm
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --quiet
 
-.PHONY: demo test lint verify bench bench-scale test-slurm clean
+LEUKAEMIA := data/all_expression.parquet --labels data/all_labels.tsv --label mol.biol
+KERNEL_TESTS := $(wildcard tests/scoring tests/markers tests/panel*)
+QUICK_TESTS := tests/test_layers.py tests/scoring/test_against_oracle.py tests/stored \
+	tests/engine tests/cli
+# Emulated, compiling takes most of the time, so these are the twins of the default scan's kernels.
+# For more, and for longer: make test-arm ARM_TESTS=tests/scoring
+ARM_TESTS ?= tests/scoring/test_sort.py tests/scoring/test_against_oracle.py -k 'short_length or \
+	number_of_blocks or (sample_major and f4 and shape3) or several_tiles or (long_genes and None-9)'
+
+.PHONY: demo test test-quick test-bounds test-slurm test-arm lint kernels verify bench bench-scale clean
 
 demo: $(VENV)/.has-report
 	@mkdir -p demo
-	$(BIN)/xiscan scan data/all_expression.parquet --labels data/all_labels.tsv \
-		--label mol.biol -o demo/all.tsv --report demo/all.html 2>&1
+	$(BIN)/xiscan scan $(LEUKAEMIA) -o demo/all.tsv --report demo/all.html 2>&1
+	$(BIN)/xiscan markers $(LEUKAEMIA) --min-class-size 5 \
+		-o demo/markers.tsv --report demo/markers.html 2>&1
 
-test: lint
-	$(BIN)/python -m pytest $(ARGS)
+# The kernels are compiled first, or each of pytest's workers would compile them.
+test: $(VENV)/.has-dev
+	@$(MAKE) --no-print-directory --jobs=2 lint kernels
+	$(PYTEST) --numprocesses=auto --maxprocesses=8 --dist=loadfile $(ARGS)
+
+# Between edits. To add the tests of what you are changing: make test-quick ARGS=tests/io
+test-quick: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(PYTEST) --exitfirst --failed-first $(QUICK_TESTS) $(ARGS)
+
+# Kernels do not check their indices, unless they are compiled anew in this way.
+test-bounds: $(VENV)/.has-dev
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(KERNEL_TESTS) $(ARGS)
+
+test-slurm: $(VENV)/.has-dev
+	$(PYTEST) -m slurm tests/hpc $(ARGS)
+
+test-arm: $(ARM_DIR)/python
+	$(ARM_DIR)/python -m pytest --quiet -p no:cacheprovider $(ARM_TESTS) $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+kernels: $(VENV)/.has-dev
+	$(BIN)/xiscan compile
 
 verify: $(VENV)/.has-dev
 	$(BIN)/python -m verify $(ARGS)
@@ -27,15 +62,20 @@ bench: $(VENV)/.has-bench
 bench-scale: $(VENV)/.has-dev
 	$(BIN)/python -m bench.scale $(ARGS)
 
-test-slurm: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -m slurm tests/hpc $(ARGS)
-
 clean:
-	rm -rf .venv demo .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .arm demo .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+	@echo "Making a Python environment in $(VENV)."
+	@$(PYTHON) -m venv $(VENV)
 
+# Of pip's many lines, one is shown for each package. Its errors are all shown.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@echo "Installing xiscan[$*] in $(VENV). The first time, this takes a minute or more."
+	@set -o pipefail; $(BIN)/python -m pip install --disable-pip-version-check --editable '.[$*]' \
+		| grep --line-buffered -oE '^(Collecting [[:alnum:]_.-]+|Installing collected packages)'
 	@touch $@
+
+# It is not made again when the dependencies change: remove the folder for that.
+$(ARM_DIR)/python:
+	PYTHON=$(PYTHON) tests/arm/prepare $(ARM_DIR)
