@@ -19,6 +19,7 @@ from xiscan.settings import TABLES
 SECTIONS = {
     "Scan and look": {
         **{name: kind.summary for name, kind in TABLES.items()},
+        "panel": "Choose the few genes that together tell the classes apart.",
         "inspect": "Show why one gene scored as it did.",
         "report": "Turn a result table into one HTML page.",
     },
@@ -38,6 +39,7 @@ EXAMPLES = """\b
 Examples:
   xiscan scan counts.tsv --labels clinical.tsv --label subtype -o ranked.tsv
   xiscan scan cells.h5ad --label cell_type --test multiscale --top 100
+  xiscan panel counts.tsv --labels clinical.tsv --label subtype --size 5
   xiscan inspect counts.tsv --labels clinical.tsv --label subtype --gene ESR1
   xiscan scan --help
 """
