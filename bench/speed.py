@@ -1,10 +1,11 @@
-"""Speed, as ratios within one run: python -m bench.speed [--repeats 5] [SECTION ...]
+"""Speed, as ratios within one run: python -m bench.speed [OPTIONS] [SECTION ...]
 
 The peers compute other statistics. These figures compare how long a scan takes, and no more.
 """
 
 import os
 import platform
+import sys
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -26,10 +27,15 @@ SECTIONS = {
 @click.command(help=__doc__)
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--repeats", default=5, show_default=True, help="Timings behind each median.")
-def main(sections, repeats):
+@click.option("--cpu", help="Compile for this CPU and not for the machine's: x86-64-v3 is AVX2.")
+def main(sections, repeats, cpu):
+    if cpu and os.environ.get("NUMBA_CPU_NAME") != cpu:  # Numba reads it once, and has done so
+        environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
+        os.execve(sys.executable, sys.orig_argv, environment)
     packages = ("xiscan", "numba", "numpy", "pandas", "pyarrow", "illico")
     print(", ".join(f"{name} {version(name)}" for name in packages))
     print(f"Python {platform.python_version()}, {platform.machine()}, {THREADS} threads")
+    print(f"Compiled code, the peers' too, is for {os.environ.get('NUMBA_CPU_NAME', 'this CPU')}.")
     print("The peers compute other statistics; only the time to scan a matrix is compared.")
     for name in sections or SECTIONS:
         print(f"\n{SECTIONS[name].__doc__}\n")

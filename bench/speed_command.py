@@ -16,7 +16,6 @@ from bench import speed_inputs as inputs
 from bench.speed_timing import THREADS, at_most, medians
 
 XISCAN = Path(sys.executable).with_name("xiscan")
-DATA = Path(__file__).parents[1] / "data"
 
 
 def _process(*arguments, **environment):
@@ -64,17 +63,18 @@ def whole_command(repeats):
 
 
 def first_run(repeats):
-    """A scan of the ALL study on an empty kernel cache, and again."""
-    labels = ["--labels", DATA / "all_labels.tsv", "--label", "mol.biol", "--threads", THREADS]
-    yield "Run", "Time"
-    with tempfile.TemporaryDirectory() as cache:
-        scan = _process(
-            XISCAN, "scan", DATA / "all_expression.parquet", *labels, XISCAN_CACHE_DIR=cache
-        )
-        for name in ("first", "second"):
+    """The ALL study on an empty kernel cache, and again."""
+    study = [inputs.DATA / "all_expression.parquet", "--labels", inputs.DATA / "all_labels.tsv"]
+    options = ["--label", "mol.biol", "--threads", THREADS]
+    yield "Command", "First", "Later", "Ratio", "Target"
+    for command, target in (("scan", 10), ("markers", 15)):
+        with tempfile.TemporaryDirectory() as cache:
+            run = _process(XISCAN, command, *study, *options, XISCAN_CACHE_DIR=cache)
             start = time.perf_counter()
-            scan()
-            yield name, f"{time.perf_counter() - start:.1f} s"
+            run()
+            first = time.perf_counter() - start
+            later = medians({command: run}, repeats)[command]
+        yield f"`{command}`", f"{first:.1f} s", f"{later:.2f} s", *at_most(first / later, target)
 
 
 SECTIONS = {"command": whole_command, "first-run": first_run}

@@ -51,10 +51,40 @@ def _workloads():
             yield name, matrix.asformat(layout), labels, [(*bare, 3)]
 
 
+def _real_workloads():
+    def runs(default, bare):
+        tests = [
+            (f"{test}, `ci=None`", {"ci": None, "test": test}, 1)
+            for test in ("multiscale", "shift")
+        ]
+        return [("default", {}, default), ("`ci=None`", {"ci": None}, bare), *tests]
+
+    yield "1,143 × 20,531, continuous", *inputs.continuous(), runs(3, 5)
+    counts, labels = inputs.study_counts()
+    yield "the same as counts", counts, labels, runs(2, 3.5)
+    yield "those as Xena gives them", inputs.as_xena_gives(counts), labels, runs(2, 4)
+    small = inputs.study_counts((24, inputs.TCGA_SHAPE[1]), (0.5, 0.5))
+    yield "24 × 20,531, counts", *small, runs(1.2, 1.5)
+    yield "the ALL study", *inputs.all_study(), runs(2, 3)
+    cells, labels = inputs.pbmc()
+    name = "PBMC" if inputs.pbmc_file() else "simulated PBMC"
+    yield f"{name}, counts", cells, labels, runs(1.5, 2)
+    yield f"{name}, log-normalised", inputs.log_normalised(cells), labels, runs(1.5, 2)
+
+
+def real_data(repeats):
+    """Against illico, on real studies and on matrices with their rare genes, ties and depths."""
+    return _beside_illico(_real_workloads(), repeats)
+
+
 def against_illico(repeats):
     """Against illico's one-vs-rest Wilcoxon test; 1,143 × 20,531 and 5 classes unless stated."""
+    return _beside_illico(_workloads(), repeats)
+
+
+def _beside_illico(workloads, repeats):
     yield "Matrix", "Options", "xiscan", "illico", "Speed", "Target"
-    for name, matrix, labels, runs in _workloads():
+    for name, matrix, labels, runs in workloads:
         calls = {title: _scan(matrix, labels, **options) for title, options, _ in runs}
         seconds = medians({**calls, "illico": illico_call(matrix, labels)}, repeats)
         for title, _, target in runs:
@@ -152,6 +182,19 @@ def cost_of_p_values(repeats):
         yield name, f"{wald:.3f} s", f"{auto:.3f} s", *at_most(auto / wald - 1, 3)
 
 
+def many_strata(repeats):
+    """Sparse counts, 50,000 × 5,000 with 20 classes, in 1,000 strata against none."""
+    matrix, labels = inputs.single_cell()
+    strata = np.random.default_rng(0).permutation(len(labels)) % 1000
+    columns = pd.DataFrame({"y": labels, "stratum": strata})
+    yield "Test", "Plain", "With strata", "Ratio", "Target"
+    for test in ("auto", "wald"):
+        scan = partial(_scan, matrix, columns, label="y", test=test, ci=None)
+        plain, split = medians({"plain": scan(), "split": scan(strata="stratum")}, repeats).values()
+        ratio, target = at_most(split / plain, 3)
+        yield test, f"{plain:.3f} s", f"{split:.3f} s", ratio, target if test == "auto" else ""
+
+
 def awkward_shapes(repeats):
     """Awkward values, 1,143 × 5,000 float64 with intervals, as a multiple of random ones."""
     rng = np.random.default_rng(0)
@@ -175,7 +218,9 @@ def awkward_shapes(repeats):
 
 
 SECTIONS = {
+    "real": real_data,
     "illico": against_illico,
+    "strata": many_strata,
     "peers": against_other_peers,
     "threads": two_threads,
     "p-values": cost_of_p_values,

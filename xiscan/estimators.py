@@ -10,7 +10,7 @@ import numpy as np
 
 from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import XiscanError, warn
-from xiscan.io.factor import MISSING, factor_of
+from xiscan.io.factor import MISSING, classes_as_given, factor_of
 from xiscan.io.labels.classes import as_label, check_categorical
 from xiscan.keywords import ScanKeywords, Unpack
 from xiscan.results.one_gene import GeneScorer, ScoredGene
@@ -118,8 +118,9 @@ def xi_prime(
 def xi_classif(X: Any, y: Any, **options: Unpack[ScanKeywords]) -> tuple[np.ndarray, np.ndarray]:
     """ξ′ and its p-value for each column of `X`, for scikit-learn's SelectKBest and SelectFdr.
 
-    `y` is paired with the rows by position. An untestable column, such as a constant one, gets
-    score NaN and p-value 1, so that no selector prefers it. `options` are those of `xiscan.scan`.
+    `y` is paired with the rows by position, and any text in it is a class, even "NA". An
+    untestable column, such as a constant one, gets score NaN and p-value 1, so that no selector
+    prefers it. `options` are those of `xiscan.scan`.
     """
     from xiscan.api import scan
 
@@ -128,7 +129,7 @@ def xi_classif(X: Any, y: Any, **options: Unpack[ScanKeywords]) -> tuple[np.ndar
         raise TypeError(f"xi_classif scores every column for y, so it takes no {fixed.pop()!r}.")
     matrix = X if hasattr(X, "tocsc") else _numbers(X)
     options.setdefault("ci", None)
-    table = scan(matrix, np.asarray(y), **options)
+    table = scan(matrix, classes_as_given(y), **options)
     order = np.argsort(table["gene"].to_numpy().astype(np.int64))
     return table["xi"].to_numpy(float)[order], table["p_value"].fillna(1.0).to_numpy(float)[order]
 

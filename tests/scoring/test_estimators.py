@@ -105,3 +105,12 @@ def test_feature_selection(form):
     assert (scores[11], pvalues[11]) == pytest.approx(tuple(xiscan.xi_prime(matrix[:, 11], y)))
     assert np.isnan(scores[2])
     assert pvalues[2] == 1
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.DataFrame, lambda y: np.c_[y]])
+def test_xi_classif_takes_the_text_na_for_a_class(form):
+    codes = np.arange(90) % 3
+    matrix = np.random.default_rng(0).normal(size=(90, 4)) + 3 * (codes == 2)[:, None]
+    regions = [("AS", "EU", "NA")[code] for code in codes]
+    expected = xiscan.xi_classif(matrix, codes)
+    np.testing.assert_array_equal(xiscan.xi_classif(matrix, form(regions)), expected)

@@ -105,7 +105,7 @@ SHARES = {"2 classes": (0.7, 0.3), "5 classes": (0.51, 0.19, 0.17, 0.08, 0.05)}
 
 def _with_coefficient(kind: str, shares: np.ndarray, xi: float) -> Distribution:
     def distribution(strength: float) -> Distribution:
-        values, chances = KINDS[kind](strength * np.linspace(-1, 1, len(shares)))
+        values, chances = KINDS[kind](strength * np.linspace(1, -1, len(shares)))
         return values, chances / chances.sum(axis=0)
 
     def excess(strength: float) -> float:
@@ -114,7 +114,7 @@ def _with_coefficient(kind: str, shares: np.ndarray, xi: float) -> Distribution:
         agreement = ((joint**2).sum(axis=1) / joint.sum(axis=1)).sum()
         return (agreement - shares @ shares) / (1 - shares @ shares) - xi
 
-    return distribution(brentq(excess, 0, 5, xtol=1e-6) if xi else 0)
+    return distribution(brentq(excess, 0, 3, xtol=1e-6) if xi else 0)
 
 
 def _tied_replicates(

@@ -16,20 +16,26 @@ from xiscan.engine.progress import Progress
 from xiscan.errors import OptionError
 from xiscan.io.matrices.sparse_transpose import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
+from xiscan.results.kind import table_named
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
+from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
-from xiscan.settings import EXTRAS, INTERVALS, TESTS, TIE_RULES, Settings
+from xiscan.scoring.tiles import TRANSPOSED_TYPES
+from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES
 
 _N_SAMPLES = 100
-_DTYPES = (np.float32, np.float64, np.int32, np.int64)  # the scorer converts the others
+_POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
 
 
 def fill_cache(progress: Progress) -> None:
-    scorers, blocks = list(_scorers()), list(_blocks())
     with progress.stage("Compiling"):
-        for done, (scorer, block) in enumerate(product(scorers, blocks), 1):
+        scorers, blocks = list(_scorers()), list(_blocks())
+        # After the first scorer, a block's layout and type no longer choose the kernels.
+        runs = [*product(scorers[:1], blocks), *product(scorers[1:], blocks[:3])]
+        for done, (scorer, block) in enumerate(runs, 1):
             scorer.score(block, [str(gene) for gene in range(len(block))])
-            progress.update(done / (len(scorers) * len(blocks)))
+            progress.update(done / len(runs))
+        knn_probabilities(_POSITIONS, _label("label", 3), None)
         saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
         for dtype in (np.float32, np.float64):  # only large CSR matrices reach these
             one_entry = (np.arange(2), np.zeros(1, np.int32), np.ones(1, dtype))
@@ -48,23 +54,34 @@ def writable_cache_folder() -> Path | None:
 
 
 def _scorers() -> Iterator[Scorer]:
-    positions = np.arange(_N_SAMPLES, dtype=np.int32)
-    label = Label("label", ("a", "b", "c"), positions % 3)
-    halves = Label("strata", ("a", "b"), positions % 2)
+    """Every kind of table, under each study design, with each option that has kernels."""
+    three, two = _label("label", 3), _label("label", 2)
+    pairs = Label("pairs", tuple(f"{pair:02}" for pair in range(_N_SAMPLES // 2)), _POSITIONS // 2)
+    designs = [
+        Design((three,)),
+        Design((three,), strata=_label("strata", 2)),
+        Design((two,), strata=pairs, paired=True),
+    ]
     choices = [{"test": test, "ties": ties} for test, ties in product(TESTS, TIE_RULES)]
     choices += [{"ci": ci} for ci in INTERVALS] + [{"also": name} for name in EXTRAS]
-    for strata, choice in product((None, halves), choices):
-        try:
-            yield Scorer(Design((label,), strata=strata), Settings(**choice))  # type: ignore[arg-type]
-        except OptionError:
-            continue  # no scan can have these options either
+    many_classes = (Design((_label("label", _N_SAMPLES // 2),)), {})
+    for kind, (design, choice) in product(
+        TABLES.values(), [*product(designs, choices), many_classes]
+    ):
+        if not choice.keys() & set(kind.not_offered):
+            with suppress(OptionError):  # no run can have these options either
+                yield table_named(kind.table).scorer(design, kind(**choice))  # type: ignore[arg-type]
+
+
+def _label(name: str, n_classes: int) -> Label:
+    return Label(name, tuple(f"{j:02}" for j in range(n_classes)), _POSITIONS % n_classes)
 
 
 def _blocks() -> Iterator[Block]:
     """Genes without ties, with one, with many, and with a missing value; in every layout."""
     distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
     genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct < 3, distinct] * 2)
-    for dtype in map(np.dtype, _DTYPES):
+    for dtype in map(np.dtype, TRANSPOSED_TYPES):
         dense = genes.astype(dtype)
         if dtype.kind == "f":
             dense[-1, 0] = np.nan

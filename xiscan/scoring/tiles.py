@@ -18,6 +18,7 @@ TILE_VALUES = 400_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
+TRANSPOSED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
 
@@ -53,7 +54,7 @@ def _dense_tiles(
 def _is_sample_major(block: np.ndarray) -> bool:
     gene_stride, sample_stride = block.strides
     return (
-        block.dtype in (np.float32, np.float64, np.int32, np.int64)
+        block.dtype in TRANSPOSED_TYPES
         and block.flags.aligned
         and min(block.shape) >= SQUARE
         and gene_stride == block.itemsize < sample_stride

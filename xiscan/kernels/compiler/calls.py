@@ -11,9 +11,11 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -73,34 +75,44 @@ def call_at(_: Any, address: Any, arguments: Any) -> Any:
 
 
 @contextmanager
-def compiled_meanwhile(calls: Sequence[Call]) -> Iterator[None]:
-    """Have a second process put these kernels in the cache, and wait for it at the end.
+def compiled_meanwhile(calls: Sequence[Call]) -> Iterator[Callable[[Call], None]]:
+    """Have a second process put these kernels in the cache, in order, and wait for it at the end.
 
-    If it fails, they are compiled here when they are needed.
+    Gives a function that waits for one of them. If the process fails, they are compiled here when
+    they are needed.
     """
     announce_compiling()
     orders = [(call.kernel.__module__, call.kernel.__name__, call.signature) for call in calls]
-    try:
-        process = subprocess.Popen(
-            [sys.executable, "-c", _SERVE, *map(str, sys.path)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-    except (OSError, TypeError):  # an embedded Python may not know its program
-        yield
+    if (process := _start()) is None:
+        yield lambda _: None
         return
+
+    def wait_for(call: Call) -> None:
+        while process.poll() is None and not call.is_compiled():
+            time.sleep(0.05)
+
     atexit.register(process.kill)  # an interrupted run does not wait for this thread
     try:
         assert process.stdin is not None
         with suppress(OSError), process.stdin as pipe:
             pickle.dump(orders, pipe)
-        yield
+        yield wait_for
         process.wait()
     finally:
         process.kill()
         process.wait()
         atexit.unregister(process.kill)
+
+
+def _start() -> subprocess.Popen[bytes] | None:
+    # Inside another program, sys.executable may be that program.
+    if not Path(sys.executable or "").name.lower().startswith("python"):
+        return None
+    command, nowhere = [sys.executable, "-c", _SERVE, *map(str, sys.path)], subprocess.DEVNULL
+    try:
+        return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere)
+    except OSError:
+        return None
 
 
 def serve() -> None:
