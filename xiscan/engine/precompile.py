@@ -64,7 +64,7 @@ def _scorers() -> Iterator[Scorer]:
     ]
     choices = [{"test": test, "ties": ties} for test, ties in product(TESTS, TIE_RULES)]
     choices += [{"ci": ci} for ci in INTERVALS] + [{"also": name} for name in EXTRAS]
-    many_classes = (Design((_label("label", _N_SAMPLES // 2),)), {})
+    many_classes: tuple[Design, dict[str, str]] = (Design((_label("label", _N_SAMPLES // 2),)), {})
     for kind, (design, choice) in product(
         TABLES.values(), [*product(designs, choices), many_classes]
     ):
