@@ -10,7 +10,7 @@ import xiscan
 from tests.engine.helpers import parts_in, run
 from tests.hpc.dask_cluster import LOOPBACK, NO_DASHBOARD, assert_loopback_only
 from tests.markers.helpers import counts_study, same_table
-from tests.report.helpers import write_study
+from tests.report.helpers import Page, write_study
 from xiscan.engine import plan
 from xiscan.results.files import read_results
 
@@ -109,3 +109,12 @@ def test_blood_cells(reference_data):
     first = table.set_index("class")["gene_name"]
     assert first["CD19+ B"] in ("CD79A", "CD74")
     assert first["CD56+ NK"] in ("GNLY", "NKG7")
+
+
+def test_the_report_comes_with_the_run_or_later(inputs, tmp_path):
+    out, pages = tmp_path / "m.tsv", [tmp_path / "with.html", tmp_path / "later.html"]
+    run("markers", *inputs, "--only", "up", "--top", "1", "-o", out, "--report", pages[0])
+    assert "Warning" not in run("report", out, "-o", pages[1], "--top-genes", "1").stderr
+    for page, is_cut in zip(map(Page, pages), (False, True), strict=True):
+        assert page.image("Dot plot") or page.image("Heat map")
+        assert (len(page.column("gene")) == 4) == is_cut

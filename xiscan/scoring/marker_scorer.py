@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import gammaln
 
-from xiscan.blocks import Block, SparseBlock
+from xiscan.blocks import Block
 from xiscan.columns import NO_CODE, Status
-from xiscan.design import UNUSED, Design, Label
+from xiscan.design import Design, Label
 from xiscan.errors import OptionError, did_you_mean
 from xiscan.io.phrases import counted, some
 from xiscan.kernels.groups import Groups
@@ -17,20 +17,16 @@ from xiscan.kernels.measures.extent import EXTENT, measure_extent
 from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
 from xiscan.kernels.sorting.sort import Sorted
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.cautions import USEFUL_P
 from xiscan.scoring.contrasts import Contrasts
-from xiscan.scoring.detection import detected_enough
 from xiscan.scoring.formulas.pattern import pattern_of
-from xiscan.scoring.scorer import Scorer, Scores
+from xiscan.scoring.paired_contrasts import PairedContrasts
+from xiscan.scoring.scorer import _CELLS_AT_ONCE, Scorer, Scores, join_scores
 from xiscan.scoring.significance.base import Context
-from xiscan.scoring.sorter import random_keys
-from xiscan.scoring.tiles import cut_into_tiles
 from xiscan.settings import MarkerSettings
 
 # The arrays of a Scores that have one entry for each gene. The others are genes × classes.
 ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_zeros")
-_DESCRIPTIVE = ("mean_in", "mean_out", "detected_in", "detected_out", "n_in", "n_out")
-_USEFUL_P = 1e-3  # as for a scan: short of this, next to nothing survives the adjustment
 
 
 class MarkerScorer(Scorer):
@@ -39,8 +35,10 @@ class MarkerScorer(Scorer):
         super().__init__(design, settings)
         self._kept_bytes = kept_bytes
         self._references = [_reference_in(label, settings.reference) for label in design.labels]
-        for label, reference in zip(design.labels, self._references, strict=True):
-            self.warnings += _about_small_classes(label, reference)
+        for of_label in zip(design.labels, self._sizes, self._references, strict=True):
+            self.warnings += _about_small_classes(*of_label)
+        if design.paired and not self._apart:
+            self._paired_contrasts = PairedContrasts(design, settings, self._references[0])
 
     @property
     def cost(self) -> float:
@@ -56,36 +54,35 @@ class MarkerScorer(Scorer):
         """Each class is a scan of its own, with two classes."""
         return sum(sizes.shape[1] * (2 * len(sizes) + 8) for sizes in self._sizes)
 
-    def _score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
-        buffers = self._per_thread.__dict__.setdefault("buffers", Buffers())
-        keys = random_keys(gene_ids if self._draws else (), self.settings.seed, b"gene")
-        labels = [
-            _LabelMarkers(codes, Context(self.settings, len(block), sizes, runs, keys, buffers), j)
-            for codes, sizes, runs, j in zip(
-                self._codes, self._sizes, self._runs, self._references, strict=True
-            )
-        ]
-        overhead = max(sizes.size for sizes in self._sizes)
-        if self.settings.ties == "random" and isinstance(block, SparseBlock):
-            overhead += block.n_samples  # its zeros are put in order too
-        for genes, tile in cut_into_tiles(block, overhead, buffers):
-            as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)
-            for label in labels:
-                label.add(genes, as_given, ties_broken)
-        least = self.design.min_detected
-        return [
-            label.finish(detected_enough(block, codes != UNUSED, least) if least else None)
-            for label, codes in zip(labels, self._codes, strict=True)
-        ]
+    def _label_scores(self, number: int, context: Context) -> _LabelMarkers:
+        reference = self._references[number]
+        contrasts = None if self.design.paired else Contrasts(context, reference)
+        return _LabelMarkers(self._codes[number], context, reference, contrasts)
+
+    def _score_paired(self, block: Block, gene_ids: Sequence[str]) -> Scores:
+        step, parts = max(_CELLS_AT_ONCE // self._cells_per_gene(), 1), []
+        for start in range(0, len(block), step):
+            genes, ids = block[start : start + step], gene_ids[start : start + step]
+            (described,) = self._score(genes, ids)
+            parts.append([_joined(described, self._paired_contrasts.score(genes, ids))])
+        return join_scores(parts)[0]
 
 
 class _LabelMarkers:
     """One block's numbers for one label, gathered tile by tile."""
 
-    def __init__(self, codes: np.ndarray, context: Context, reference: int | None) -> None:
-        self._codes, self._context = codes, context
+    can_fuse = False
+
+    def __init__(
+        self,
+        codes: np.ndarray,
+        context: Context,
+        reference: int | None,
+        contrasts: Contrasts | None,
+    ) -> None:
+        """Without `contrasts`, it only describes the classes, and the caller joins on the tests."""
+        self._codes, self._context, self._contrasts = codes, context, contrasts
         self._reference = REST if reference is None else reference
-        self._contrasts = Contrasts(context, reference)
         self._placed = np.empty((context.n_genes, context.stratum_sizes.shape[1]), PLACEMENT)
         self._extent = np.empty(context.n_genes, EXTENT)
 
@@ -93,8 +90,9 @@ class _LabelMarkers:
         groups = self._tabulate("marker groups", as_given)
         place_classes(groups, self._reference, self._placed[genes])
         measure_extent(groups, self._extent[genes])
-        broken = None if ties_broken is None else self._tabulate("broken groups", ties_broken)
-        self._contrasts.add(genes, groups, broken)
+        if self._contrasts is not None:
+            broken = None if ties_broken is None else self._tabulate("broken groups", ties_broken)
+            self._contrasts.add(genes, groups, broken)
 
     def _tabulate(self, name: str, segments: Sorted) -> Groups:
         sizes = self._context.stratum_sizes
@@ -106,15 +104,22 @@ class _LabelMarkers:
 
     def finish(self, detected: np.ndarray | None) -> Scores:
         """`detected` says which genes pass --min-detected, if that was given."""
-        scores, placed = self._contrasts.finish(), self._placed
-        scores |= {name: placed[name] for name in ("auc", "score", *_DESCRIPTIVE)}
-        scores["pattern"] = pattern_of(scores["auc"], placed["spread"], scores["xi"])
-        if detected is not None:
-            scores["status"][~detected] = Status.filtered
-        untested = np.nonzero(scores["status"] != Status.ok)
-        for name in ("xi", "log_p", "auc", "score", "pattern", "p_method"):
-            scores[name][untested] = np.nan if scores[name].dtype.kind == "f" else NO_CODE
-        return scores | {name: self._extent[name] for name in ABOUT_VALUES}
+        described = {name: self._placed[name] for name in PLACEMENT.names or ()}
+        described |= {name: self._extent[name] for name in ABOUT_VALUES}
+        described["filtered"] = np.zeros(len(self._placed), bool) if detected is None else ~detected
+        return (
+            described if self._contrasts is None else _joined(described, self._contrasts.finish())
+        )
+
+
+def _joined(described: Scores, tested: Scores) -> Scores:
+    scores = described | tested
+    scores["pattern"] = pattern_of(scores["auc"], scores.pop("spread"), scores["xi"])
+    scores["status"][scores.pop("filtered")] = Status.filtered
+    untested = np.nonzero(scores["status"] != Status.ok)
+    for name in ("xi", "log_p", "auc", "score", "pattern", "p_method"):
+        scores[name][untested] = np.nan if scores[name].dtype.kind == "f" else NO_CODE
+    return scores
 
 
 def _reference_in(label: Label, reference: str | None) -> int | None:
@@ -129,21 +134,15 @@ def _reference_in(label: Label, reference: str | None) -> int | None:
     return label.classes.index(reference)
 
 
-def _about_small_classes(label: Label, reference: int | None) -> Iterator[str]:
-    def least_p(n_in: int, n_out: int) -> float:
-        log_ways = math.lgamma(n_in + n_out + 1) - math.lgamma(n_in + 1) - math.lgamma(n_out + 1)
-        return math.exp(-log_ways)
-
-    sizes = label.class_sizes.tolist()
-    n = sum(sizes)
-    small = [
-        name
-        for j, (name, size) in enumerate(zip(label.classes, sizes, strict=True))
-        if j != reference
-        and least_p(size, n - size if reference is None else sizes[reference]) > _USEFUL_P
-    ]
-    if small:
+def _about_small_classes(label: Label, sizes: np.ndarray, reference: int | None) -> Iterator[str]:
+    """`sizes` are strata × classes."""
+    others = (
+        sizes.sum(axis=1, keepdims=True) - sizes if reference is None else sizes[:, [reference]]
+    )
+    log_ways = (gammaln(sizes + others + 1) - gammaln(sizes + 1) - gammaln(others + 1)).sum(axis=0)
+    is_small = np.exp(-log_ways) > USEFUL_P
+    if small := [label.classes[j] for j in np.flatnonzero(is_small) if j != reference]:
         yield (
             f"For {counted(len(small), 'class')} of {label.name} ({some(small)}) there are so few "
-            f"samples that no valid p-value can be below {_USEFUL_P:g}. Expect no markers there."
+            f"samples that no valid p-value can be below {USEFUL_P:g}. Expect few markers or none."
         )

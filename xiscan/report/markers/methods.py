@@ -6,6 +6,7 @@ import pandas as pd
 
 from xiscan.io.phrases import counted
 from xiscan.report import methods as of_scans
+from xiscan.report.design_methods import design_sentences
 from xiscan.report.run import Run
 from xiscan.results.wording import listed
 from xiscan.scoring.significance import named_test
@@ -19,20 +20,22 @@ _FOLD_CHANGES = {
 
 
 def marker_methods(run: Run, table: pd.DataFrame) -> str:
-    settings, within = run.settings, " within strata" if run.strata else ""
+    settings, groups = run.settings, "blocks" if run.paired else "strata"
+    within = f" within {groups}" if run.strata else ""
+    test = named_test("shift" if run.paired else settings.test)
     sentences = [
         _design(run),
         of_scans._samples(run.input_options),
-        run.strata and f"Samples were compared only within levels of {run.strata}.",
+        *design_sentences(run),
         of_scans._ties(settings),
         _missing(run, table),
-        named_test(settings.test).methods_sentence(settings, within, ""),
+        test.methods_sentence(settings, within, ""),
         f"P-values were adjusted by {of_scans._ADJUSTMENTS[settings.adjust]} over the testable "
         "genes of each class.",
         f"The direction of a marker was described by the area under the ROC curve{within}.",
     ]
     if change := _FOLD_CHANGES.get(run.record["value_scale"]["scale"]):
-        pooled = "; they ignore the strata" if run.strata else ""
+        pooled = f"; they ignore the {groups}" if run.strata else ""
         sentences.append(f"Fold changes are {change}{pooled}.")
     return " ".join(filter(None, sentences))
 

@@ -80,6 +80,7 @@ def _about_run(run: Run) -> dict[str, Any]:
         -2, ("Values", values + " (assumed)" * (scale["assumed"] and scale["scale"] != "none"))
     )
     return {
+        "allows_for_donors": bool(run.input_options.pool or run.input_options.paired),
         "facts": facts,
         "samples": of_scans._samples(run),
         "dropped": of_scans._dropped(run),
