@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars
 import pyarrow as pa
+import pyarrow.compute
 import pytest
 
 from tests.io.every_way import assert_reads_in_every_way
@@ -177,6 +178,34 @@ def test_wide_tables_stay_wide(tmp_path, frame, group):
     one_gene = frame[["G0"]].set_axis(["expression"], axis=1)
     table = one_gene.assign(group=group, sex=list("mf" * 6))
     assert_reads_as(load(saved(table, tmp_path, index=True), "group"), one_gene, group)
+
+
+@pytest.mark.parametrize("n_samples", [4, 12])
+@pytest.mark.parametrize("judged", [60, 10**6])
+def test_a_wide_table_of_counts_with_repeated_annotations(tmp_path, monkeypatch, judged, n_samples):
+    monkeypatch.setattr(roles, "_CELLS_TO_JUDGE", judged)
+    frame = study(n_samples=n_samples, n_genes=12)[0]
+    table = frame.T.add_prefix("count_").rename_axis("probe_name").reset_index()
+    table = table.assign(symbol=np.repeat(list("ABCD"), 3), region=list("xyz" * 4))
+    table.to_parquet(path := tmp_path / "wide", index=False)
+    assert len(open_matrix(path).gene_ids) == 12
+
+
+def test_columns_of_every_type(long, frame, group):
+    table = pa.table(long.drop(columns="group"))
+    flag = pa.array(long["group"] == "a")
+    extras = {
+        "flag": flag,
+        "list": pa.array([[1]] * 84),
+        "when": pa.array(np.zeros(84, "datetime64[ns]")),
+        "runs": pa.compute.run_end_encode(pa.array(long["group"])),
+        "dose": flag.cast(pa.int8()).cast(pa.decimal128(5, 1)),
+        "nothing": pa.nulls(84),
+    }
+    for name, column in extras.items():
+        table = table.append_column(name, column)
+    assert_reads_as(load(table, "flag"), frame, (group == "a").astype(str))
+    assert_reads_as(load(table, "runs"), frame, group)
 
 
 @pytest.mark.parametrize("form", ["csv", "parquet"])

@@ -105,7 +105,8 @@ def _keep_one_sample_each(request: ReadRequest, samples: Samples, column: str) -
     for name, values in request.options.kept_values.items():
         kept = [at for at, cell in enumerate(samples.columns.get(name, ())) if cell in values]
         if kept and _repeats(samples.ids):
-            others = [s for at, s in enumerate(samples.columns[SAMPLE_ID]) if at not in set(kept)]
+            pairs = zip(samples.columns[SAMPLE_ID], samples.columns[name], strict=True)
+            others = [sample for sample, cell in pairs if cell not in values]
             samples.notes.append(
                 f"{place}: left out {counted(len(others), 'file')} whose {name} is not "
                 f"{' or '.join(values)} ({some(others, 8)})."

@@ -22,6 +22,7 @@ from xiscan.io.vocabulary import (
     SAMPLE_ID_COLUMNS,
     SYMBOL_COLUMNS,
     kind_of_ids,
+    names_ids,
     plain,
 )
 
@@ -29,7 +30,9 @@ if TYPE_CHECKING:
     from xiscan.io.long.rows import Coded
 
 _MOST_COLUMNS = 200
-_MOST_UNNAMED_MEASURES = 20  # more numeric columns than this are genes or samples
+# More numeric columns than this are genes or samples, such as 'count_S1', 'count_S2', ...
+_MOST_NAMED_MEASURES = 8
+_MOST_UNNAMED_MEASURES = 20
 _CELLS_TO_JUDGE = 1_200_000
 _GENE_NAMES = GENE_ID_COLUMNS | {"protein", "proteinid", "proteingroup", "analyte", "metabolite"}
 _SAMPLE_NAMES = SAMPLE_ID_COLUMNS | PATIENT_ID_COLUMNS
@@ -111,7 +114,7 @@ class _Header:
         if not self.labelled.isdisjoint(self.names[column] for column in self.measures):
             return False
         if self.named_measures:
-            return True
+            return len(self.named_measures) <= _MOST_NAMED_MEASURES
         has_genes = bool(self.given_gene or self.named(_GENE_NAMES))
         has_samples = bool(self.given_sample or self.named(_SAMPLE_NAMES))
         most = _MOST_UNNAMED_MEASURES if has_samples else 1
@@ -125,7 +128,7 @@ class _Start:
         from xiscan.io.long.rows import batches, readable_columns
 
         self.header, self.place = header, header.table.name
-        columns = readable_columns(header.table)
+        columns = readable_columns(header.table, header.wanted)
         height = _CELLS_TO_JUDGE // max(len(columns), 4)
         first = next(batches(header.table, columns, None, header.options, height), None)
         self.cells: dict[int, Coded] = (
@@ -205,17 +208,28 @@ class _Start:
         has_measure = bool(header.named_measures) or len(header.measures) == 1
         if header.is_declared and has_measure:
             return True
-        if not (all(recurring) or (any(recurring) and has_measure and not self.is_whole)):
-            return False
-        row_names = (
-            c for c in self.ids if c in header.table.not_numeric and c not in (sample, gene)
-        )
         has_row_names = any(
             self.cells[c].n_levels == self.n_rows and not self.cells[c].levels()[0].isdigit()
-            for c in row_names
+            for c in self.ids
+            if c in header.table.not_numeric and c not in (sample, gene)
         )
+        if not (self._may_name_samples(sample) or header.plain[gene] in _SAMPLE_NAMES):
+            # It could as well be an annotation of the genes in a wide table.
+            has_one_measure = len(header.named_measures or header.measures) == 1
+            return all(recurring) and has_one_measure and not has_row_names
+        # The first rows of a large table may all be of one sample, or of one gene.
+        if not (all(recurring) or (any(recurring) and has_measure and not self.is_whole)):
+            return False
         looks_long = bool(header.named_measures) and 2 * n_pairs > self.n_rows
         return header.is_declared or looks_long or not has_row_names
+
+    def _may_name_samples(self, column: int) -> bool:
+        header = self.header
+        if column in header.given_sample or header.plain[column] in _SAMPLE_NAMES | _MELTED_NAMES:
+            return True
+        if names_ids(header.names[column]) and self.cells[column].n_levels < self.n_rows / 2:
+            return True
+        return self._matches(column) > 0 or self._kind(column) == "samples"
 
     def _which_are_the_genes(self, one: int, other: int) -> XiscanError:
         """Any two factors of a study would look the same, so nothing is assumed."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import compute
 
 from xiscan.io.factor import as_texts, trim_all
 from xiscan.io.options import InputOptions
@@ -36,14 +37,17 @@ class Batch(NamedTuple):
     values: np.ndarray  # empty if none were asked for
 
 
-def readable_columns(table: Table) -> list[int]:
-    """Those that `batches` can give: not lists, nor an index that is stored only as a range."""
+def readable_columns(table: Table, wanted: Sequence[int]) -> list[int]:
+    """Those that `batches` can give: not lists and the like, nor an index stored as a range."""
     columns = range(len(table.columns))
     if not isinstance(table, ArrowTable):
         return list(columns)
-    nested = {pa.list_(pa.int8()).id, pa.large_list(pa.int8()).id, pa.list_(pa.int8(), 1).id}
-    nested |= {pa.struct([]).id, pa.map_(pa.int8(), pa.int8()).id}
-    stored = [column for column, kind in enumerate(table.type_ids) if kind not in nested]
+    stored = [
+        column
+        for column, kind in enumerate(table.type_ids)
+        if column not in table.opaque or column in wanted or kind == pa.bool_().id
+        if table.columns.count(table.columns[column]) == 1
+    ]
     return stored + [c for c in columns[len(table.type_ids) :] if c != table.index_column]
 
 
@@ -158,10 +162,14 @@ def _unwrapped(array: pa.Array) -> pa.Array:
         return _unwrapped(array.dictionary).take(array.indices)
     if isinstance(array.type, pa.BaseExtensionType):
         return _unwrapped(array.storage)
+    if pa.types.is_run_end_encoded(array.type):
+        return _unwrapped(compute.run_end_decode(array))
     if pa.types.is_float16(array.type):
         return array.cast(pa.float32())
-    is_view = str(array.type).endswith("_view") or pa.types.is_null(array.type)
-    return array.cast(pa.string()) if is_view or pa.types.is_temporal(array.type) else array
+    as_text = (pa.types.is_null, pa.types.is_temporal, pa.types.is_decimal)
+    if str(array.type).endswith("_view") or any(is_kind(array.type) for is_kind in as_text):
+        return array.cast(pa.string())
+    return array
 
 
 def _texts(levels: Any) -> list[str]:
