@@ -1,5 +1,7 @@
 """Which columns are joined, repeated rows, and the GDC portal's label files."""
 
+import re
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -40,6 +42,13 @@ def test_a_counter_and_doubtful_ids_are_refused(files, name, ids):
     assert set(followed(refusal(*both, "group"), "sample-column")) == {name, ""}
     assert load(*both, "group", sample_column=name).classes[3:] == list("bbb")
     assert load(*both, "group", sample_column="").classes == list("bababa")
+
+
+def test_an_untidy_counter_is_still_a_counter(files):
+    labels = r_labels("mouse", [4, 1, 5, 2, 6, 3])
+    with_points = re.sub(r'"(\d)"', r"\1.0", labels)
+    for text in (with_points, labels.replace("\n", "\n(no.),(no.),\n", 1), labels + ",7,a\n"):
+        assert load(*files(NUMBERED, text), "group").classes == list("aaabbb")
 
 
 def test_counters_are_not_joined_because_the_ids_differ(files):

@@ -46,7 +46,7 @@ _INDEX_NAME = re.compile(
 )
 _PLACEHOLDERS = _words("x x1 v1 i n")
 _COUNTER_NAMES = _PLACEHOLDERS | _words("no nr num number rn order counter serial line")
-_ROW_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
+_ROW_NUMBER = re.compile(r"(0|[1-9][0-9]{0,17})(\.0)?")
 
 # Words in the name of a column that describes a sample. None is an approved human gene symbol.
 _CLINICAL_WORDS = _words(
@@ -80,15 +80,22 @@ def names_ids(name: str) -> bool:
 
 
 def are_whole_numbers(cells: Sequence[str]) -> bool:
-    """Written as a counter would be: '007' is an id."""
-    return bool(cells) and all(map(_ROW_NUMBER.fullmatch, cells))
+    """Written as a counter would be: '007' is an id. A row of units or totals changes nothing."""
+    first = [cell for cell in cells[:1000] if cell]
+    odd = sum(_ROW_NUMBER.fullmatch(cell) is None for cell in first)
+    return bool(first) and odd <= min(len(first) // 4, 2)
+
+
+def largest_number(cells: Sequence[str]) -> int:
+    return max((int(found[1]) for found in map(_ROW_NUMBER.fullmatch, cells) if found), default=0)
 
 
 def count_up(cells: Sequence[str]) -> bool:
     """0, 1, 2, ... or 1, 2, 3, ..."""
-    if not cells or cells[0] not in ("0", "1"):
+    if not cells or cells[0] not in ("0", "1", "0.0", "1.0"):
         return False
-    return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
+    numbered = enumerate(cells, int(cells[0][0]))
+    return all(cell.removesuffix(".0") == str(number) for number, cell in numbered)
 
 
 def is_placeholder(name: str) -> bool:

@@ -14,6 +14,7 @@ from xiscan.io.vocabulary import (
     are_row_numbers,
     are_whole_numbers,
     count_up,
+    largest_number,
     names_ids,
     plain,
 )
@@ -42,7 +43,7 @@ class IdColumn:
 
     @cached_property
     def is_numeric(self) -> bool:
-        return are_whole_numbers([cell for cell in self.cells[:1000] if cell])
+        return are_whole_numbers(self.cells)
 
     @cached_property
     def claim(self) -> Claim:
@@ -73,7 +74,7 @@ class IdColumn:
         """Small numbers match another table's by chance. Numbers such as 1005 and 3002 do not."""
         if self.claim != Claim.ROW_NUMBERS:
             return self.claim != Claim.SAMPLE and count_up(self.cells)
-        return max(map(int, self.distinct)) < 10 * len(self.cells) + 100
+        return largest_number(self.cells) < 10 * len(self.cells) + 100
 
     def described(self, place: str) -> str:
         if self.name is None:

@@ -19,7 +19,6 @@ from xiscan.io.tables.stray_words import check_text_columns
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,
     ROW_ID_COLUMNS,
-    are_whole_numbers,
     clinical_names,
     count_up,
     is_placeholder,
@@ -194,7 +193,7 @@ def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
         tail = min((c for c in layout.annotations if c > layout.values[-_EDGE]), default=None)
         doubtful += [table.columns[c] for c in layout.values[:_EDGE] if c < lead]
         doubtful += [table.columns[c] for c in layout.values[-_EDGE:] if tail and c > tail]
-    if not table.typed and are_whole_numbers(cells := table.head(layout.values[0])):
+    if not table.typed and "".join(cells := table.head(layout.values[0])).isdigit():
         may_be_ids = layout.ids is None and len(set(cells)) == len(cells)
         doubtful += genes[:1] * (may_be_ids or (len(cells) > 4 and count_up(cells)))
     if doubtful:

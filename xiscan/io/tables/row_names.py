@@ -18,6 +18,7 @@ from xiscan.io.vocabulary import (
     ID_COLUMNS,
     are_whole_numbers,
     count_up,
+    largest_number,
     names_ids,
     plain,
 )
@@ -125,7 +126,7 @@ def _counts_genes(table: Table, column: int) -> bool:
     cells = table.head(column)
     if table.is_row_counter(column):
         whole = cells if count_up(cells) else table.texts(column)
-        return are_whole_numbers(whole) and max(map(int, whole)) < _BEYOND_ANY_ROW
+        return largest_number(whole) < _BEYOND_ANY_ROW
     return count_up(cells)
 
 
