@@ -2,6 +2,8 @@
 
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import xiscan
@@ -56,3 +58,26 @@ def test_a_table_of_markers_is_paired_with_its_record(study, tmp_path):
         out.write_text(run(*other).stdout)
         with pytest.raises(xiscan.XiscanError, match="come from different scans"):
             read_results(out)
+
+
+@pytest.mark.parametrize(
+    ("options", "column", "change"),
+    [
+        ("--pool donor", "donor", "the pool members differ"),
+        ("--depth thin --depth-column reads", "reads", "the depth values differ"),
+        ("--covariate reads", "reads", "the strata differ"),
+    ],
+)
+def test_designs_shard_and_notice_a_changed_column(study, tmp_path, options, column, change):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(20, study.frame.shape)
+    pd.DataFrame(counts, study.frame.index, study.frame.columns).to_parquet(study.matrix)
+    about = study.classes.assign(donor=[f"d{i // 6}" for i in range(90)], reads=counts.sum(axis=1))
+    about.to_csv(study.labels, sep="\t")
+    command = [*study.scan, *options.split(), "--work-dir", tmp_path / "work"]
+    for shard in ("2/2", "1/2"):
+        run(*command, "--shard", shard)
+    assert run("merge", tmp_path / "work").stdout == run(*command[:-2]).stdout
+    about[column] = np.roll(about[column], 3)
+    about.to_csv(study.labels, sep="\t")
+    assert change in run(*command, status=1).stderr

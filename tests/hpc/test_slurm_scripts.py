@@ -152,11 +152,17 @@ def test_where_the_cluster_cannot_be_asked_the_usual_limit_gives_a_warning(study
 
 @pytest.mark.parametrize(
     ("layout", "advised"),
-    [("text", True), ("csr", True), ("csc", False), ("dense", False), ("parquet", False)],
+    [
+        *((layout, True) for layout in ("text", "long", "csr")),
+        *((layout, False) for layout in ("csc", "dense", "parquet")),
+    ],
 )
 def test_convert_is_advised_if_every_shard_would_read_everything(study, tmp_path, layout, advised):
     if layout == "text":
         study.frame.to_csv(path := tmp_path / "matrix.csv")
+    elif layout == "long":
+        rows = study.frame.reset_index().melt("sample", var_name="gene")
+        rows.to_parquet(path := tmp_path / "long.parquet")
     elif layout == "parquet":
         path = study.matrix
     else:
@@ -170,6 +176,6 @@ def test_convert_is_advised_if_every_shard_would_read_everything(study, tmp_path
     assert ("first run xiscan convert" in slurm(study, tmp_path).stderr) == advised
     assert "xiscan convert" not in slurm(study, tmp_path, "--shards", 1).stderr
     study.matrix = tmp_path / "rewritten.parquet"
-    orientation = ["--genes-in", "columns"] if path.suffix != ".h5ad" else []
+    orientation = ["--genes-in", "columns"] if layout in ("text", "parquet") else []
     run("convert", path, *orientation, "-o", study.matrix)
     assert "xiscan convert" not in slurm(study, tmp_path).stderr

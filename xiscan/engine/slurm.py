@@ -14,6 +14,7 @@ from xiscan.engine.resources import MIB
 from xiscan.engine.sbatch_options import value_of, with_defaults
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.atomic import atomic_output, make_folder
+from xiscan.io.matrices.arrays import CompressedMatrix, DenseMatrix
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
@@ -111,11 +112,12 @@ def submit(script: Path) -> str:
 
 
 def is_read_whole(matrix: Matrix) -> bool:
-    """Whether reading some genes takes a pass over all: text, or a sparse matrix by sample."""
+    """Whether reading some genes takes a pass over all of them, as docs/inputs.md lists."""
     if isinstance(matrix, TableMatrix):
-        return not matrix.table.typed
-    by_gene = getattr(matrix, "_by_gene", False)
-    return isinstance(matrix, StagedMatrix) and matrix.sparse and not by_gene
+        return not matrix.table.typed  # text
+    if isinstance(matrix, CompressedMatrix):
+        return not matrix._by_gene
+    return isinstance(matrix, StagedMatrix) and not isinstance(matrix, DenseMatrix)
 
 
 def as_arguments(options: Settings | InputOptions) -> Iterator[str]:
