@@ -5,7 +5,9 @@ VENV ?= .venv
 # Where test-arm keeps the emulator, and Python and its packages for ARM: about 900 MB.
 ARM_DIR ?= .arm
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest --quiet
+# A warning that a test does not expect fails it: xiscan's own, and NumPy's about arithmetic.
+WARNINGS ?= -W error::UserWarning -W error::RuntimeWarning
+PYTEST := $(BIN)/python -m pytest --quiet $(WARNINGS)
 
 LEUKAEMIA := data/all_expression.parquet --labels data/all_labels.tsv --label mol.biol
 KERNEL_TESTS := $(wildcard tests/scoring tests/markers tests/panel*)
@@ -21,7 +23,7 @@ ARM_TESTS ?= tests/scoring/test_sort.py tests/scoring/test_against_oracle.py -k 
 demo: $(VENV)/.has-report
 	@mkdir -p demo
 	$(BIN)/xiscan scan $(LEUKAEMIA) -o demo/all.tsv --report demo/all.html 2>&1
-	$(BIN)/xiscan markers $(LEUKAEMIA) --min-class-size 5 \
+	$(BIN)/xiscan markers $(LEUKAEMIA) --min-class-size 5 --value-scale log2 \
 		-o demo/markers.tsv --report demo/markers.html 2>&1
 
 # The kernels are compiled first, or each of pytest's workers would compile them.
