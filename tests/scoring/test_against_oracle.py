@@ -28,7 +28,8 @@ def assert_matches_oracle(genes, codes, scores, k=None):
 
 
 @pytest.mark.parametrize(
-    ("n", "n_classes", "copies"), [(7, 2, 9), (30, 3, 3), (60, 4, 3), (400, 8, 1), (400, 40, 1)]
+    ("n", "n_classes", "copies"),
+    [(7, 2, 9), (30, 3, 3), (60, 4, 3), (60, 12, 2), (400, 8, 1), (400, 40, 1)],
 )
 @pytest.mark.parametrize("k", [None, 1, 5, 1000])
 def test_every_kind_of_gene(n, n_classes, copies, k):
@@ -43,7 +44,11 @@ def test_long_genes_with_a_few_ties_or_many(n_classes, k):
     """Tied neighbourhoods come in several batches, overlapping or far apart."""
     rng = np.random.default_rng(n_classes)
     values, codes = rng.normal(size=1100), rng.integers(0, n_classes, 1100)
-    genes = np.array([*(values.round(digits) for digits in (2, 3, 5)), rng.permutation(1100)])
+    rounded = [values.round(digits) for digits in (2, 3, 5, 15)]
+    with_zeros = [
+        np.where(values < values[m], 0, values + 9) for m in np.argsort(values)[[40, 588]]
+    ]
+    genes = np.array([*rounded, *with_zeros, rng.permutation(1100)])
     assert_matches_oracle(genes, codes, score(genes, codes, knn=k, also=ALSO), k)
 
 

@@ -15,7 +15,10 @@ from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.sorting.sort import Sorted, Tile
 
-_BATCH_VALUES = 6000
+
+def batch_values(n_samples: int) -> int:
+    """The most values that are worked on at once, unless one gene has more."""
+    return 6000 + n_samples // 4  # a call has some work for every sample
 
 
 class Steps(NamedTuple):
@@ -47,6 +50,7 @@ class Measures(NamedTuple):
 @plain_kernel
 def sort_and_count(
     steps: Steps,
+    most_values: int,
     tile: Tile,
     samples: Samples,
     neighbours: tuple[int, np.ndarray | None],
@@ -57,15 +61,15 @@ def sort_and_count(
     """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
 
     `neighbours` are the two settings of `knn_variance`. `work` needs offsets of its own.
+    But for what is kept, it and `table` need room only for `most_values` or the longest gene.
     """
     used, classes, no_codes, class_sizes = samples
     chosen_k, room_to_slide = neighbours
     offsets, first_group, n_genes = tile.offsets, table.first_group, len(out.totals)
-    batch_values = _BATCH_VALUES + len(used) // 4  # a call has some work for every sample
     start = n_groups = 0
     while start < n_genes:
         base, stop = offsets[start], start + 1
-        while stop < n_genes and offsets[stop + 1] - base <= batch_values:
+        while stop < n_genes and offsets[stop + 1] - base <= most_values:
             stop += 1
         n, end = stop - start, offsets[stop]
         own = work.offsets[: n + 1]

@@ -36,7 +36,9 @@ def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str
         Call(count_matches, (groups, out.totals, out.excess)),
         Call(knn_variance, (groups, *neighbours, out.knn_variance)),
         Call(add_rank_sums, (groups, out.rank_sums)),
-        Call(sort_and_count, (Steps(0, 0, 0, 0, 0), tile, samples, neighbours, genes, groups, out)),
+        Call(
+            sort_and_count, (Steps(0, 0, 0, 0, 0), 0, tile, samples, neighbours, genes, groups, out)
+        ),
     ]
     return {call.kernel.__name__: call for call in calls}
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
-from xiscan.kernels.fused import Measures, Samples, Steps, sort_and_count
+from xiscan.kernels.fused import Measures, Samples, Steps, batch_values, sort_and_count
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.matches import TOTALS, count_matches
@@ -60,13 +60,18 @@ class LabelScores:
         assert steps is not None
         totals, excess, n_values = self._totals[genes], self._excess[genes], len(tile.values)
         rank_sums = excess[:0] if self._rank_sums is None else self._rank_sums[genes]
-        groups = buffers.groups("groups", len(totals), sizes.shape[1], n_values)
+        most_values = batch_values(len(used))
+        room = min(n_values, max(most_values, len(used)))
+        groups = buffers.groups("groups", len(totals), sizes.shape[1], room)
+        n_groups = n_values + len(totals) + len(groups.size)  # at most, and the spare room
+        groups = groups._replace(size=buffers.array("group sizes", n_groups, np.uint32))
         sort_and_count(
             steps,
+            most_values,
             tile,
             Samples(used, self._codes.view(np.uint32), NO_CODES, sizes),
             self._neighbours,
-            buffers.sorted("as given", np.empty_like(tile.offsets), n_values),
+            buffers.sorted("as given", np.empty_like(tile.offsets), room),
             groups,
             Measures(totals, excess, self._knn[genes], rank_sums),
         )

@@ -24,7 +24,7 @@ _INDEX = ir.IntType(64)
 
 
 class Lanes(types.Type):
-    """Of float64, of booleans, or of integers, which compare as signed and shift as unsigned."""
+    """Of floats, of booleans, or of integers, which compare as signed and shift as unsigned."""
 
     def __init__(self, dtype: Any, count: int) -> None:
         if isinstance(dtype, types.Integer):
@@ -41,12 +41,14 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
-    """A number in every lane, or whole lanes, which must not be negative, at another width."""
+    """A number in every lane, or lanes at another width. Widened integers must not be negative."""
     if not isinstance(kind, Lanes):
         return broadcast(builder, context.cast(builder, value, kind, wanted.dtype), wanted.count)
     if kind == wanted:
         return value
     target = context.get_value_type(wanted)
+    if wanted.dtype == types.float32:
+        return builder.fptrunc(value, target)
     resize = builder.zext if value.type.element.width < target.element.width else builder.trunc
     return resize(value, target)
 
@@ -67,7 +69,7 @@ def _define(operations: tuple[Any, ...], on_integers: str, on_floats: str = "") 
         kind: Any = _common(*signature.args)
         given = zip(arguments, signature.args, strict=True)
         a, b = (_converted(context, builder, *each, kind) for each in given)
-        is_float = kind.dtype == types.float64
+        is_float = isinstance(kind.dtype, types.Float)
         if compares:
             return (builder.fcmp_ordered if is_float else builder.icmp_signed)(on_integers, a, b)
         return getattr(builder, on_floats if is_float else on_integers)(a, b)
@@ -148,19 +150,19 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, count: Any)
 
 @_instruction
 def count_less(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """For each lane, how many of the `count` floats from `array[index]` are less than it."""
+    """For each lane, how many of the `count` float32 from `array[index]` are less than it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, start, _, own = arguments
         _place(context, builder, array, values, start, count.literal_value)
-        counts = ir.Constant(ir.VectorType(_INDEX, vector.count), None)
+        counts = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None)
         for step in range(count.literal_value):
             other = value_at(context, builder, array, values, builder.add(start, _INDEX(step)))
             is_less = builder.fcmp_ordered("<", broadcast(builder, other, vector.count), own)
             counts = builder.sub(counts, builder.sext(is_less, counts.type))
         return counts
 
-    result = Lanes(types.int64, vector.count)
+    result = Lanes(types.int32, vector.count)
     return _with_count(count, lambda _: (result(array, types.int64, count, vector), emit))
 
 

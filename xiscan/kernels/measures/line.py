@@ -19,16 +19,30 @@ _COPIES = 4  # of a tied value that are written at once
 class Line(NamedTuple):
     """More than k + 1 equal values would change no distance, so larger groups are cut to that.
 
-    Every array but `midpoint` and `window` opens with a spare place, and `centre` and `value` run
-    from −∞ to ∞, so that no search needs bounds. Group g is at `centre[g + 1]`, and the window of
-    k samples that starts at s is `value[s + 1 : s + k + 1]`.
+    `centre`, `value` and `group` open with a spare place, and the first two run from −∞ to ∞, so
+    that no search needs bounds. Group g is at `centre[g + 1]`, and the window of k samples that
+    starts at s is `value[s + 1 : s + k + 1]`.
     """
 
     centre: np.ndarray  # for each group
     value: np.ndarray  # for each sample
-    group: np.ndarray  # for each sample
+    group: np.ndarray  # for each sample; not filled in if there are no ties
+    window: np.ndarray  # for each group: where its nearest samples start, or nearly so
+
+
+class Keys(NamedTuple):
+    """Places on the line as float32, which compare twice as fast. Rounding keeps their order."""
+
     midpoint: np.ndarray  # for each window: the last value that it serves
-    window: np.ndarray  # for each group: where its nearest samples start
+    below: np.ndarray  # for each group: its centre, less any error in a distance
+    above: np.ndarray  # the same, plus that error
+
+
+class Layout(NamedTuple):
+    length: int  # of the line
+    k: int
+    untied: bool
+    crowded: bool  # some values are so close that rounding may put them at the same distance
 
 
 class Bounds(NamedTuple):
@@ -44,27 +58,29 @@ class Bounds(NamedTuple):
 @array_helper
 def new_line(n_samples: int) -> Line:
     room = n_samples + _SEARCH_STEP + 2
-    return Line(
-        np.empty(room, np.float64),
-        np.empty(room, np.float64),
-        np.empty(room, np.uint32),
-        np.empty(room, np.float64),
-        np.empty(room, np.uint32),
-    )
+    centre, value = np.empty(room, np.float64), np.empty(room, np.float64)
+    return Line(centre, value, np.empty(room, np.uint32), np.empty(room, np.uint32))
+
+
+@array_helper
+def new_keys(line: Line) -> Keys:
+    room = len(line.value)
+    return Keys(np.empty(room, np.float32), np.empty(room, np.float32), np.empty(room, np.float32))
 
 
 @helper
-def lay_out(values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line) -> bool:
-    """Place groups with these values and sizes, and find each one's window.
-
-    Return whether some values are so close that rounding may put them at the same distance.
-    """
-    centre, x, group, midpoint, window = line
+def lay_out(
+    values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line, keys: Keys
+) -> Layout:
+    """Place groups with these values and sizes, and find each one's window."""
+    centre, x, group, window = line
+    midpoint, below, above = keys
     n_groups = length = len(sizes)
     for g in range(n_groups):
-        quarter = 0.25 * values[g]  # so that no distance can overflow
-        quarter = quarter if quarter < _FAR else _FAR
-        centre[g + 1] = quarter if quarter > -_FAR else -_FAR
+        centre[g + 1] = 0.25 * values[g]  # so that no distance can overflow
+    for g in (int64(1), n_groups):
+        if abs(centre[g]) > _FAR:
+            centre[g] = _FAR if centre[g] > 0 else -_FAR
     if untied:
         for g in range(0, n_groups, LANES):
             store(x, g + 1, load(centre, g + 1, LANES))
@@ -83,32 +99,36 @@ def lay_out(values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: L
         crowded |= centre[g + 2] - centre[g + 1] <= least_gap
     centre[0] = x[0] = -np.inf
     x[length + 1] = np.inf
-    group[length + 1] = n_groups
+    group[0], group[length + 1] = -1, n_groups
 
     # A window serves the values up to the midpoint of its first sample and the one after its
-    # last. So merge the two sorted lists. Rounding may leave a window a little off.
+    # last. So merge the two sorted lists.
+    origin, error = centre[n_groups // 2 + 1], max(last, -centre[1]) * 2.0**-50
     for s in range(0, length - k, LANES):
-        store(midpoint, s, 0.5 * (load(x, s + 1, LANES) + load(x, s + k + 1, LANES)))
+        store(midpoint, s, 0.5 * (load(x, s + 1, LANES) + load(x, s + k + 1, LANES)) - origin)
     store(midpoint, length - k, filled(np.inf, _SEARCH_STEP))
     store(centre, n_groups + 1, filled(last, LANES))
+    for g in range(0, n_groups, LANES):
+        store(below, g, load(centre, g + 1, LANES) - error - origin)
+        store(above, g, load(centre, g + 1, LANES) + error - origin)
     start = 0
     for g in range(0, n_groups, LANES):
-        own, starts, passed = load(centre, g + 1, LANES), filled(start, LANES), _SEARCH_STEP
+        own, starts, passed = load(below, g, LANES), filled(np.int32(start), LANES), _SEARCH_STEP
         while passed == _SEARCH_STEP:
             starts += count_less(midpoint, start, _SEARCH_STEP, own)
-            passed = bit_count(as_bits(load(midpoint, start, _SEARCH_STEP) < centre[g + LANES]))
+            last_own = below[np.uint64(g + LANES - 1)]
+            passed = bit_count(as_bits(load(midpoint, start, _SEARCH_STEP) < last_own))
             start += passed
         store(window, g, starts)
-    store(centre, n_groups + 1, filled(np.inf, LANES))
-    return crowded
+    centre[n_groups + 1] = np.inf
+    return Layout(length, k, untied, crowded)
 
 
 @helper
-def find_bounds(
-    line: Line, k: int, untied: bool, crowded: bool, first: int, count: int, out: Bounds
-) -> None:
+def find_bounds(line: Line, layout: Layout, first: int, count: int, out: Bounds) -> None:
     """Fill `out` for `count` groups from `first`. Its last vector is filled up with the last."""
-    centres, x, group, _, window = line
+    centres, x, group, window = line
+    length, k, untied, crowded = layout
     low, inner_low, inner_high, high = out
     for i in range(0, count, LANES):
         g = first + i
@@ -135,21 +155,28 @@ def find_bounds(
         while doubtful:
             lane = trailing_zeros(doubtful)
             at = np.uint64(i + lane)
-            low[at], inner_low[at], inner_high[at], high[at] = _search(line, k, untied, g + lane)
+            low[at], inner_low[at], inner_high[at], high[at] = _search(
+                line, length, k, untied, g + lane
+            )
             doubtful &= doubtful - 1
     for side in out:
         store(side, count, filled(side[count - 1], LANES))
 
 
 @helper
-def _search(line: Line, k: int, untied: bool, g: int) -> tuple[int, int, int, int]:
-    """One group's Bounds, step by step from a window that is nearly right."""
-    centres, x, group, _, window = line
+def _search(line: Line, length: int, k: int, untied: bool, g: int) -> tuple[int, int, int, int]:
+    """One group's Bounds, where its window is in doubt."""
+    centres, x, group, window = line
     s, centre = int64(window[g]), centres[g + 1]
-    while centre - x[s + 1] > x[s + k + 1] - centre:
-        s += 1
-    while centre - x[s] < x[s + k] - centre:
-        s -= 1
+    # The guess is never too far right, and mostly right or one short. So try those, then halve.
+    last, tries = length - k, 0
+    while s < last:
+        middle = s if tries < 2 else (s + last) // 2
+        if centre - x[middle + 1] > x[middle + k + 1] - centre:
+            s = middle + 1
+        else:
+            last = middle
+        tries += 1
     radius = max(centre - x[s + 1], x[s + k] - centre)
     low = inner_low = s if untied else int64(group[s + 1])
     high = inner_high = s + k if untied else group[s + k] + 1

@@ -111,7 +111,7 @@ def _count(
     start = first
     while start < stop:
         end = stop if untied else start
-        while end < stop and largest_size(sizes[end : min(end + _CHUNK, stop)]) == 1:
+        while end < stop and sizes[end] == 1 == largest_size(sizes[end : min(end + _CHUNK, stop)]):
             end = min(end + _CHUNK, stop)
         # Of an untied stretch, only the link to the groups before it needs a general way.
         general_end = start + 1 if end > start else min(start + _CHUNK, stop)
@@ -195,7 +195,16 @@ def _add_entries(
 ) -> None:
     """Entry by entry. `per_size` opens with one over the size of the group before `start`."""
     classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
-    for entry in range(groups.first_entry[start], groups.first_entry[stop]):
+    begin, second = groups.first_entry[start], groups.first_entry[start + 1]
+    if per_size[0] == 0 and second - begin < groups.size[start]:
+        # The very first group, usually the zeros, has nothing before it and one entry a class.
+        for entry in range(begin, second):
+            j, count = classes[entry], int64(counts[entry])
+            last = seen[j]
+            last["group"], last["count"], last["count_before"] = start, count, 0
+            matches[j] = count * per_size[1] * (count - 1)
+        begin = second
+    for entry in range(begin, groups.first_entry[stop]):
         j, group, count = classes[entry], owners[entry], counts[entry]
         last = seen[j]
         # Masks of 0 or −1, not branches, which no CPU could guess.

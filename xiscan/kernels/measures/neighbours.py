@@ -1,7 +1,8 @@
 """The variance of ξ′, from k-nearest-neighbour estimates of P(class | value).
 
-Each group of equal values has a neighbourhood of k samples. `line` finds where it lies, and
-`windows` and `sliding` add up its class counts. docs/intervals.md has the formulas.
+Each group of equal values has a neighbourhood of k samples. `line` finds where it lies. Its class
+counts are added up by `plain_windows` where nothing is tied, and otherwise by `windows`, helped by
+`sliding` if there are many classes. docs/intervals.md has the formulas.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import filled, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
-from xiscan.kernels.measures.line import Bounds, find_bounds, lay_out, new_line
-from xiscan.kernels.measures.sliding import Window, slide
+from xiscan.kernels.measures.line import Bounds, find_bounds, lay_out, new_keys, new_line
+from xiscan.kernels.measures.plain_windows import add_plain, are_plain, new_terms
+from xiscan.kernels.measures.sliding import slide
 from xiscan.kernels.measures.windows import NO_SUMS, Batch, Sums, add_batch, new_words
 
 _BATCH = 256  # neighbourhoods, which then stay in the CPU's first cache
@@ -50,6 +52,7 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
         room = max(room, min(n, group_room * (neighbour_count(n, chosen_k) + 1)))
     step = max(min(_MOST_WORDS // n_classes, _BATCH) & -LANES, int64(LANES))
     line, words, lanes = new_line(room), new_words(n_classes, group_room, step), step + LANES
+    keys, terms = new_keys(line), new_terms(n_classes, group_room)
     bounds = Bounds(
         np.empty(lanes, np.uint32),
         np.empty(lanes, np.uint32),
@@ -64,21 +67,24 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
             continue
         n, untied = sample_count(groups, segment), groups.n_tied[segment] == 0
         k, sizes, sums = neighbour_count(n, chosen_k), groups.size[first:stop], NO_SUMS
-        crowded = lay_out(groups.value[first:stop], sizes, k, untied, line)
-        if counts is not None:
-            entry = int64(groups.first_entry[first])
-            window = Window(entry, entry, int64(0), int64(0), int64(0), int64(0), int64(0))
-            for j in range(n_classes):
-                counts[j] = 0
+        layout = lay_out(groups.value[first:stop], sizes, k, untied, line, keys)
+        class_sizes = groups.class_sizes[segment]
+        may_be_plain = k <= _LARGEST_SLIDING_WINDOW and (counts is not None or n * k * k < 2**31)
         for start in range(0, len(sizes), step):
             count = min(step, len(sizes) - start)
-            find_bounds(line, k, untied, crowded, start, count, bounds)
+            if may_be_plain and are_plain(line, keys, layout, sizes, start, count):
+                lowest = line.window[start] if untied else line.group[line.window[start] + 1]
+                classes = groups.entry_class[groups.first_entry[first + lowest] :]
+                windows = line.window[start:]
+                sums = add_plain(classes, class_sizes, k, windows, count, counts, terms, sums)
+                continue
+            find_bounds(line, layout, start, count, bounds)
             _weigh(sizes, untied, start, count, batch.size, batch.pair_weight)
             if counts is not None and k <= _LARGEST_SLIDING_WINDOW:
-                count, window, sums = slide(groups, segment, k, batch, count, window, counts, sums)
+                count, sums = slide(groups, segment, k, batch, count, counts, sums)
             if count:
                 sums = add_batch(groups, segment, k, batch, count, words, sums)
-        _delta_method(sums, groups.class_sizes[segment], float(n), float(k), out[segment])
+        _delta_method(sums, class_sizes, float(n), float(k), out[segment])
 
 
 def room_to_slide(n_classes: int) -> np.ndarray | None:
@@ -90,9 +96,8 @@ def room_to_slide(n_classes: int) -> np.ndarray | None:
 def find_neighbourhoods(values: np.ndarray, sizes: np.ndarray, k: int, out: Bounds) -> None:
     """The Bounds of one gene's groups. Each array of `out` needs LANES spare places."""
     line = new_line(int64(sizes.sum()))
-    untied = len(sizes) == sizes.sum()
-    crowded = lay_out(values, sizes, k, untied, line)
-    find_bounds(line, k, untied, crowded, int64(0), len(sizes), out)
+    layout = lay_out(values, sizes, k, len(sizes) == sizes.sum(), line, new_keys(line))
+    find_bounds(line, layout, int64(0), len(sizes), out)
 
 
 @helper

@@ -5,27 +5,14 @@ That costs the same for any number of classes, but serves only a neighbourhood o
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper
 from xiscan.kernels.compiler.lanes import filled, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.windows import Batch, Sums, add_neighbourhood
-
-
-class Window(NamedTuple):
-    """The entries `start:stop` of Groups. They hold c_j of the n_j samples of class j."""
-
-    start: int
-    stop: int
-    n_samples: int
-    squares: int  # Σc²
-    cubes: int  # Σc³
-    mixed: int  # Σn_j c
-    mixed_squares: int  # Σn_j c²
 
 
 @helper
@@ -35,17 +22,19 @@ def slide(
     k: int,
     batch: Batch,
     count: int,
-    window: Window,
     counts: np.ndarray,
     sums: Sums,
-) -> tuple[int, Window, Sums]:
+) -> tuple[int, Sums]:
     """Add the neighbourhoods that it can serve, and move the others to the front of the batch.
 
-    `counts` are the window's c_j. Return how many are left, and the new window and sums.
+    `counts` is room for each class. Return how many are left, and the new sums.
     """
     first, class_sizes, n_left = groups.first_group[segment], groups.class_sizes[segment], 0
-    start, stop, n_samples, squares, cubes, mixed, mixed_squares = window
     bounds, sizes, pair_weights = batch
+    start = stop = int64(groups.first_entry[first + bounds.low[0]])  # the window, in entries
+    n_samples = squares = cubes = mixed = mixed_squares = 0
+    for j in range(len(counts)):
+        counts[j] = 0
     for i in range(count):
         new_start = groups.first_entry[np.uint64(first + bounds.low[i])]
         new_stop = groups.first_entry[np.uint64(first + bounds.high[i])]
@@ -72,4 +61,4 @@ def slide(
         store(side, n_left, filled(side[0], LANES))
     store(sizes, n_left, filled(0.0, LANES))
     store(pair_weights, n_left, filled(0.0, LANES))
-    return n_left, Window(start, stop, n_samples, squares, cubes, mixed, mixed_squares), sums
+    return n_left, sums

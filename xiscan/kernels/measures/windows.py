@@ -114,15 +114,20 @@ def add_batch(
         size, pair_weight = load(batch.size, i, LANES), load(batch.pair_weight, i, LANES)
         terms = (squares, cubes, mixed, mixed_squares)
         own = add_neighbourhood(own, size, pair_weight, float(k), terms)
+    return add_lanes(sums, own)
+
+
+@helper
+def add_lanes(sums: Sums, vectors: Sums) -> Sums:
     return Sums(
-        sums.squares + total(own.squares),
-        sums.squares_squared + total(own.squares_squared),
-        sums.cubes + total(own.cubes),
-        sums.mixed + total(own.mixed),
-        sums.squares_mixed + total(own.squares_mixed),
-        sums.mixed_squares + total(own.mixed_squares),
-        sums.pair_variance + total(own.pair_variance),
-        sums.pair_weight + total(own.pair_weight),
+        sums.squares + total(vectors.squares),
+        sums.squares_squared + total(vectors.squares_squared),
+        sums.cubes + total(vectors.cubes),
+        sums.mixed + total(vectors.mixed),
+        sums.squares_mixed + total(vectors.squares_mixed),
+        sums.mixed_squares + total(vectors.mixed_squares),
+        sums.pair_variance + total(vectors.pair_variance),
+        sums.pair_weight + total(vectors.pair_weight),
     )
 
 

@@ -14,7 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import bit_count, bit_length, float_bits, int64, trailing_zeros
+from xiscan.kernels.compiler.bits import (
+    bit_count,
+    bit_length,
+    float_bits,
+    int64,
+    prefetch,
+    trailing_zeros,
+)
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import as_bits, load
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
@@ -95,7 +102,8 @@ def _sort_tile(
             n = _gather(given, owners, names, used, all_used, values, samples)
             given, names = values[:n], samples
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
-        _sort(given, names, slot_values, slot_samples, values, samples, items, runs)
+        following = all_values[stop:]
+        _sort(given, names, slot_values, slot_samples, values, samples, items, runs, following)
 
 
 @helper
@@ -156,8 +164,12 @@ def _sort(
     spare_samples: np.ndarray,
     items: np.ndarray,
     runs: np.ndarray,
+    following: np.ndarray,
 ) -> None:
-    """`runs` is a stack of the stretches of the output that are still to be sorted."""
+    """`runs` is a stack of the stretches of the output that are still to be sorted.
+
+    Meanwhile the `following` values are fetched from memory.
+    """
     runs[0]["start"], runs[0]["stop"], n_runs = 0, len(values), int64(1)
     settled = True
     while n_runs:
@@ -185,6 +197,7 @@ def _sort(
         for i in range(n):
             source = np.uint64(items[i] & (1 << position_bits) - 1)
             to_values[i], to_samples[i] = part_values[source], part_samples[source]
+            prefetch(following, i)
         if not keys_are_exact:
             n_runs = _list_long_runs(items[:n], position_bits, start, runs, n_runs)
     if not settled:

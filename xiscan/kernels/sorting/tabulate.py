@@ -13,6 +13,7 @@ from xiscan.kernels.sorting.sort import Sorted
 
 _CHUNK = 64  # samples checked for ties at once, a bit each
 _ALL_END = -1
+_FEW = 12  # samples that are quicker one by one, as in the strata of a sparse gene
 _NO_CLASS = 2**31  # or more: a negative code, read as unsigned
 
 # For each byte in turn, a row of eight: how many bits are set below each bit, and where the set
@@ -30,7 +31,8 @@ def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out
     `codes` (int32) gives each sample's class, or is negative. If it is empty, samples already go
     by their classes. `stratum_sizes` is strata × classes, for a gene without missing values.
     """
-    kept, found = np.empty(len(codes) + 1, np.float64), np.empty(len(codes) + 1, np.uint32)
+    room = len(codes) + _FEW
+    kept, found = np.empty(room, np.float64), np.empty(room, np.uint32)
     n_classes = stratum_sizes.shape[1]
     zeros, tally = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
     _tabulate(segments, codes, stratum_sizes, out, kept, found, zeros, tally)
@@ -67,27 +69,66 @@ def _tabulate(
                 n_zeros -= 1
 
         values = all_values[start : start + n_sorted[segment]]
-        classes = samples[start : start + len(values)]
-        if len(codes):
-            if not _look_up(classes, codes, found):
-                values = kept[: _drop_unlabelled(values, found, kept)]
-            classes = found[: len(values)]
-        n_zeros -= len(values)
-        # The negative values, then the zeros, then the rest; or all at once if there is no zero.
-        first, done = group, int64(0)
-        end = _count_negative(values) if n_zeros else len(values)
-        while True:
-            group = _add_groups(values[done:end], classes[done:end], tally, out, group)
-            if not n_zeros:
-                break
-            _count_classes(classes, tally)
-            for j in range(n_classes):
-                zeros[j] -= tally[j]
-            _add_tally(zeros, out, group, 0.0)
-            group, n_zeros, done, end = group + 1, 0, end, len(values)
+        classes, first = samples[start : start + len(values)], group
+        if len(values) <= _FEW and (len(values) == 0 or values[0] > 0):
+            n = 0
+            for i in range(len(values)):
+                j = codes[classes[i]] if len(codes) else classes[i]
+                if j >= 0:
+                    kept[n], found[n], n = values[i], j, n + 1
+                    zeros[np.uint64(j)] -= 1
+            if n_zeros > n:
+                _add_tally(zeros, out, group, 0.0)
+                group += 1
+            group, tied = _add_few(kept[:n], found, out, group)
+            n_tied[segment] = tied + (n_zeros - n) * (n_zeros - n > 1)
+        else:
+            if len(codes):
+                if not _look_up(classes, codes, found):
+                    values = kept[: _drop_unlabelled(values, found, kept)]
+                classes = found[: len(values)]
+            group = _add_many(values, classes, n_zeros - len(values), zeros, tally, out, group)
+            n_tied[segment] = _count_tied(out.size[first:group])
         first_group[segment + 1] = group
-        n_tied[segment] = _count_tied(out.size[first:group])
         stratum = stratum + 1 if stratum + 1 < n_strata else 0
+
+
+@helper
+def _add_few(values: np.ndarray, classes: np.ndarray, out: Groups, group: int) -> tuple[int, int]:
+    """Append the groups of these sorted samples. Return the next group, and the tied samples."""
+    entry, last, previous, size, n_tied = out.first_entry[group], group - 1, 0.0, 0, 0
+    for i in range(len(values)):
+        is_new, previous = values[i] != previous, values[i]
+        last, size = last + is_new, size * (1 - is_new) + 1
+        n_tied += (size > 1) + (size == 2)
+        here, place = np.uint64(last), np.uint64(entry + i)
+        out.value[here], out.size[here] = previous, size
+        out.first_entry[np.uint64(last + 1)] = entry + i + 1
+        out.entry_group[place], out.entry_class[place], out.entry_count[place] = last, classes[i], 1
+    return last + 1, n_tied
+
+
+@helper
+def _add_many(
+    values: np.ndarray,
+    classes: np.ndarray,
+    n_zeros: int,
+    zeros: np.ndarray,
+    tally: np.ndarray,
+    out: Groups,
+    group: int,
+) -> int:
+    """The negative values, the zeros and the rest. `zeros` comes in as the size of each class."""
+    start, stop = int64(0), _count_negative(values) if n_zeros else len(values)
+    while True:
+        group = _add_groups(values[start:stop], classes[start:stop], tally, out, group)
+        if not n_zeros:
+            return group
+        _count_classes(classes, tally)
+        for j in range(len(zeros)):
+            zeros[j] -= tally[j]
+        _add_tally(zeros, out, group, 0.0)
+        group, n_zeros, start, stop = group + 1, 0, stop, len(values)
 
 
 @helper
@@ -216,10 +257,13 @@ def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
 def _add_tally(tally: np.ndarray, out: Groups, group: int, value: float) -> None:
     """Append one group with these counts of each class."""
     entry, size = int64(out.first_entry[group]), 0
+    for i in range(0, len(tally), LANES):
+        store(out.entry_group, entry + i, filled(np.int32(group), LANES))
+    classes, counts = out.entry_class, out.entry_count
     for j in range(len(tally)):
-        place = np.uint64(entry)
-        out.entry_group[place], out.entry_class[place], out.entry_count[place] = group, j, tally[j]
-        entry, size = entry + (tally[j] > 0), size + tally[j]
+        place, count = np.uint64(entry), tally[j]
+        classes[place], counts[place] = j, count
+        entry, size = entry + (count > 0), size + count
     out.value[group], out.size[group], out.first_entry[group + 1] = value, size, entry
 
 
