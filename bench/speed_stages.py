@@ -9,7 +9,8 @@ from bench.speed_timing import medians
 from xiscan.design import Design, Label
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
-from xiscan.kernels.nulls.null_shape import SHAPE, matches_shape
+from xiscan.kernels.nulls.null_shape import matches_shape
+from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.sorter import Sorter
@@ -33,7 +34,9 @@ def _stage_times(matrix, labels, repeats):
         "sort": sort,
         "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),
         "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
-        "null moments": partial(matches_shape, groups, totals, np.zeros(n, SHAPE)),
+        "null moments": partial(
+            matches_shape, groups, np.tile(label.class_sizes, (n, 1, 1)), np.zeros(n, SHAPE)
+        ),
         "k-NN interval": partial(
             knn_variance, groups, 0, room_to_slide(n_classes), np.empty(n, KNN_VARIANCE)
         ),

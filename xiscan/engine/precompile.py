@@ -16,12 +16,14 @@ from xiscan.engine.progress import Progress
 from xiscan.errors import OptionError
 from xiscan.io.matrices.sparse_transpose import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
+from xiscan.kernels.thinning import thin_counts
 from xiscan.results.kind import table_named
+from xiscan.scoring import panel
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import TRANSPOSED_TYPES
-from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES
+from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES, flags_of
 
 _N_SAMPLES = 100
 _POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
@@ -35,6 +37,8 @@ def fill_cache(progress: Progress) -> None:
         for done, (scorer, block) in enumerate(runs, 1):
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / len(runs))
+        panel.compile_kernels()
+        thin_counts(np.empty(0), np.empty(0), np.empty(0, np.uint64))
         knn_probabilities(_POSITIONS, _label("label", 3), None)
         saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
         for dtype in (np.float32, np.float64):  # only large CSR matrices reach these
@@ -57,18 +61,22 @@ def _scorers() -> Iterator[Scorer]:
     """Every kind of table, under each study design, with each option that has kernels."""
     three, two = _label("label", 3), _label("label", 2)
     pairs = Label("pairs", tuple(f"{pair:02}" for pair in range(_N_SAMPLES // 2)), _POSITIONS // 2)
+    halves = Label("strata", ("a", "b"), _POSITIONS // (_N_SAMPLES // 2))
     designs = [
         Design((three,)),
-        Design((three,), strata=_label("strata", 2)),
+        Design((two,)),
+        Design((three,), strata=halves),
+        Design((two,), strata=halves),
         Design((two,), strata=pairs, paired=True),
     ]
     choices = [{"test": test, "ties": ties} for test, ties in product(TESTS, TIE_RULES)]
     choices += [{"ci": ci} for ci in INTERVALS] + [{"also": name} for name in EXTRAS]
+    choices += [{"reference": three.classes[0]}]
     many_classes: tuple[Design, dict[str, str]] = (Design((_label("label", _N_SAMPLES // 2),)), {})
     for kind, (design, choice) in product(
         TABLES.values(), [*product(designs, choices), many_classes]
     ):
-        if not choice.keys() & set(kind.not_offered):
+        if choice.keys() <= flags_of(kind).keys():
             with suppress(OptionError):  # no run can have these options either
                 yield table_named(kind.table).scorer(design, kind(**choice))  # type: ignore[arg-type]
 
@@ -78,9 +86,13 @@ def _label(name: str, n_classes: int) -> Label:
 
 
 def _blocks() -> Iterator[Block]:
-    """Genes without ties, with one, with many, and with a missing value; in every layout."""
+    """Untied, tied, strong and rare genes, and one with a missing value; in every layout."""
     distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
-    genes = np.array([distinct, distinct.clip(1), distinct % 3, distinct < 3, distinct] * 2)
+    tied = [distinct.clip(1), distinct % 3, distinct < 3, _POSITIONS < 2]
+    # Each follows the classes of one design or another.
+    strong = [_POSITIONS % 6, _POSITIONS % 3 * 9 + distinct % 9, _POSITIONS % 2 * 9 + distinct % 9]
+    rare = [(_POSITIONS % 6 == 0) & (last > _POSITIONS) for last in (18, 60)]
+    genes = np.array([distinct, *tied, *strong, *rare, distinct])
     for dtype in map(np.dtype, TRANSPOSED_TYPES):
         dense = genes.astype(dtype)
         if dtype.kind == "f":

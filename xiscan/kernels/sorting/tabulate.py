@@ -1,4 +1,4 @@
-"""Build the table of tie groups from sorted samples, and coarser tables from it."""
+"""Build the table of tie groups from sorted samples."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import as_bits, filled, gather, lane_numbers, load, store
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, largest_size, sample_count
+from xiscan.kernels.groups import Groups, largest_size
 from xiscan.kernels.sorting.sort import Sorted
 
 _CHUNK = 64  # samples checked for ties at once, a bit each
@@ -265,32 +265,3 @@ def _add_tally(tally: np.ndarray, out: Groups, group: int, value: float) -> None
         classes[place], counts[place] = j, count
         entry, size = entry + (count > 0), size + count
     out.value[group], out.size[group], out.first_entry[group + 1] = value, size, entry
-
-
-@kernel
-def coarsen(groups: Groups, width: int, out: Groups) -> None:
-    """Merge neighbouring groups into bins of about `width` samples. No group is split."""
-    n_classes = groups.class_sizes.shape[1]
-    tally = np.empty(n_classes, np.int64)
-    out.first_group[0] = out.first_entry[0] = 0
-    for segment in range(len(groups.n_tied)):
-        n, new_group = sample_count(groups, segment), out.first_group[segment]
-        for j in range(n_classes):
-            out.class_sizes[segment, j] = groups.class_sizes[segment, j]
-        # Equal bins, so that the last is not a remnant.
-        bin_width = n / max((2 * n + width) // (2 * width), 1)
-        group, stop, below = groups.first_group[segment], groups.first_group[segment + 1], 0
-        while group < stop:
-            edge = (int((below + 0.5 * groups.size[group]) / bin_width) + 1) * bin_width
-            start = group
-            while group < stop and (group == start or below + 0.5 * groups.size[group] < edge):
-                below += groups.size[group]
-                group += 1
-            for j in range(n_classes):
-                tally[j] = 0
-            for entry in range(groups.first_entry[start], groups.first_entry[group]):
-                tally[groups.entry_class[entry]] += groups.entry_count[entry]
-            _add_tally(tally, out, new_group, groups.value[start])
-            new_group += 1
-        out.first_group[segment + 1] = new_group
-        out.n_tied[segment] = _count_tied(out.size[out.first_group[segment] : new_group])
