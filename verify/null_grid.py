@@ -90,6 +90,17 @@ def cells(kind: str, sample_sizes: tuple[int, ...] = SAMPLE_SIZES) -> Iterator[C
     return (Cell(kind, *pair) for pair in itertools.product(sample_sizes, CLASS_SHARES))
 
 
+def in_batches(
+    values: np.ndarray, labels: np.ndarray, n_batches: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Batches over which the classes are unevenly spread, and the values that they shift."""
+    if n_batches == 1:
+        return values, np.zeros(len(labels), np.int64)
+    follows_label = rng.random(len(labels)) < 0.4
+    batch = np.where(follows_label, labels, rng.integers(30, size=len(labels))) % n_batches
+    return (values + 3 * batch[:, None]) * (values != 0), batch
+
+
 def null_p_values(
     cell: Cell,
     rng: np.random.Generator,
@@ -98,16 +109,11 @@ def null_p_values(
     n_strata: int = 1,
     **options: Any,
 ) -> np.ndarray:
-    """P-values of testable null genes: about `effort` stored values, in `fewest` genes or more.
-
-    With strata, the classes are unevenly spread over batches that shift every gene.
-    """
+    """P-values of testable null genes: about `effort` stored values, in `fewest` genes or more."""
     labels = cell.labels()
     values = KINDS[cell.kind](rng, (cell.n, min(4000, 4_000_000 // cell.n)))
-    batch = np.zeros(cell.n, np.int64)
+    values, batch = in_batches(values, labels, n_strata, rng)
     if n_strata > 1:
-        batch = np.where(rng.random(cell.n) < 0.4, labels, rng.integers(30, size=cell.n)) % n_strata
-        values = (values + 3 * batch[:, None]) * (values != 0)
         options["strata"] = "batch"
     stored = np.count_nonzero(values)
     matrix = sparse.csc_matrix(values) if 2 * stored < values.size else values

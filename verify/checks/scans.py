@@ -122,11 +122,13 @@ def all_study(run: Run) -> Iterator[Row]:
         counts = {
             "auto": len(_hits(table)),
             "Kruskal": len(kruskal),
+            "shift": len(_hits(_scan(MATRIX, LABELS, label=label, test="shift"))),
             "multiscale": len(multiscale),
             "Kruskal alone": len(kruskal - multiscale),
             "multiscale alone": len(multiscale - kruskal),
         }
         rows = {name: Row(label, name, count, format=".0f") for name, count in counts.items()}
+        rows["shift"] = at_least(label, "shift", counts["shift"], 0.95 * len(kruskal), ".0f")
         if label == "mol.biol":
             rows["auto"] = rounds_to(label, "auto", counts["auto"], "23")
             rows["Kruskal"] = rounds_to(label, "Kruskal", counts["Kruskal"], "801")

@@ -10,7 +10,7 @@ import numpy as np
 
 from verify.registry import Run, check
 from verify.replicates import label_of
-from verify.rows import Row, at_least, at_most
+from verify.rows import SIGMAS, Row, at_least, at_most
 from xiscan.design import Design
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL
 from xiscan.scoring.scorer import Scorer
@@ -20,9 +20,24 @@ from xiscan.settings import Settings
 _DESIGNS = [
     *(((size, size), 1) for size in (3, 4, 5, 6, 8)),
     *((sizes, 1) for sizes in ((6, 3), (8, 4), (12, 2), (3, 3, 3), (4, 4, 4), (2, 2, 2, 2))),
+    *((sizes, 1) for sizes in ((14, 3), (12, 5), (24, 1), (23, 2), (22, 3), (21, 4), (20, 5))),
+    *((sizes, 1) for sizes in ((12, 2, 2), (22, 2, 1))),
     *(((3, 3), 2), ((4, 4), 2), ((2, 2), 4), ((2, 2, 2), 2)),
 ]
+# Too many labellings to list, for xiscan or for this check.
+_LARGER = [
+    (10, 10),
+    (13, 12),
+    (17, 8),
+    (19, 6),
+    (5, 5, 5),
+    (15, 5, 5),
+    (18, 4, 3),
+    (12, 6, 4, 2, 1),
+]
+_LIMITS = {"auto": 1.1, "shift": 1.1, "multiscale": 1.25}
 _LARGEST_P = 0.05
+_SHUFFLES, _SMALLEST_SHUFFLED_P = 40_000, 0.01
 
 
 def _score(genes: np.ndarray, codes: np.ndarray, n_strata: int, **settings: Any) -> dict:
@@ -41,18 +56,19 @@ def _deals(places: tuple[int, ...], sizes: tuple[int, ...]) -> Iterator[tuple[in
         yield from (own + others for others in _deals(rest, sizes[1:]))
 
 
-def _patterns(rng: np.random.Generator, n: int) -> Iterator[np.ndarray]:
+def _patterns(rng: np.random.Generator, n: int, step: int) -> Iterator[np.ndarray]:
+    """Genes with every `step`-th number of zeros, and counts."""
     places = np.arange(n)
-    yield from (np.maximum(places - zeros + 1, 0) for zeros in range(1, n))
-    yield from (places >= zeros for zeros in range(1, n // 2 + 1))
-    counts = (rng.poisson(mean, n) for mean in (1.5, 6) for _ in range(5))
+    yield from (np.maximum(places - zeros + 1, 0) for zeros in range(1, n, step))
+    yield from (places >= zeros for zeros in range(1, n // 2 + 1, step))
+    counts = (rng.poisson(mean, n) for mean in (1.5, 6, 20, 100) for _ in range(0, 5, step))
     yield from (values for values in counts if np.ptp(values))
 
 
-def _worst_ratio(log_p: np.ndarray) -> float:
+def _worst_ratio(log_p: np.ndarray, smallest_p: float = 0) -> float:
     p = np.sort(np.exp(log_p))
     true_p = np.searchsorted(p, p * (1 + 1e-9), "right") / len(p)
-    return float((true_p / p)[p <= _LARGEST_P].max(initial=0))
+    return float((true_p / p)[(smallest_p <= true_p) & (p <= _LARGEST_P)].max(initial=0))
 
 
 @check("small-studies")
@@ -62,11 +78,27 @@ def small_studies(run: Run) -> Iterator[Row]:
         deals = np.array(list(_deals(tuple(range(sum(sizes))), sizes)))
         choices = np.indices([len(deals)] * n_strata).reshape(n_strata, -1)
         orders = np.hstack([deals[choice] for choice in choices])
-        codes, patterns = np.repeat(range(len(sizes)), sizes), list(_patterns(run.rng, sum(sizes)))
+        codes = np.repeat(range(len(sizes)), sizes)
+        patterns = list(_patterns(run.rng, sum(sizes), 1 if len(orders) < 10_000 else 3))
         case = "/".join(map(str, sizes)) + (f" in each of {n_strata} strata" * (n_strata > 1))
-        for test in ("auto", "multiscale"):
+        for test, limit in _LIMITS.items():
             scores = (_score(x[orders], codes, n_strata, test=test, ci=None) for x in patterns)
-            yield at_most(case, test, max(_worst_ratio(s["log_p"]) for s in scores), 1.5, ".2f")
+            yield at_most(case, test, max(_worst_ratio(s["log_p"]) for s in scores), limit, ".2f")
+
+
+@check("small-studies-shuffled", quick=False)
+def larger_small_studies(run: Run) -> Iterator[Row]:
+    """True p-values over reported ones, in small studies with too many labellings to list"""
+    allowance = 1 + SIGMAS / (_SHUFFLES * _SMALLEST_SHUFFLED_P) ** 0.5
+    for sizes in _LARGER:
+        codes = np.repeat(range(len(sizes)), sizes)
+        orders = np.argsort(run.rng.random((_SHUFFLES, len(codes))), axis=1)
+        patterns = list(_patterns(run.rng, len(codes), 3))
+        for test, limit in _LIMITS.items():
+            scores = (_score(x[orders], codes, 1, test=test, ci=None) for x in patterns)
+            worst = max(_worst_ratio(s["log_p"], _SMALLEST_SHUFFLED_P) for s in scores)
+            case = "/".join(map(str, sizes))
+            yield Row(case, test, worst, f"≤ {limit:g}", high=limit * allowance, format=".2f")
 
 
 @check("small-intervals")

@@ -70,10 +70,16 @@ def tail_multiscale(run: Run) -> Iterator[Row]:
     return _sizes(run, 2e7, SAMPLE_SIZES, floor=False, test="multiscale")
 
 
+@check("tail-shift")
+def tail_shift(run: Run) -> Iterator[Row]:
+    """True size of the shift test"""
+    return _sizes(run, 2e7, SAMPLE_SIZES, floor=False, test="shift")
+
+
 @check("tail-strata", quick=False)
 def tail_strata(run: Run) -> Iterator[Row]:
     """True size with strata"""
-    for test in ("auto", "multiscale"):
+    for test in ("auto", "multiscale", "shift"):
         for row in _sizes(run, 0, (100, 400), floor=False, test=test, n_strata=3):
             yield replace(row, case=f"{test}: {row.case}")
 
