@@ -16,12 +16,14 @@ from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
 from xiscan.kernels.nulls import mantel
+from xiscan.kernels.nulls.label_cache import is_new, new_label_cache, store_side, stored_side
 
-_LENGTH = LANES - 1  # the lane that holds |φ|², after the scores
+# A group's row is one vector: its scores, zeros for the unused, then 1 and |φ|².
+_ONE, _LENGTH = LANES - 2, LANES - 1
 
 
 class RankStatistic(NamedTuple):
-    emphasis: np.ndarray  # the weights of the polynomials of degree 1, 2, ... (up to 7)
+    emphasis: np.ndarray  # the weights of the polynomials of degree 1, 2, ... (up to 6)
     is_kruskal: bool  # otherwise w_j is p_j^−¾, which trusts small classes a little less
 
 
@@ -37,8 +39,13 @@ def rank_score_shape(
     per_gene = n_cases * n_strata // len(groups.n_tied)
     degree, room = len(statistic.emphasis), most_groups(groups)
     scores, gram = np.empty((degree, room), np.float64), np.empty((degree, degree), np.float64)
-    lengths, work = np.empty(room, np.float64), np.empty(room, np.float64)
-    rows, weights = np.empty((room, LANES), np.float64), np.empty(n_sides, np.float64)
+    lengths, rows = np.empty(room, np.float64), np.empty((room, LANES), np.float64)
+    for g in range(room):
+        for lane in range(LANES):
+            rows[g, lane] = lane == _ONE
+    products = np.empty((degree * (degree + 1) // 2, LANES), np.float64)
+    known = new_label_cache(per_gene * n_strata, n_sides)
+    class_weights = np.empty(known.sizes.shape, np.float64)
     sums = np.empty((groups.class_sizes.shape[1], LANES), np.float64)
     untied_n, all_lengths, eigenvalue = -1.0, 0.0, 0.0
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -49,19 +56,25 @@ def rank_score_shape(
             continue
         if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
             all_lengths = fill_scores(sizes, n, statistic.emphasis, scores, lengths)
+            _fill_rows(scores, lengths[: len(sizes)], rows)
             if statistic.is_kruskal:
                 positions = mantel.centre(_distance_sums(sizes, n, scores[0]), n)
             else:
-                positions = mantel.centre(_score_sums(sizes, n, scores, lengths, work, gram), n)
-                eigenvalue = _typical_eigenvalue(gram) / n
-            _fill_rows(scores, lengths[: len(sizes)], rows)
+                positions = mantel.centre(_score_sums(sizes, n, rows, products, gram), n)
+                eigenvalue = _typical_eigenvalue(gram)
             untied_n = -1.0 if groups.n_tied[segment] else n
         _sum_by_class(groups, segment, rows, sums)
 
         for contrast in range(per_gene):
             case = segment // n_strata * per_gene + contrast
             own, shape = class_sizes[case, segment % n_strata], shapes[case]
-            if fill_weights(own, n, statistic.is_kruskal, weights) < 2:
+            slot = contrast * n_strata + segment % n_strata
+            label, weights = known.labels[slot], class_weights[slot]
+            if is_new(known, slot, own):
+                label["n_present"] = fill_weights(own, n, statistic.is_kruskal, weights)
+                store_side(mantel.centre(mantel.class_weight_sums(own, weights, n), n), label)
+                label["eigenvalue"] = mantel.class_eigenvalue(own, weights, n)
+            if label["n_present"] < 2:
                 continue
             value = most = 0.0
             for j in range(n_sides):
@@ -71,10 +84,10 @@ def rank_score_shape(
                 repeats = own[j] if statistic.is_kruskal else 1
                 value += weights[j] * (dot(row[:degree], row) - repeats * length)
                 most = max(most, weights[j] * (own[j] - repeats) * all_lengths)
-            labels = mantel.centre(mantel.class_weight_sums(own, weights, n), n)
+            labels = stored_side(label)
             cumulants = mantel.moments(positions, labels, n)
             step = 0.5 * mantel.pair_step(positions) * mantel.pair_step(labels)
-            typical = eigenvalue * n * mantel.class_eigenvalue(own, weights, n)
+            typical = eigenvalue * label["eigenvalue"]
             shape["excess"] += value - cumulants.mean
             shape["variance"] += cumulants.variance
             shape["third"] += cumulants.third
@@ -123,43 +136,44 @@ def fill_scores(
 
 @helper
 def _score_sums(
-    sizes: np.ndarray,
-    n: float,
-    scores: np.ndarray,
-    lengths: np.ndarray,
-    work: np.ndarray,
-    gram: np.ndarray,
+    sizes: np.ndarray, n: float, rows: np.ndarray, products: np.ndarray, gram: np.ndarray
 ) -> mantel.RawSums:
-    """Of a_il = φ_i·φ_l, through the moments of φ. A row sums to −|φ_i|², its missing diagonal."""
-    degree, n_groups = len(scores), len(sizes)
-    length1 = length2 = length3 = 0.0
-    for g in range(n_groups):
-        length1 += sizes[g] * lengths[g]
-        length2 += sizes[g] * lengths[g] ** 2
-        length3 += sizes[g] * lengths[g] ** 3
+    """Of a_il = φ_i·φ_l, through the moments of φ. A row sums to −|φ_i|², its missing diagonal.
+
+    `products` is for Σ φ_a φ_b × the row, with a row for each b ≤ a.
+    """
+    degree, length1, length2, length3 = len(gram), 0.0, 0.0, 0.0
+    for pair in range(len(products)):
+        for lane in range(LANES):
+            products[pair, lane] = 0.0
+    for g in range(len(sizes)):
+        pair, term = 0, sizes[g] * rows[g, _LENGTH]
+        length1, length2 = length1 + term, length2 + term * rows[g, _LENGTH]
+        length3 += term * rows[g, _LENGTH] ** 2
+        for a in range(degree):
+            weight = sizes[g] * rows[g, a]
+            for b in range(a + 1):
+                add_scaled_row(products, pair + b, rows, g, weight * rows[g, b])
+            pair += a + 1
     mean = length1 / n
     row_squares = row_cubes = 0.0
-    for g in range(n_groups):
-        row_squares += sizes[g] * (mean - lengths[g]) ** 2
-        row_cubes += sizes[g] * (mean - lengths[g]) ** 3
+    for g in range(len(sizes)):
+        row_squares += sizes[g] * (mean - rows[g, _LENGTH]) ** 2
+        row_cubes += sizes[g] * (mean - rows[g, _LENGTH]) ** 3
 
     squares = cubes = by_length = form = 0.0
     for a in range(degree):
-        for g in range(n_groups):
-            work[g] = sizes[g] * lengths[g]
-        form += dot(work[:n_groups], scores[a]) ** 2
+        by_square = 0.0
+        for b in range(degree):
+            by_square += products[b * (b + 3) // 2, a]
+        form += by_square**2
         for b in range(a + 1):
-            for g in range(n_groups):
-                work[g] = sizes[g] * scores[a, g]
-            gram[a, b] = gram[b, a] = dot(work[:n_groups], scores[b])
-            for g in range(n_groups):
-                work[g] *= scores[b, g]
-            orders = 1 if a == b else 2
+            pair, orders = a * (a + 1) // 2 + b, 1 if a == b else 2
+            gram[a, b] = gram[b, a] = products[pair, _ONE]
             squares += orders * gram[a, b] ** 2
-            by_length += orders * gram[a, b] * dot(work[:n_groups], lengths)
-            for c in range(b + 1):
-                orders = 1 if a == c else 3 if a == b or b == c else 6
-                cubes += orders * dot(work[:n_groups], scores[c]) ** 2
+            by_length += orders * gram[a, b] * products[pair, _LENGTH]
+            for c in range(degree):
+                cubes += orders * products[pair, c] ** 2
     squares -= length2
     return mantel.RawSums(
         -length1,
@@ -189,8 +203,8 @@ def _typical_eigenvalue(gram: np.ndarray) -> float:
     """Σλ⁴/Σλ³."""
     fourths = 0.0
     for a in range(len(gram)):
-        for b in range(len(gram)):
-            fourths += dot(gram[a], gram[b]) ** 2
+        for b in range(a + 1):
+            fourths += (1 if a == b else 2) * dot(gram[a], gram[b]) ** 2
     return fourths / _trace_of_cube(gram)
 
 
@@ -206,10 +220,10 @@ def _trace_of_cube(gram: np.ndarray) -> float:
 
 @helper
 def _fill_rows(scores: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:
-    """A row for each group: its scores, then zeros, and last their squared length."""
+    for d in range(len(scores)):
+        for g in range(len(lengths)):
+            rows[g, d] = scores[d, g]
     for g in range(len(lengths)):
-        for d in range(_LENGTH):
-            rows[g, d] = scores[d, g] if d < len(scores) else 0.0
         rows[g, _LENGTH] = lengths[g]
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
 from xiscan.kernels.measures.rank_scores import RankStatistic, fill_scores, fill_weights
@@ -22,8 +23,10 @@ _BINS = 16  # the observed excess is this many bins of gain
 _FIRST_BIN, _LAST_BIN = 5, 20
 _LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
 _SMALL_GROUP = 32  # groups up to this size are counted, and taken together
-_MOST_COPIES = 6  # of one event, among which those of many like groups are shared
+# An event happens once or not at all. Where this many are alike, they go into one pool.
+_MANY = 8
 _LOG_NEGLIGIBLE = -40.0
+_UNIMPORTANT = 0.003
 
 
 class Block(NamedTuple):
@@ -38,12 +41,15 @@ class Block(NamedTuple):
 _GAINS = np.dtype(
     [
         ("bin_width", np.float64),
+        ("log_fitted", np.float64),  # the tail without crowding
         ("mean", np.float64),  # these three are the cumulants of the gains that were binned
         ("variance", np.float64),
         ("third", np.float64),
         ("log_floor", np.float64),  # the best single event, repeated if it falls short
         ("chances", np.float64, _LAST_BIN + 1),  # of each total gain so far; the last has the rest
-        ("event", np.float64, _LAST_BIN + 2),  # those of the event in hand
+        ("event", np.float64, _LAST_BIN + 2),  # the expected number of the event in hand
+        ("pool", np.float64, _LAST_BIN + 2),  # and of the pooled ones
+        ("event_from", np.float64, _LAST_BIN + 3),  # that, in each bin or a later one
     ]
 )
 
@@ -72,9 +78,12 @@ def add_crowding(
     for i in range(len(cases)):
         case = cases[i]
         gains["bin_width"], gains["log_floor"] = shapes[case]["excess"] / _BINS, -np.inf
+        gains["log_fitted"] = log_p[case]
         gains["mean"] = gains["variance"] = gains["third"] = 0.0
         for k in range(_LAST_BIN + 1):
             gains["chances"][k] = k == 0
+        for k in range(_LAST_BIN + 2):
+            gains["pool"][k] = 0.0
         for stratum in range(n_strata):
             segment, own = case // per_gene * n_strata + stratum, class_sizes[case, stratum]
             n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
@@ -92,6 +101,10 @@ def add_crowding(
                 fill_weights(own, n, statistic.is_kruskal, weights)
             described = segment
             _add_stratum(sets[:n_sets], repeats, own, weights, n, log_factorials, gains)
+        if gains["mean"] > 0:
+            _convolve(
+                gains, gains["pool"], int64(_FIRST_BIN - 1), int64(_LAST_BIN + 2), int64(_MANY)
+            )
         tail = max(gains["log_floor"], _log_tail(shapes[case], gains))
         log_p[case] = min(max(log_p[case], tail), 0.0)
 
@@ -194,7 +207,8 @@ def _add_stratum(
         for k in range(len(sets)):
             chosen = Block(sets[k, 0], sets[k, 1], sets[k, 2])
             if (n - 2 * chosen.size) * (n - 2 * members.size) >= _LEAST_SKEW * n * n:
-                _add_overlaps(chosen, members, n, repeats[k], log_factorials, gains)
+                pooled = repeats[k] * (n_present - 1) >= _MANY
+                _add_overlaps(chosen, members, n, repeats[k], pooled, log_factorials, gains)
 
 
 @helper
@@ -203,6 +217,7 @@ def _add_overlaps(
     members: Block,
     n: float,
     repeats: float,
+    pooled: bool,
     log_factorials: np.ndarray,
     gains: np.ndarray,
 ) -> None:
@@ -229,12 +244,19 @@ def _add_overlaps(
         return
     enough, c = c, _first_to_reach(square, slope, offset + (_FIRST_BIN - 1) * width, least, c)
     log_rate = _log_chance(c, t, m, n, log_factorials)
-    if log_rate < _LOG_NEGLIGIBLE:
+    # Tilted towards the observed excess, an event that is still rare changes nothing.
+    tilt = -gains["log_fitted"] / (_BINS * width)
+    tilted = max(
+        log_rate + tilt * (c * (square * c + slope) - offset),
+        log_best + tilt * min(gain, _BINS * width),
+    )
+    if log_rate < _LOG_NEGLIGIBLE or repeats * math.exp(min(tilted, 0.0)) < _UNIMPORTANT:
         return
     rate, negligible = repeats * math.exp(log_rate), 1e-3 * repeats * math.exp(log_best)
-    event = gains["event"]
-    for k in range(len(event)):
+    event = gains["pool"] if pooled else gains["event"]
+    for k in range(0 if pooled else len(event)):
         event[k] = 0.0
+    first = below = int(min(max(c * (square * c + slope) - offset, 0.0) / width, float(_LAST_BIN)))
     while c <= enough or (c <= most and rate > negligible):
         gain = c * (square * c + slope) - offset
         place = min(max(gain / width, 0.0), float(_LAST_BIN))
@@ -247,22 +269,30 @@ def _add_overlaps(
         gains["third"] += counted * gain**3
         rate *= (t - c) * (m - c) / ((c + 1) * (n - t - m + c + 1))
         c += 1
-    _convolve(gains["chances"], event, int(min(repeats, _MOST_COPIES)))
+    if not pooled:
+        _convolve(gains, event, first, below + 2, int(repeats))
 
 
 @helper
-def _convolve(chances: np.ndarray, event: np.ndarray, n_copies: int) -> None:
-    """Add independent copies of an event; `event` is their expected number in each bin."""
-    expected = 0.0
-    for gain in range(_LAST_BIN + 1):
-        expected += event[gain]
-    per_copy = 1 / max(float(n_copies), expected)
-    for _ in range(n_copies):
+def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copies: int) -> None:
+    """Add independent copies of an event, whose gains lie in the bins `first:stop`."""
+    chances, from_bin = gains["chances"], gains["event_from"]
+    expected = from_bin[stop] = 0.0
+    for gain in range(stop - 1, first - 1, -1):
+        expected = from_bin[np.uint64(gain)] = expected + event[np.uint64(gain)]
+    per_copy = 1 / max(float(copies), expected)
+    for _ in range(copies if expected else 0):
+        beyond = 0.0
         for total in range(_LAST_BIN - 1, -1, -1):
             before = chances[total] * per_copy
+            if before == 0:
+                continue
             chances[total] -= before * expected
-            for gain in range(_FIRST_BIN - 1, _LAST_BIN + 1 if before else 0):
-                chances[min(total + gain, _LAST_BIN)] += before * event[gain]
+            inside = max(min(stop, _LAST_BIN - total), first)
+            for gain in range(first, inside):
+                chances[np.uint64(total + gain)] += before * event[np.uint64(gain)]
+            beyond += before * from_bin[np.uint64(inside)]
+        chances[_LAST_BIN] += beyond
 
 
 @helper

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from xiscan.columns import Column, PMethod, Scale
@@ -12,7 +10,7 @@ from xiscan.kernels.measures.rank_scores import RankStatistic
 from xiscan.kernels.sorting.regroup import bin_groups
 from xiscan.scoring.formulas.multiple_testing import weighted_simes
 from xiscan.scoring.significance.base import Context, Test
-from xiscan.scoring.significance.nulls import Nulls
+from xiscan.scoring.significance.nulls import PART, Nulls
 from xiscan.settings import Settings
 
 # The shares of the level. Without a local scale, the others take up its share.
@@ -38,7 +36,7 @@ class MultiscaleTest(Test):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._widths = _bin_widths(int(context.stratum_sizes.sum(axis=1).max()))
-        scales = [Scale.adjacent, Scale.broad, Scale.shift, *[Scale.local] * len(self._widths)]
+        scales = [Scale.shift, Scale.broad, Scale.adjacent, *[Scale.local] * len(self._widths)]
         shares = SHARES if len(context.stratum_sizes) == 1 else SHARES_WITH_STRATA
         self._scales = np.array(scales, np.int8)
         self._weights = np.array([shares[scale] / scales.count(scale) for scale in scales])
@@ -55,7 +53,7 @@ class MultiscaleTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, PMethod]:
-        log_p = np.array([tails for tails, _ in self._parts(groups, totals)])
+        log_p = self._parts(groups, totals)
         handicaps = _LOG_BROAD_HANDICAP * (self._scales == Scale.broad)
         self._strongest[genes] = self._scales[(log_p + handicaps[:, None]).argmin(axis=0)]
         return weighted_simes(log_p, self._weights), PMethod.multiscale
@@ -63,16 +61,25 @@ class MultiscaleTest(Test):
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         return {**super().finish(tested, totals), "scale": self._strongest[tested]}
 
-    def _parts(self, groups: Groups, totals: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        context = self.context
-        nulls = Nulls(context, groups, is_whole_test=False)
-        yield nulls.of_matches(totals)
-        yield nulls.of_rank_scores(BROAD)
-        yield nulls.of_pooled_ranks() if context.compares_rank_sums else nulls.of_rank_scores(LEVEL)
-        for level, width in enumerate(self._widths):
-            finer, groups = groups, context.buffers.groups_like(f"bins {level % 2}", groups)
-            bin_groups(finer, width, groups)
-            yield Nulls(context, groups, is_whole_test=False).of_matches(context.totals(groups))
+    def _parts(self, groups: Groups, totals: np.ndarray) -> np.ndarray:
+        """Scales × cases of log p. The likeliest to be best come first, which spares the others."""
+        context, log_p = self.context, np.empty((len(self._scales), len(totals)))
+        nulls, best = Nulls(context, groups, PART), np.zeros(len(totals))
+        widths, log_weights = iter(self._widths), np.log(self._weights / self._weights.sum())
+        for part, scale in enumerate(self._scales):
+            if scale == Scale.local:
+                finer, groups = groups, context.buffers.groups_like(f"bins {part % 2}", groups)
+                bin_groups(finer, next(widths), groups)
+                nulls, totals = nulls.with_groups(groups), context.totals(groups)
+            nulls.log_to_beat = best
+            if scale == Scale.shift and context.compares_rank_sums:
+                log_p[part], _ = nulls.of_pooled_ranks()
+            elif scale in (Scale.shift, Scale.broad):
+                log_p[part], _ = nulls.of_rank_scores(LEVEL if scale == Scale.shift else BROAD)
+            else:
+                log_p[part], _ = nulls.of_matches(totals)
+            best = np.minimum(best, log_p[part] - log_weights[part])
+        return log_p
 
 
 def _bin_widths(n: int) -> list[int]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -18,14 +20,29 @@ from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.scoring.significance.base import Context
 
 KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
-# Above this p-value a gene cannot be a hit, and a part of the multiscale test cannot make it one.
-_LOG_PROMISING = np.log(0.1)
-# Crowding is rare, and changes nothing above this p-value.
-_LOG_FAR = np.log(0.02)
+
+
+class Effort(NamedTuple):
+    """How many tables are worth listing. One takes about 30 ns, and rare genes share theirs."""
+
+    always: int
+    if_promising: int
+    log_promising: float  # of the fitted p-value
+    log_far: float  # crowding is rare, and changes nothing above this p-value
+    is_whole_test: bool
+
+
+# The fitted tail of a rare gene's quadratic statistic can be three times too large.
+QUADRATIC = Effort(400, 4000, np.log(0.3), np.log(0.02), True)
+# That of a rank sum is close, even for a count of non-zeros.
+RANK_SUM = Effort(40, 300, np.log(0.02), -np.inf, True)
+# One part of the multiscale test matters only if it can make the gene a hit.
+PART = Effort(0, 300, np.log(0.02), np.log(0.005), False)
+_LOG_USEFUL = np.log(0.1)
 
 
 def choose_null(
-    counts: np.ndarray, log_fitted: np.ndarray, few_ties: np.ndarray | bool, is_whole_test: bool
+    counts: np.ndarray, log_fitted: np.ndarray, few_ties: np.ndarray, effort: Effort
 ) -> np.ndarray:
     """The PMethod of each case, from its COUNTS. Later rules are better, and replace earlier ones.
 
@@ -35,13 +52,13 @@ def choose_null(
     method[few_ties] = PMethod.scaled_runs
     tables, labellings = counts["tables"], counts["labellings"]
 
-    # A table takes about 30 ns to list. Rare genes share their lists, so a few thousand cost
-    # little. One part of the multiscale test, for each class, is worth fewer.
-    listed = tables <= (4000 if is_whole_test else 300)
+    listed = tables <= np.where(
+        log_fitted < effort.log_promising, effort.if_promising, effort.always
+    )
     # In a small study a fitted curve is at its worst. This covers 8 against 8, and 21 against 4.
     listed |= labellings <= 25_000
     # A gene that may be a hit is worth a millisecond, in a study of up to about 30 samples.
-    listed |= (tables <= 60_000) & (labellings <= 1e9) & (log_fitted < _LOG_PROMISING)
+    listed |= (tables <= 60_000) & (labellings <= 1e9) & (log_fitted < _LOG_USEFUL)
     method[listed] = PMethod.exact
     return method
 
@@ -53,10 +70,18 @@ class Nulls:
     cases get more than the fitted tail.
     """
 
-    def __init__(self, context: Context, groups: Groups, is_whole_test: bool) -> None:
-        self._context, self._groups, self._is_whole_test = context, groups, is_whole_test
+    def __init__(self, context: Context, groups: Groups, effort: Effort) -> None:
+        self._context, self._groups, self._effort = context, groups, effort
+        # A part of a larger test is not refined where it is no better than this, the best so far.
+        self.log_to_beat: np.ndarray | float = 0.0
         self._sizes = context.class_sizes(groups)
         self._log_factorials = _log_factorials(int(context.stratum_sizes.sum(axis=1).max()))
+
+    def with_groups(self, groups: Groups) -> Nulls:
+        """For another table of the same cases."""
+        other = copy(self)
+        other._groups = groups
+        return other
 
     def of_matches(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         n_strata = self._sizes.shape[1]
@@ -117,7 +142,8 @@ class Nulls:
         margins = self._groups, self._sizes, statistic
         if len(cases):
             list_tails(*margins, cases, counts, excess, log_p)
-        if len(far := np.flatnonzero((method == PMethod.moments) & (log_p < _LOG_FAR))):
+        is_far = log_p < np.minimum(self._effort.log_far, self.log_to_beat)
+        if len(far := np.flatnonzero(is_far & (method == PMethod.moments))):
             add_crowding(*margins, shapes, far, self._log_factorials, log_p)
         return log_p, method
 
@@ -126,12 +152,13 @@ class Nulls:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every case's PMethod; and the cases to list with their COUNTS, like ones together."""
         method = np.where(few_ties | untied, PMethod.scaled_runs, PMethod.moments).astype(np.int8)
-        cases = np.flatnonzero(~untied & (self._is_whole_test | (log_p < _LOG_PROMISING)))
+        is_useful = self._effort.is_whole_test or log_p < np.minimum(_LOG_USEFUL, self.log_to_beat)
+        cases = np.flatnonzero(~untied & is_useful)
         counts = np.empty(len(cases), COUNTS)
         if len(cases):
             aligned, factorials = self._context.aligned, self._log_factorials
             count_tables(self._groups, self._sizes, cases, aligned, factorials, counts)
-            method[cases] = choose_null(counts, log_p[cases], few_ties[cases], self._is_whole_test)
+            method[cases] = choose_null(counts, log_p[cases], few_ties[cases], self._effort)
             # Whatever a curve says, nothing is rarer than one labelling.
             least = np.where(counts["labellings"] < 1e17, -np.log(counts["labellings"]), -np.inf)
             log_p[cases] = np.maximum(log_p[cases], least)

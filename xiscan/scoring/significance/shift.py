@@ -6,7 +6,7 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import KRUSKAL_WALLIS, Nulls
+from xiscan.scoring.significance.nulls import KRUSKAL_WALLIS, QUADRATIC, RANK_SUM, Nulls
 from xiscan.settings import Settings
 
 
@@ -26,10 +26,9 @@ class ShiftTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        nulls = Nulls(self.context, groups, is_whole_test=True)
         if self.context.compares_rank_sums:
-            return nulls.of_pooled_ranks()
-        return nulls.of_rank_scores(KRUSKAL_WALLIS)
+            return Nulls(self.context, groups, RANK_SUM).of_pooled_ranks()
+        return Nulls(self.context, groups, QUADRATIC).of_rank_scores(KRUSKAL_WALLIS)
 
 
 TEST = ShiftTest
