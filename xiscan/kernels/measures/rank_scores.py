@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.jit import array_helper, helper, kernel
 from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
 from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
 from xiscan.kernels.nulls import mantel
@@ -39,14 +40,14 @@ def rank_score_shape(
     per_gene = n_cases * n_strata // len(groups.n_tied)
     degree, room = len(statistic.emphasis), most_groups(groups)
     scores, gram = np.empty((degree, room), np.float64), np.empty((degree, degree), np.float64)
-    lengths, rows = np.empty(room, np.float64), np.empty((room, LANES), np.float64)
+    lengths, rows = np.empty(room, np.float64), _new_rows(room)
     for g in range(room):
         for lane in range(LANES):
             rows[g, lane] = lane == _ONE
-    products = np.empty((degree * (degree + 1) // 2, LANES), np.float64)
+    products = _new_rows(int64(_ONE * (_ONE + 1) // 2))
     known = new_label_cache(per_gene * n_strata, n_sides)
     class_weights = np.empty(known.sizes.shape, np.float64)
-    sums = np.empty((groups.class_sizes.shape[1], LANES), np.float64)
+    sums = _new_rows(groups.class_sizes.shape[1])
     untied_n, all_lengths, eigenvalue = -1.0, 0.0, 0.0
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -94,6 +95,14 @@ def rank_score_shape(
             shape["extra_fourth"] += mantel.extra_fourth(positions, labels, n, typical, cumulants)
             shape["step_by_variance"] += step * cumulants.variance
             shape["room"] += most - cumulants.mean
+
+
+@array_helper
+def _new_rows(n_rows: int) -> np.ndarray:
+    """Each is one cache line: adding to a vector that straddles two is several times slower."""
+    memory = np.empty((n_rows + 1) * LANES, np.float64)
+    start = -int64(memory.ctypes.data) % 64 // 8
+    return memory[start : start + n_rows * LANES].reshape((n_rows, LANES))
 
 
 @helper
@@ -150,7 +159,10 @@ def _score_sums(
         pair, term = 0, sizes[g] * rows[g, _LENGTH]
         length1, length2 = length1 + term, length2 + term * rows[g, _LENGTH]
         length3 += term * rows[g, _LENGTH] ** 2
-        for a in range(degree):
+        if degree == 1:
+            add_scaled_row(products, 0, rows, g, sizes[g] * rows[g, 0] ** 2)
+            continue
+        for a in range(_ONE):  # constant, so that the loops are unrolled
             weight = sizes[g] * rows[g, a]
             for b in range(a + 1):
                 add_scaled_row(products, pair + b, rows, g, weight * rows[g, b])

@@ -26,7 +26,8 @@ _SMALL_GROUP = 32  # groups up to this size are counted, and taken together
 # An event happens once or not at all. Where this many are alike, they go into one pool.
 _MANY = 8
 _LOG_NEGLIGIBLE = -40.0
-_UNIMPORTANT = 0.003
+_LEAST_RATE = 1e-25
+_LOG_UNIMPORTANT = -6.0
 
 
 class Block(NamedTuple):
@@ -42,6 +43,7 @@ _GAINS = np.dtype(
     [
         ("bin_width", np.float64),
         ("log_fitted", np.float64),  # the tail without crowding
+        ("log_unimportant", np.float64),  # lower with more classes, whose events add up
         ("mean", np.float64),  # these three are the cumulants of the gains that were binned
         ("variance", np.float64),
         ("third", np.float64),
@@ -74,6 +76,7 @@ def add_crowding(
         scores = np.empty((len(statistic.emphasis), room), np.float64)
         lengths = np.empty(room, np.float64)
     described, n_sets = -1, 0
+    gains["log_unimportant"] = _LOG_UNIMPORTANT - math.log(n_classes * n_strata)
 
     for i in range(len(cases)):
         case = cases[i]
@@ -234,41 +237,45 @@ def _add_overlaps(
     gain = c * (square * c + slope) - offset
     if gain <= 0:
         return
-    log_best = _log_chance(c, t, m, n, log_factorials)
+    log_best, excess = _log_chance(c, t, m, n, log_factorials), _BINS * width
     # Far out, the chances below are too small to be summed, and this takes over. It is held low, as
     # it may repeat an event that cannot be repeated.
-    log_floor = log_best * max(_BINS * width / gain, 1.0)
+    log_floor = log_best * max(excess / gain, 1.0)
     log_floor += max(log_floor, 0.25 * _LOG_NEGLIGIBLE)
     gains["log_floor"] = max(gains["log_floor"], log_floor)
-    if gain <= (_FIRST_BIN - 1) * width:
+    # If the fitted curve gains as much far more cheaply, the event changes nothing.
+    log_repeats = log_factorials[int(repeats)] - log_factorials[int(repeats) - 1]
+    advantage = log_repeats + log_best - gains["log_fitted"] * min(gain / excess, 1.0)
+    if gain <= (_FIRST_BIN - 1) * width or advantage < gains["log_unimportant"]:
         return
     enough, c = c, _first_to_reach(square, slope, offset + (_FIRST_BIN - 1) * width, least, c)
     log_rate = _log_chance(c, t, m, n, log_factorials)
-    # Tilted towards the observed excess, an event that is still rare changes nothing.
-    tilt = -gains["log_fitted"] / (_BINS * width)
-    tilted = max(
-        log_rate + tilt * (c * (square * c + slope) - offset),
-        log_best + tilt * min(gain, _BINS * width),
-    )
-    if log_rate < _LOG_NEGLIGIBLE or repeats * math.exp(min(tilted, 0.0)) < _UNIMPORTANT:
+    if log_rate < _LOG_NEGLIGIBLE:
         return
-    rate, negligible = repeats * math.exp(log_rate), 1e-3 * repeats * math.exp(log_best)
+    rate, negligible = repeats * math.exp(log_rate), 1e-3 * repeats * math.exp(max(log_best, -99.0))
     event = gains["pool"] if pooled else gains["event"]
     for k in range(0 if pooled else len(event)):
         event[k] = 0.0
-    first = below = int(min(max(c * (square * c + slope) - offset, 0.0) / width, float(_LAST_BIN)))
-    while c <= enough or (c <= most and rate > negligible):
+    first = below = int64(_FIRST_BIN - 2)
+    mean = variance = third = 0.0
+    per_width = 1 / width
+    while rate > _LEAST_RATE and (c <= enough or (c <= most and rate > negligible)):
         gain = c * (square * c + slope) - offset
-        place = min(max(gain / width, 0.0), float(_LAST_BIN))
+        place = min(max(gain * per_width, 0.0), float(_LAST_BIN))
         # Gains fade in over one bin, so that the tail has no steps of its own.
         counted, below = rate * min(max(place - _FIRST_BIN + 1, 0.0), 1.0), int(place)
-        event[below] += counted * (below + 1 - place)
-        event[below + 1] += counted * (place - below)
-        gains["mean"] += counted * gain
-        gains["variance"] += counted * gain**2
-        gains["third"] += counted * gain**3
+        event[np.uint64(below)] += counted * (below + 1 - place)
+        event[np.uint64(below + 1)] += counted * (place - below)
+        mean, variance, third = (
+            mean + counted * gain,
+            variance + counted * gain**2,
+            third + counted * gain**3,
+        )
         rate *= (t - c) * (m - c) / ((c + 1) * (n - t - m + c + 1))
         c += 1
+    gains["mean"] += mean
+    gains["variance"] += variance
+    gains["third"] += third
     if not pooled:
         _convolve(gains, event, first, below + 2, int(repeats))
 
@@ -285,7 +292,7 @@ def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copie
         beyond = 0.0
         for total in range(_LAST_BIN - 1, -1, -1):
             before = chances[total] * per_copy
-            if before == 0:
+            if before < _LEAST_RATE:
                 continue
             chances[total] -= before * expected
             inside = max(min(stop, _LAST_BIN - total), first)
@@ -300,20 +307,25 @@ def _first_to_reach(square: float, slope: float, target: float, low: float, high
     """The least c from `low` at which square c² + slope c reaches the target; or else `high`."""
     if high * (square * high + slope) < target:
         return high
-    while low < high:
-        c = np.floor(0.5 * (low + high))
-        low, high = (low, c) if c * (square * c + slope) >= target else (c + 1, high)
-    return high
+    if low * (square * low + slope) >= target:
+        return min(low, high)
+    root = math.sqrt(max(slope * slope + 4 * square * target, 0.0))
+    c = 2 * target / (slope + root) if slope > 0 else (root - slope) / (2 * square)
+    return min(max(np.ceil(c - 1e-9), low), high)
 
 
 @helper
 def _log_chance(c: float, t: float, m: float, n: float, log_factorials: np.ndarray) -> float:
-    total = -log_factorials[int(n)]
-    for margin in (t, n - t, m, n - m):
-        total += log_factorials[int(margin)]
-    for cell in (c, t - c, m - c, n - t - m + c):
-        total -= log_factorials[int(cell)]
-    return total
+    """Of an overlap c between sets of t and m samples among n."""
+    margins = _at(log_factorials, t) + _at(log_factorials, n - t) - _at(log_factorials, n)
+    margins += _at(log_factorials, m) + _at(log_factorials, n - m)
+    cells = _at(log_factorials, c) + _at(log_factorials, n - t - m + c)
+    return margins - cells - _at(log_factorials, t - c) - _at(log_factorials, m - c)
+
+
+@helper
+def _at(values: np.ndarray, whole: float) -> float:
+    return values[np.uint64(int(whole))]
 
 
 @helper
@@ -326,11 +338,11 @@ def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
     rest = gamma_like(variance, third, 0.0, np.inf)
     # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
     needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
+    beyond = 1.0  # the chance that the rest makes up the difference, which falls with k
     for k in range(len(chances) - 1, 0, -1):
-        if chances[k] > 1e-3 * tail:
+        if chances[k] * beyond > 1e-3 * tail:
             short = needed - k * width
-            if short < 0 and short * short > 9 * variance:
-                tail += chances[k]
-            else:
-                tail += chances[k] * math.exp(log_normal_tail(normal_score(rest, short)))
+            if short > 0 or short * short < 9 * variance:
+                beyond = math.exp(log_normal_tail(normal_score(rest, short)))
+            tail += chances[k] * beyond
     return math.log(tail) if tail > 0 else -np.inf
