@@ -101,7 +101,7 @@ def test_donors_with_several_classes_are_paired():
 
 def test_too_few_donors_are_said_to_be():
     about = ABOUT.assign(donor=np.arange(120) % 6)
-    assert "no p-value can be below 0.1," in warnings_of(scan(COUNTS, about, pool="donor"))
+    assert "no p-value can be below 0.1. A tool" in warnings_of(scan(COUNTS, about, pool="donor"))
     assert "DESeq2" not in warnings_of(scan(COUNTS, ABOUT, pool="donor"))
     with pytest.raises(XiscanError, match=r"too few for a rank test.*DESeq2"):
         scan(COUNTS, ABOUT.assign(donor=np.arange(120) % 2), pool="donor")
@@ -110,19 +110,19 @@ def test_too_few_donors_are_said_to_be():
 def test_samples_without_a_partner_are_dropped_and_reported():
     about = ABOUT.copy()
     about.loc["S0000", "pair"] = None
-    table = scan(COUNTS, about, paired="pair", test="shift")
+    table = scan(COUNTS, about, paired="pair")
     assert table.attrs["run"]["dropped"] == {
         "no value in pair (--paired)": ["S0000"],
         "no sample of another class has its pair": ["S0001"],
     }
-    pd.testing.assert_frame_equal(table, scan(COUNTS[2:], ABOUT[2:], paired="pair", test="shift"))
+    pd.testing.assert_frame_equal(table, scan(COUNTS[2:], ABOUT[2:], paired="pair"))
 
 
 def test_tcga_pairs_answer_the_warning_about_patients():
     ids = [f"TCGA-AA-{n // 2:04}-{'01' if n % 2 else '11'}A" for n in range(120)]
     counts, about = COUNTS.set_axis(ids), ABOUT.set_axis(ids)
-    assert "--one-per-patient" not in warnings_of(scan(counts, about, paired="pair", test="shift"))
-    assert "--one-per-patient" in warnings_of(scan(counts, about, paired="site", test="shift"))
+    assert "--one-per-patient" not in warnings_of(scan(counts, about, paired="pair"))
+    assert "--one-per-patient" in warnings_of(scan(counts, about, paired="site"))
 
 
 def test_categorical_covariates_are_strata():
@@ -140,7 +140,7 @@ def test_numeric_covariates_split_each_stratum_into_runs():
         known = ABOUT.assign(stratum=study.design.strata.codes).drop("S0003")
         alone = (known.groupby("stratum")["group"].transform("nunique") == 1).sum()
         assert f"{alone} samples of 119 had nothing to be compared with" in study.notes[-1]
-    assert known.groupby("stratum").size().between(3, 8).all()
+    assert known.groupby("stratum").size().between(8, 14).all()
     assert known.sort_values(["site", "purity"])["stratum"].is_monotonic_increasing
 
 
@@ -151,7 +151,7 @@ def test_strata_shrink_until_the_covariate_is_balanced():
         strata, unbalanced = matched_strata(classes, groups, {"x": values})
         assert not unbalanced
         sizes.append(np.bincount(strata).max())
-    assert sizes[0] == 28
+    assert sizes[0] == 55
     assert sizes[1] <= 7
 
 

@@ -101,7 +101,7 @@ def test_the_content_of_a_list_identifies_a_run(tmp_path):
     run(*command, "--genes", tmp_path / "one", "--shard", "1/2", "--also", "position")
     run(*command, "--genes", tmp_path / "moved", "--shard", "2/2", "--also", "position")
     refused = run(*command, "--genes", tmp_path / "changed", "--also", "position", status=1)
-    assert "--genes was" in refused.stderr
+    assert "holds a different run" in refused.stderr
     merged = run("merge", tmp_path / "work", "-o", tmp_path / "out.tsv")
     assert "Of the input's 60 genes, left out 55 not listed in --genes." in merged.stderr
     table = pd.read_csv(tmp_path / "out.tsv", sep="\t")

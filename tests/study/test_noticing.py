@@ -57,9 +57,7 @@ def test_depth_that_the_design_allows_for_is_not_warned_about():
     counts, about = count_study(200, 300, deeper=2)
     for options in ({"depth": "match"}, {"depth": "thin"}, {"covariate": "reads"}):
         assert DEPTH not in warnings_of(scan(counts, about, **options))
-    assert "With pairs, give --depth thin" in warnings_of(
-        scan(counts, about, paired="pair", test="shift")
-    )
+    assert "With pairs, give --depth thin" in warnings_of(scan(counts, about, paired="pair"))
     assert DEPTH in warnings_of(scan(counts, about, normalise="total"))
     assert DEPTH in warnings_of(scan(tpm(counts + 1), about, depth_column="reads"))
     assert DEPTH not in warnings_of(scan(counts + 100 * (counts > -1), about, normalise="total"))

@@ -39,7 +39,7 @@ def three_views(given: ScoredGene) -> tuple[dict[str, ScoredGene], list[str]]:
             f"{'sits' if constant == 1 else 'sit'} at 0 in the two transformed views."
         )
     # The cheapest test, since its result is thrown away: these views were made from the labels.
-    test = "auto" if given.design.paired else WaldTest.name
+    test = "shift" if given.design.paired else WaldTest.name
     scorer = GeneScorer(given.design, given.label, replace(given.settings, test=test))
     for name, changed in zip(("centred", "standardised"), transformed, strict=True):
         row = np.full(len(given.row), np.nan)

@@ -41,7 +41,7 @@ def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
     sentences = [
         _design(run),
         _samples(run.input_options),
-        _strata(run),
+        *design_sentences(run),
         _ties(run.settings),
         _missing(run, table),
         _test(run),
@@ -87,11 +87,6 @@ def _samples(options: InputOptions) -> str:
     return text and f"{text[0].upper()}{text[1:]}."
 
 
-def _strata(run: Run) -> str:
-    """With all else that the design and the choice of genes did."""
-    return " ".join(filter(None, design_sentences(run)))
-
-
 def _ties(settings: Settings) -> str:
     if settings.ties == "random":
         return f"Tied values were ordered at random (seed {settings.seed})."
@@ -110,7 +105,7 @@ def _test(run: Run) -> str:
         for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     ]
     within = " within blocks" if run.paired else " within strata" if run.strata else ""
-    test = "shift" if run.paired and run.settings.test == "auto" else run.settings.test
+    test = "shift" if run.paired else run.settings.test
     return named_test(test).methods_sentence(run.settings, within, listed(nulls))
 
 

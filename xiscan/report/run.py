@@ -43,7 +43,7 @@ class Run:
             if absent:
                 raise KeyError(absent[0])
             settings = known(TABLES[table_name_in(record)], record["settings"])
-            # The options hold a digest of a list of genes, which the table's rows have made idle.
+            # A list of genes may be gone by now, and changes no gene's numbers.
             options = known(StudyOptions, {**record["input_options"], "genes": None})
             return cls(record, settings, options)
         except (KeyError, TypeError, ValueError) as error:

@@ -88,12 +88,12 @@ def _report(comparison: Comparison, likeness: str, unbalanced: list[str]) -> Non
     )
     compared = np.bincount(label.codes[comparison.used & ~alone], minlength=len(label.classes))
     lost = [name for name, count in zip(label.classes, compared, strict=True) if not count]
-    if 2 * n_alone > n or lost:
+    if lost or (by_depth and 2 * n_alone > n):  # the scorer warns of the number alone
         comparison.warnings.append(
             f"For {label.name}, {n_alone:,} of {n:,} samples have no sample of another class with "
-            f"{likeness}, and add nothing to the test"
-            + (f"; so it is for all of {some(lost)}" if lost else "")
-            + (f". {_THIN}" if by_depth else ".")
+            f"{likeness}, and add nothing to the test."
+            + (f" Nothing is tested about {some(lost)}." if lost else "")
+            + (f" {_THIN}" if by_depth else "")
         )
     if unbalanced:
         comparison.warnings.append(

@@ -35,7 +35,8 @@ class Depths:
         """The total count or, for scaled values, a number in proportion to it. NaN if unclear."""
         if self.scale.is_counts or self.scale.is_logged_counts:
             return sum(map(sums_by_sample, self.counts()), np.zeros(self.matrix.n_samples))
-        return None if self.scale.one_count is None else 1 / self.scale.one_count
+        one_count = self.scale.one_count
+        return 1 / one_count if one_count is not None and self.scale.is_exact else None
 
     def counts(self) -> Iterator[Block]:
         """The whole matrix as counts, if its scale `has_counts`."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from xiscan.design import UNUSED, Label
-from xiscan.io.phrases import as_option, quoted
+from xiscan.io.phrases import quoted
 from xiscan.study.comparison import Comparison
 from xiscan.study.depth_estimate import DepthProfile
 from xiscan.study.sums import sums_by_group
@@ -83,8 +83,8 @@ class DepthCheck:
         if is_counts and self._options.normalise:
             thin += " in place of --normalise"
         match = "--depth match"
-        if profile.basis == "detected":
-            match += f" with {as_option('--depth-column', 'COLUMN')} for the total counts"
+        if scale is not None and not (scale.has_counts or scale.is_exact):
+            match += " with the total counts as --depth-column"
         remedy = f"Give {match}, or {thin} if the depths barely overlap."
         if self._comparison.paired:
             remedy = f"With pairs, give {thin}."

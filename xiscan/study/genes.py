@@ -114,7 +114,6 @@ def _listed(study: Study) -> tuple[np.ndarray, dict[str, object]]:
             f"--genes: {len(absent):,} of the {counted(len(set(entries)), 'gene')} listed "
             f"{'is' if len(absent) == 1 else 'are'} not in {matrix.name}: {some(absent, 6)}."
         )
-    study.identify("genes", sorted(set(entries)))
     return kept, {"file": path, "listed": len(set(entries)), "not_found": absent}
 
 

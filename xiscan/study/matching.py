@@ -21,7 +21,7 @@ def matched_strata(
     starts. No gene can follow a measurement more closely than the measurement itself does, so the
     size is halved for as long as that is associated with the classes within the strata.
     """
-    size = max(math.sqrt(len(classes)) / 2, SMALLEST_STRATUM)
+    size = max(math.sqrt(len(classes)), SMALLEST_STRATUM)
     while True:
         strata = groups
         for done, values in enumerate(measurements.values()):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from hashlib import sha256
@@ -20,13 +18,13 @@ from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.phrases import counted
 from xiscan.io.workspace import Workspace
+from xiscan.scoring.cautions import USEFUL_P, least_p
 from xiscan.study.comparison import Comparison, as_factor
 from xiscan.study.depth import Depths
 from xiscan.study.pairs import pair_within
 from xiscan.study.sums import missing_by_group, summable, sums_by_group
 from xiscan.study.wrapped import VALUES_AT_ONCE, describe_as, small_runs
 
-_USEFUL_P = 1e-3
 _COUNT_MODELS = "A tool that models counts, such as DESeq2 or edgeR, can do more with so few."
 
 
@@ -127,20 +125,11 @@ def pair_donors(comparison: Comparison) -> None:
     if not comparison.paired and (comparison.used & ~alone).any():
         shared = Factor([*donors.classes, ""], np.where(alone, len(donors.classes), donors.codes))
         pair_within(comparison, as_label(donors.name, shared, comparison.used))
-        if together := int((alone & comparison.used).sum()):
-            comparison.notes[-1] += f" One is of the {together:,} that have a single class."
-    if (least := _least_p(comparison)) > _USEFUL_P:
+        if singles := int((alone & comparison.used).sum()):
+            comparison.notes[-1] += f" One is of the {singles:,} that have a single class."
+    together = Label("", ("",), np.where(comparison.used, 0, UNUSED))
+    if (least := least_p(comparison.class_counts(comparison.strata or together))) > USEFUL_P:
         comparison.warnings.append(
             f"{counted(len(donors.classes), 'donor')} are too few for a rank test of "
-            f"{comparison.label.name}: no p-value can be below {least:.2g}, so only a scan in "
-            f"which many genes differ can have hits. {_COUNT_MODELS}"
+            f"{comparison.label.name}: no p-value can be below {least:.2g}. {_COUNT_MODELS}"
         )
-
-
-def _least_p(comparison: Comparison) -> float:
-    """The chance of one labelling, or of one in which classes that are alike trade places."""
-    whole = Label("", ("",), np.where(comparison.used, 0, UNUSED))
-    counts = comparison.class_counts(comparison.strata or whole)
-    alike = Counter(map(tuple, counts.T.tolist())).values()
-    log_ways = sum(math.lgamma(count + 1) for count in [*counts.ravel().tolist(), *alike])
-    return math.exp(log_ways - sum(math.lgamma(size + 1) for size in counts.sum(axis=1)))

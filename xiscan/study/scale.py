@@ -33,6 +33,7 @@ _FEWEST_GENES, _FEWEST_VALUES = 64, 100_000
 _BASES = {"": None, "log": math.e, "log2": 2.0, "log10": 10.0}
 _LARGEST_LOGARITHM = 40
 _STEP_TOLERANCE = 0.03  # enough for logarithms written with two decimals
+_SAMPLES_TO_FIT = 1000
 _MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
 
 
@@ -54,6 +55,7 @@ class Scale:
     smallest: float
     largest: float
     one_count: np.ndarray | None = None  # its worth in each sample, unlogged; NaN where unclear
+    is_exact: bool = False  # whether nearly all samples show it; scaled RSEM counts do not
 
     @property
     def is_counts(self) -> bool:
@@ -74,7 +76,7 @@ class Scale:
     @property
     def has_counts(self) -> bool:
         """Whether the values are counts, or can be turned back into them."""
-        return self.is_counts or (self.one_count is not None and self.smallest == 0)
+        return self.is_counts or self.is_logged_counts or (self.is_exact and self.smallest == 0)
 
     @property
     def description(self) -> str:
@@ -131,7 +133,7 @@ def scale_of(blocks: Iterable[Block]) -> Scale:
                 fractions += int(np.count_nonzero(values > np.floor(values)))
     if smallest >= 0 and not fractions and largest < math.inf:
         return Scale("counts", smallest, largest)
-    kind, one_count = _steps(_three_smallest(blocks))
+    kind, one_count, is_exact = _steps(_three_smallest(blocks))
     is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
     if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
         return Scale("estimated counts", smallest, largest)
@@ -139,7 +141,7 @@ def scale_of(blocks: Iterable[Block]) -> Scale:
         return Scale("linear" if is_linear else "unknown", smallest, largest)
     if kind and smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
-    return Scale(kind or "scaled", smallest, largest, one_count)
+    return Scale(kind or "scaled", smallest, largest, one_count, is_exact)
 
 
 def as_counts(block: Block, scale: Scale) -> Block:
@@ -180,29 +182,39 @@ def _smallest(values: np.ndarray) -> np.ndarray:
 
 def _smallest_sparse(block: SparseBlock) -> np.ndarray:
     block = block[:]
-    samples, values = block.samples.astype(np.intp), block.values.astype(float)
-    found = np.full((3, block.n_samples), np.inf)
-    found[0, np.bincount(samples, minlength=block.n_samples) < len(block)] = 0
-    values[np.isnan(values)] = np.inf
-    for place in range(3):
-        if place:
-            values = np.where(values > found[place - 1].take(samples), values, np.inf)
+    samples = block.samples.astype(np.intp)
+    values = np.asarray(block.values, np.result_type(block.values, np.float32))
+    found = np.full((3, block.n_samples), np.inf, values.dtype)
+    has_zero = np.bincount(samples, minlength=block.n_samples) < len(block)
+    found[0, has_zero] = 0
+    # Usually zero is everyone's smallest value, and that saves a pass.
+    first = int(has_zero.all() and values.min(initial=1) > 0)
+    if not first:
+        values = np.where(np.isnan(values), np.inf, values)
+    for place in range(first, 3):
+        if place > first:
+            above = np.flatnonzero(values > found[place - 1].take(samples))
+            samples, values = samples.take(above), values.take(above)
         np.minimum.at(found[place], samples, values)
-    return found
+    return found.astype(float)
 
 
-def _steps(smallest: np.ndarray) -> tuple[str, np.ndarray | None]:
-    """The logarithm under which the values lie whole steps apart, and each sample's step."""
-    telling = smallest[:, np.isfinite(smallest).all(axis=0)]
-    if telling.shape[1] < 2:
-        return "", None
-    # Evenly spaced in order of value, so that the samples' own order does not matter.
-    if (stride := telling.shape[1] // 1000) > 1:
-        marks = np.sort(telling[2])[::stride]
-        telling = np.unique(telling[:, np.isin(telling[2], marks[:: len(marks) // 300])], axis=1)
+def _steps(smallest: np.ndarray) -> tuple[str, np.ndarray | None, bool]:
+    """The logarithm under which values lie whole steps apart, and each sample's step.
+
+    The last result says whether nearly every sample agrees.
+    """
+    is_telling = np.isfinite(smallest[0]) & np.isfinite(smallest[2])
+    if (n_telling := np.count_nonzero(is_telling)) < 2:
+        return "", None, False
+    if n_telling > 2 * _SAMPLES_TO_FIT:  # chosen by value, so that their order does not matter
+        lottery = smallest[2].view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        drawn = is_telling & (lottery < np.uint64(2**64 * _SAMPLES_TO_FIT // int(n_telling)))
+        is_telling = drawn if np.count_nonzero(drawn) > _SAMPLES_TO_FIT / 4 else is_telling
+    telling = smallest[:, is_telling]
     decimals = np.log10(np.diff(telling, axis=0).min(axis=0))
     if np.mean((decimals < -0.5) & (np.abs(decimals - np.rint(decimals)) < 1e-3)) > 1 / 3:
-        return "", None  # the steps are those of rounding
+        return "", None, False  # the steps are those of rounding
     fits = {}
     for kind, base in _BASES.items():
         errors = _step_and_error(telling, base)[1]
@@ -210,10 +222,12 @@ def _steps(smallest: np.ndarray) -> tuple[str, np.ndarray | None]:
         if 2 * len(errors) >= telling.shape[1] and np.mean(errors <= _STEP_TOLERANCE) >= 0.75:
             fits[kind] = float(np.median(errors))
     if not fits:
-        return "", None
+        return "", None, False
     kind = min(fits, key=fits.__getitem__)
     step, errors = _step_and_error(smallest, _BASES[kind])
-    return kind, np.where((errors > _STEP_TOLERANCE) | ~np.isfinite(step), np.nan, step)
+    misfit = errors > _STEP_TOLERANCE
+    is_exact = bool(np.count_nonzero(misfit) <= 0.05 * n_telling)
+    return kind, np.where(misfit | ~np.isfinite(step), np.nan, step), is_exact
 
 
 def _step_and_error(smallest: np.ndarray, base: float | None) -> tuple[np.ndarray, np.ndarray]:
