@@ -4,6 +4,12 @@ import psutil
 
 LOOPBACK = "127.0.0.1"
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+ON_LOOPBACK = {  # keywords of LocalCluster
+    "host": LOOPBACK,
+    "dashboard_address": None,
+    "worker_dashboard_address": NO_DASHBOARD["dashboard_address"],
+    "scheduler_kwargs": NO_DASHBOARD,
+}
 
 
 def assert_loopback_only(pids):

@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 import xiscan
 from tests.engine.helpers import parts_in, run
-from tests.hpc.dask_cluster import LOOPBACK, NO_DASHBOARD, assert_loopback_only
+from tests.hpc.dask_cluster import ON_LOOPBACK, assert_loopback_only
 from xiscan.engine import cluster
 from xiscan.engine.fingerprint import Watch
 
@@ -19,10 +19,7 @@ def client(tmp_path_factory):
             n_workers=2,
             threads_per_worker=1,
             processes=True,
-            host=LOOPBACK,
-            dashboard_address=None,
-            worker_dashboard_address=NO_DASHBOARD["dashboard_address"],
-            scheduler_kwargs=NO_DASHBOARD,
+            **ON_LOOPBACK,
             local_directory=str(tmp_path_factory.mktemp("dask")),
         ) as local,
         Client(local, set_as_default=False) as client,

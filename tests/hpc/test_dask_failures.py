@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import xiscan
 from tests.engine.helpers import finish, start, wait_until
-from tests.hpc.dask_cluster import LOOPBACK, NO_DASHBOARD, assert_loopback_only
+from tests.hpc.dask_cluster import LOOPBACK, NO_DASHBOARD, ON_LOOPBACK, assert_loopback_only
 from xiscan.engine import cluster, progress
 
 SCHEDULER = f"""
@@ -53,10 +53,7 @@ def test_the_client_says_what_it_waits_for_and_goes_on_with_a_new_worker(
             threads_per_worker=1,
             processes=False,
             protocol="tcp",
-            host=LOOPBACK,
-            dashboard_address=None,
-            worker_dashboard_address=NO_DASHBOARD["dashboard_address"],
-            scheduler_kwargs=NO_DASHBOARD,
+            **ON_LOOPBACK,
             local_directory=str(tmp_path),
         ) as local,
         Client(local, set_as_default=False) as client,
