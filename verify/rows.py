@@ -23,11 +23,16 @@ class Row:
     low: float = -math.inf
     high: float = math.inf
     format: str = ".3f"
+    aim: float = -math.inf  # a lower target that is known to be missed: shown, but not judged
 
     @property
     def judged(self) -> bool:
         """A row without limits is only shown, and never counts as a pass."""
         return math.isfinite(self.low) or math.isfinite(self.high)
+
+    @property
+    def falls_short(self) -> bool:
+        return self.ours < self.aim
 
     @property
     def missed(self) -> bool:

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from verify.manual import with_table
+from verify.manual import marker, with_table
 from verify.registry import Check, all_checks
 from verify.rows import Row
 from xiscan.io.atomic import atomic_output
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments, checks)
     names = options.names or [name for name in checks if checks[name].quick or not options.quick]
     if options.list:
-        _say(*(f"{name:<20}{checks[name].title}" for name in names))
+        _say(*(f"{name:<24}{checks[name].title}" for name in names))
         return 0
 
     failures: list[str] = []
@@ -38,11 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         passed += sum(row.judged and not row.missed for row in rows)
         failures += [f"{name}: {' '.join(_line(row).split())}" for row in rows if row.missed]
         if options.write:
-            page = with_table(PAGE.read_text(encoding="utf-8"), checks[name], rows)
-            with atomic_output(PAGE) as temporary:
-                temporary.write_text(page, encoding="utf-8")
+            write_table(checks[name], rows)
     _say(f"{passed} figures within their limits, {len(failures)} failures", *failures)
     return 1 if failures else 0
+
+
+def write_table(check: Check, rows: Sequence[Row]) -> None:
+    """On the page that has the check's table; or else on the first, in a new section."""
+    pages = {path: path.read_text(encoding="utf-8") for path in PAGE.parent.glob("validation*.md")}
+    path = next((path for path in pages if marker(check) in pages[path]), PAGE)
+    with atomic_output(path) as temporary:
+        temporary.write_text(with_table(pages[path], check, rows), encoding="utf-8")
 
 
 def _parse(arguments: Sequence[str] | None, checks: dict[str, Check]) -> argparse.Namespace:
@@ -51,7 +57,7 @@ def _parse(arguments: Sequence[str] | None, checks: dict[str, Check]) -> argpars
     parser.add_argument("--list", action="store_true", help="name the checks, and run none")
     parser.add_argument("--quick", action="store_true", help="fewer cases and replicates")
     parser.add_argument("--seed", type=int, default=DEFAULT_SEED)
-    parser.add_argument("--write", action="store_true", help="rewrite docs/validation.md's tables")
+    parser.add_argument("--write", action="store_true", help="rewrite the manual's tables")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.names if name not in checks]:
         parser.error(f"no check is named {unknown[0]}; choose from {', '.join(checks)}")
@@ -76,7 +82,7 @@ def _run(check: Check, seed: int, quick: bool) -> list[Row]:
 
 
 def _line(row: Row) -> str:
-    verdict = "MISS" if row.missed else "ok" if row.judged else "-"
+    verdict = "MISS" if row.missed else "low" if row.falls_short else "ok" if row.judged else "-"
     line = f"  {verdict:<5}{row.case:<34} {row.measure:<24} {row.ours:>9{row.format}}"
     if row.reference:
         line += f"  against {row.reference:<9}"

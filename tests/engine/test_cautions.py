@@ -34,6 +34,8 @@ def warnings_of(n_samples, **options):
         (60, {"knn": 5, "ci": "subsample"}, "--knn has no effect", True),
         (60, {"knn": 5, "level": 0.9}, "no effect", False),
         (60, {"level": 0.9, "ci": None}, "--level has no effect", True),
+        (60, {"seed": 5}, "--seed has no effect", True),
+        (60, {"seed": 5, "ties": "random"}, "no effect", False),
         (60, {"permutations": 50}, "no effect", True),
         (60, {"permutations": 99, "test": "permutation"}, "no effect", False),
         (60, {"permutations": 99, "test": "permutation"}, "Raise --permutations", True),
@@ -74,3 +76,9 @@ def test_small_studies_are_warned_of_with_strata_too(batches, phrase):
     with pytest.warns(xiscan.XiscanWarning) as caught:
         xiscan.scan(np.random.default_rng(0).random((12, 9)), labels, label="group", strata="batch")
     assert any(phrase in str(warning.message) for warning in caught)
+
+
+def test_a_class_of_one_sample_gets_a_note():
+    genes = np.random.default_rng(0).normal(size=(61, 5))
+    (note,) = xiscan.scan(genes, [*"ab" * 30, "lone"]).attrs["run"]["notes"]
+    assert "1 class of one sample ('lone')" in note

@@ -31,9 +31,11 @@ def test_the_table_is_the_releases(tmp_path, size, options):
     assert list(now.columns) == list(then.columns)
     pd.testing.assert_frame_equal(now[fixed], then[fixed], check_exact=True)
 
+    # No interval has zero width any more, and that of a perfect marker reaches 1.
+    is_widened = (then["se"] < 0.02) | (then["ci_high"] < 0.2 * then["se"]) | (now["ci_high"] == 1)
     unmoved = {
         tuple(P_VALUES): then["p_method"].isin(["exact", "wald", "permutation"]),
-        tuple(INTERVAL): ((then["tie_fraction"] == 0) | (options == "paper")) & (then["se"] > 0.02),
+        tuple(INTERVAL): ((then["tie_fraction"] == 0) | (options == "paper")) & ~is_widened,
     }
     for columns, rows in unmoved.items():
         pd.testing.assert_frame_equal(

@@ -16,7 +16,7 @@ from xiscan.results.files import read_results
 
 pytestmark = SMALL_STUDY
 
-STABLE = ["gene", "xi", "se", "n", "status", "top_class", "contribution_a"]
+STABLE = ["gene", "xi", "z", "n", "status", "top_class", "contribution_a"]
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name)
@@ -30,6 +30,8 @@ def assert_same_as_a_new_scan(table, stored):
     pd.testing.assert_frame_equal(
         table[STABLE].fillna(-1), new[STABLE].fillna(-1), check_dtype=False, rtol=1e-10
     )
+    # The standard error of a gene with ties has since become more accurate.
+    assert table["se"][2] == pytest.approx(new["se"][2], rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["ranked.tsv", "ranked.parquet"])

@@ -110,3 +110,15 @@ def test_limits_are_four_standard_errors_and_the_rounding():
     assert not rows.rounds_to("", "", 0.2249, "0.22").missed
     assert rows.rounds_to("", "", 0.2251, "0.22").missed
     assert 0.077 < rows.rate_at_most("", "", Estimate(0, 1000), 0.05).high < 0.081
+
+
+@pytest.mark.parametrize(
+    ("row", "cell"),
+    [
+        (Row("a", "b", 3.75, "≤ 2", high=6.25, format=".2f"), "3.75 (≤ 6.25)"),
+        (Row("a", "b", 0.51, "0.50", 0.41, 0.59, ".2f"), "0.51 (0.50; 0.41 to 0.59)"),
+        (Row("a", "b", 0.1, "≥ 0.25", format=".2f", aim=0.25), "**0.10 (≥ 0.25), missed**"),
+    ],
+)
+def test_a_figure_stands_beside_the_limit_that_it_was_held_to(row, cell):
+    assert f"| a | {cell} |" in markdown_table([row])

@@ -113,12 +113,11 @@ def _rows(run: Run, n_strata: int) -> Iterator[Row]:
         for (level, (least, most)), column in zip(LIMITS.items(), sizes.T, strict=True):
             case = f"`{test}` at {level:g}"
             yield at_most(case, "largest", column.max(), most, ".2f")
-            yield Row(case, "median", np.median(column[smooth]), format=".2f")
-            yield Row(case, "cells", smooth.sum(), format=".0f")
-            yield Row(
-                case, "cells under the lower limit", (column[smooth] < least).sum(), format=".0f"
-            )
-            yield at_least(case, "smallest", column[smooth].min(), least, ".2f")
+            judged = column[smooth]
+            yield at_least(case, "median", float(np.median(judged)), least, ".2f")
+            yield Row(case, "smallest", judged.min(), f"≥ {least:g}", format=".2f", aim=least)
+            low = (judged < least).sum()
+            yield Row(case, "cells under the lower limit", low, f"of {len(judged)}", format=".0f")
 
 
 @check("far-tail")

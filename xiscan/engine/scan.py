@@ -24,7 +24,7 @@ from xiscan.errors import warn
 from xiscan.kernels.compiler.cache import on_compile
 from xiscan.results.kind import Record, Result, table_named
 from xiscan.results.ranking import Genes
-from xiscan.scoring.cautions import about_scan
+from xiscan.scoring.cautions import about_scan, notes_about
 from xiscan.scoring.scorer import Scores
 from xiscan.settings import Settings
 from xiscan.study.opening import open_study
@@ -81,7 +81,9 @@ class Scan:
         # A work directory may be merged later, with a summary.
         more = table.summary_needs if how.summarised or how.work_dir else ()
         self._scorer = table.scorer(dataset.design, replace(settings, also=(*settings.also, *more)))
-        self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings)]
+        is_thinned = dataset.options.depth == "thin"
+        self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings, is_thinned)]
+        self._notes = list(notes_about(dataset.design))
         self._warned: set[str] = set()
 
     def check(self) -> None:
@@ -242,7 +244,8 @@ class Scan:
         """The notes and warnings so far. Reading and scoring may add to them."""
         messages = [*self.dataset.warnings, *self._matrix.warnings, *self._cautions]
         self._warn(messages)
-        return {"notes": [*self.dataset.notes, *self._matrix.notes], "warnings": messages}
+        notes = [*self.dataset.notes, *self._matrix.notes, *self._notes]
+        return {"notes": notes, "warnings": messages}
 
     def _warn(self, messages: Sequence[str]) -> None:
         for message in messages:

@@ -116,7 +116,7 @@ def is_read_whole(matrix: Matrix) -> bool:
     if isinstance(matrix, TableMatrix):
         return not matrix.table.typed  # text
     if isinstance(matrix, CompressedMatrix):
-        return not matrix._by_gene
+        return not matrix.by_gene
     return isinstance(matrix, StagedMatrix) and not isinstance(matrix, DenseMatrix)
 
 

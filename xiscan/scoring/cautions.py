@@ -59,7 +59,8 @@ def narrow_interval(n: int) -> str:
     )
 
 
-def about_scan(design: Design, settings: Settings) -> Iterator[str]:
+def about_scan(design: Design, settings: Settings, uses_seed: bool) -> Iterator[str]:
+    """`uses_seed` says whether preparing the study drew random numbers."""
     for label in design.labels:
         cells = _cells(design, label)
         n = int(cells.sum())
@@ -72,6 +73,13 @@ def about_scan(design: Design, settings: Settings) -> Iterator[str]:
                 "or limma's suits a few replicates better than a rank test."
             )
     yield from _without_effect(settings)
+    if settings.seed != Settings.seed and not (uses_seed or draws_at_random(settings)):
+        yield "--seed has no effect here: nothing in this scan is drawn at random."
+
+
+def draws_at_random(settings: Settings) -> bool:
+    needs_seeds = named_test(settings.test).needs_seeds
+    return needs_seeds or settings.ties == "random" or settings.ci == "subsample"
 
 
 def notes_about(design: Design) -> Iterator[str]:

@@ -15,7 +15,7 @@ from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import OptionError
 from xiscan.kernels.compiler.vectors import SQUARE
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.cautions import about_strata
+from xiscan.scoring.cautions import about_strata, draws_at_random
 from xiscan.scoring.detection import detected_enough
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.label_scores import COMPARATORS, LabelScores
@@ -52,7 +52,7 @@ class Scorer:
         self._sizes = [self._stratum_sizes(label) for label in design.labels]
         self._runs = [RunsNull(sizes) for sizes in self._sizes]
         self._codes = [np.array(label.codes, np.int32) for label in design.labels]
-        self._draws = random_ties or self.test.needs_seeds or settings.ci == "subsample"
+        self._draws = draws_at_random(settings)
         self._per_thread = threading.local()
         self._refuse_what_cannot_be_done()
         self.warnings = list(dict.fromkeys(about_strata(design, settings)))

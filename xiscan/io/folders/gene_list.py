@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import trim_all
-from xiscan.io.folders.sample_file import Rows, SampleFile, is_counter
+from xiscan.io.folders.sample_file import FileRows, SampleFile, is_counter
 from xiscan.io.phrases import counted, some
 
 _ORDERS_KEPT = 4  # nearly always, every file has the first one's
@@ -35,7 +35,7 @@ class GeneList:
         self._orders: list[Order] = []
         self._first_file = ""
 
-    def order_of(self, file: SampleFile, rows: Rows) -> Order:
+    def order_of(self, file: SampleFile, rows: FileRows) -> Order:
         for order in self._orders:
             if order.ids.equals(rows.ids):
                 return order

@@ -18,7 +18,7 @@ from xiscan.io.folders.finding import Found, choose_output, files_within, find_f
 from xiscan.io.folders.gene_list import GeneList, about_absent_genes
 from xiscan.io.folders.names import bare, shared_ending, unpacked
 from xiscan.io.folders.programs import STRANDS
-from xiscan.io.folders.sample_file import Rows, SampleFile
+from xiscan.io.folders.sample_file import FileRows, SampleFile
 from xiscan.io.folders.sample_sheet import SAMPLE_ID
 from xiscan.io.folders.samples import Samples, name_samples
 from xiscan.io.matrices.pieces import Piece
@@ -195,12 +195,12 @@ class FolderMatrix(StagedMatrix):
         self.warnings += [warning for file in self._files for warning in file.warnings][:1]
         return genes.ids, [symbols[gene] for gene in genes.ids] if symbols else None
 
-    def _each_file(self) -> Iterator[tuple[SampleFile, Rows]]:
+    def _each_file(self) -> Iterator[tuple[SampleFile, FileRows]]:
         """In order, with a few read ahead by other threads."""
         threads = max(
             min(self.workspace.threads, self.workspace.memory // 4 // _BYTES_PER_THREAD), 1
         )
-        waiting, ahead = iter(self._files), deque[Future[Rows]]()
+        waiting, ahead = iter(self._files), deque[Future[FileRows]]()
         with ThreadPoolExecutor(threads) as pool:
             for file in self._files:
                 for later in islice(waiting, threads + 1 - len(ahead)):

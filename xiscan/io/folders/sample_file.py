@@ -34,7 +34,7 @@ def is_counter(name: str) -> bool:
     return name in _COUNTERS
 
 
-class Rows(NamedTuple):
+class FileRows(NamedTuple):
     ids: pa.Array  # as written, counters included
     values: np.ndarray
 
@@ -55,7 +55,7 @@ class SampleFile:
     def _rows(self) -> TextRows:
         return TextRows(self.file, self.heading.dialect, self.heading.width, self.heading.last_line)
 
-    def read(self, measure: str) -> Rows:
+    def read(self, measure: str) -> FileRows:
         ids = self.heading.positions[self.heading.output.ids]
         numbers = Numbers(self.heading.positions[measure], self._style(measure))
         batches, count = [], 0
@@ -66,7 +66,7 @@ class SampleFile:
         if not batches:
             raise XiscanError(f"{self.name} has a header but no rows. Copy it again, or remove it.")
         values = np.concatenate([batch.numbers for batch in batches])
-        return Rows(pa.concat_arrays([batch.texts[0] for batch in batches]), values)
+        return FileRows(pa.concat_arrays([batch.texts[0] for batch in batches]), values)
 
     def symbols(self) -> dict[str, str]:
         output, positions = self.heading.output, self.heading.positions

@@ -97,7 +97,7 @@ class CompressedMatrix(ArrayMatrix):
     ) -> None:
         self._values, self._indices, self._offsets = arrays
         super().__init__(name, shape, self._values.dtype, workspace)
-        self._by_gene = by_gene
+        self.by_gene = by_gene
         self.in_memory = self._trusted = isinstance(self._values, np.ndarray)
         offsets = self._offsets
         if not (
@@ -114,16 +114,16 @@ class CompressedMatrix(ArrayMatrix):
         return int(self._offsets[-1]) / max(self.n_genes, 1)
 
     def stored_in(self, start: int, stop: int) -> int:
-        if self._by_gene:
+        if self.by_gene:
             return int(self._offsets[stop] - self._offsets[start])
         return super().stored_in(start, stop)
 
     def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
-        if not self._by_gene:
+        if not self.by_gene:
             super().prepare(start, stop, progress)
 
     def read(self, start: int, stop: int) -> Block:
-        block = self._slice(start, stop) if self._by_gene else super().read(start, stop)
+        block = self._slice(start, stop) if self.by_gene else super().read(start, stop)
         assert isinstance(block, SparseBlock)
         return without_repeats(block)
 
@@ -152,7 +152,7 @@ class CompressedMatrix(ArrayMatrix):
         """These genes, or if it is stored by sample these samples, as the block's 'genes'."""
         offsets = self._offsets[start : stop + 1].astype(np.int64)
         stored = slice(int(offsets[0]), int(offsets[-1]))
-        indices, size = self._indices[stored], self.n_samples if self._by_gene else self.n_genes
+        indices, size = self._indices[stored], self.n_samples if self.by_gene else self.n_genes
         # Compiled code trusts these, and would write outside its arrays.
         if len(indices) and not 0 <= indices.min() <= indices.max() < size:
             raise self._damaged("an entry lies outside its shape")

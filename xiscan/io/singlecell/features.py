@@ -40,7 +40,7 @@ def with_features(
     if given is not None and len(features.ids) == matrix.n_genes:
         rows = _rows_of(matrix.name, features, given)
         note = f"{matrix.name}: {len(rows):,} of {matrix.n_genes:,} features are of {given!r}."
-        matrix = ChosenGenes(matrix, np.array(rows))
+        matrix = ChosenFeatures(matrix, np.array(rows))
         matrix.notes.append(note)
         features = Features(*(column and [column[row] for row in rows] for column in features))  # type: ignore[arg-type]
     for what, column in (("kind of feature", features.kinds), ("genome", features.genomes)):
@@ -70,7 +70,7 @@ def _rows_of(name: str, features: Features, given: str) -> list[int]:
     return [row for row, group in enumerate(column) if group == given]
 
 
-class ChosenGenes(ArrayMatrix):
+class ChosenFeatures(ArrayMatrix):
     """Some rows, in rising order, of a sparse matrix that is stored by sample."""
 
     sparse = True
