@@ -80,5 +80,5 @@ def test_small_studies_are_warned_of_with_strata_too(batches, phrase):
 
 def test_a_class_of_one_sample_gets_a_note():
     genes = np.random.default_rng(0).normal(size=(61, 5))
-    (note,) = xiscan.scan(genes, [*"ab" * 30, "lone"]).attrs["run"]["notes"]
+    *_, note = xiscan.scan(genes, [*"ab" * 30, "lone"]).attrs["run"]["notes"]
     assert "1 class of one sample ('lone')" in note

@@ -179,6 +179,10 @@ def _extremes(
             second += sizes[g] * along**2 / n
             third += sizes[g] * along**3 / n
         skewness = abs(third) / (second * math.sqrt(second))
+        if len(scores) > 1 and third > 0:
+            # The end stands out from its set. Go halfway to the set that has the end's own score.
+            reach = length / math.sqrt(second)
+            skewness = max(skewness, 0.5 * (skewness + reach - 1 / reach))
         size = max(np.floor(0.5 * n * (1 - skewness / math.sqrt(skewness**2 + 4)) + 0.5), 1.0)
         pair = second / length * n * n / (size * (n - size))
         single = -pair * (0.5 if is_kruskal else size / n)

@@ -153,7 +153,7 @@ class Nulls:
         """Every case's PMethod; and the cases to list with their COUNTS, like ones together."""
         method = np.where(few_ties | untied, PMethod.scaled_runs, PMethod.moments).astype(np.int8)
         is_useful = self._effort.is_whole_test or log_p < np.minimum(_LOG_USEFUL, self.log_to_beat)
-        cases = np.flatnonzero(~untied & is_useful)
+        cases = np.flatnonzero(~untied & (is_useful | few_ties))
         counts = np.empty(len(cases), COUNTS)
         if len(cases):
             aligned, factorials = self._context.aligned, self._log_factorials
