@@ -96,7 +96,7 @@ def _counts(rng: np.random.Generator, means: np.ndarray, dispersion: float) -> n
 def _effects(rng: np.random.Generator, in_class: np.ndarray, fold: float) -> np.ndarray:
     """Samples × 1,000 genes: the first 100 are up or down by `fold` in the class."""
     effects = np.ones((len(in_class), 1000))
-    effects[in_class, :100] = fold ** rng.choice([-1, 1], 100)
+    effects[in_class, :100] = fold ** rng.choice([-1.0, 1.0], 100)
     return effects
 
 

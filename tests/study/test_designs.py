@@ -83,6 +83,16 @@ def test_pooling_is_summing_and_scaling(memory):
     np.testing.assert_allclose(pooled, sums.div(sums.sum(axis=1), axis=0) * 1e6)
 
 
+def test_pooled_totals_are_corrected_for_a_large_marker_unless_asked_not_to():
+    counts, about = count_study(n_genes=400)
+    counts["G0"] = np.where(about["group"] == "b", counts.sum(axis=1) // 4, 0)
+    hits = [
+        (scan(counts, about, pool="cage", test="shift", normalise=way)["q_value"] <= 0.05).sum()
+        for way in (None, "total")
+    ]
+    assert hits[0] <= 2 < 100 < hits[1]
+
+
 def test_other_cells_stand_in_for_a_missing_value():
     counts = COUNTS.astype(float).assign(G1=10.0, G2=5.0)
     counts.iloc[0, 1] = counts.iloc[1::20, 2] = np.nan

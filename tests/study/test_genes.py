@@ -12,7 +12,7 @@ import xiscan
 from tests.engine.helpers import run
 from tests.study.helpers import count_study, scan, warnings_of, write
 from xiscan.errors import OptionError, XiscanError
-from xiscan.study import wrapped
+from xiscan.study import genes as choosing
 
 COUNTS, ABOUT = count_study()
 CHOSEN = ["G0", "G7", "G8", "G31", "G59"]
@@ -20,7 +20,7 @@ CHOSEN = ["G0", "G7", "G8", "G31", "G59"]
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array, sparse.csc_array])
 def test_a_list_gives_the_table_of_those_genes_alone(form, monkeypatch):
-    monkeypatch.setattr(wrapped, "VALUES_AT_ONCE", 600)
+    monkeypatch.setattr(choosing, "_LEAST_AT_ONCE", 600)
     places = [0, 7, 8, 31, 59]
     labels = ABOUT["group"].to_numpy()
     table = scan(form(COUNTS.to_numpy()), labels, genes=places[::-1], also="position")

@@ -18,8 +18,9 @@ from xiscan.io.sources import find_source
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
 from xiscan.io.workspace import TemporaryFolder
 from xiscan.study.prepared import Study
-from xiscan.study.wrapped import Wrapped, genes_at_once, small_runs, stack_genes, take_genes
+from xiscan.study.wrapped import Wrapped, stack_genes, take_genes
 
+_LEAST_AT_ONCE = 200_000  # values; smaller reads would decode the same part of a file again
 _ENSEMBL_VERSION = re.compile(r"(ENS[A-Z]*\d{6,})\.\d+")
 
 
@@ -44,20 +45,21 @@ class ChosenGenes(Wrapped):
             super().prepare(first, last + 1, progress)
 
     def read(self, start: int, stop: int) -> Block:
-        return stack_genes(list(self._pieces(self._positions[start:stop])))
+        allowed = max(self.stored_in(start, stop) * 1.25, _LEAST_AT_ONCE)
+        return stack_genes(list(self._pieces(self._positions[start:stop], allowed)))
 
     def read_bytes(self, n_genes: int) -> int:
-        return self.source.read_bytes(n_genes + 2 * genes_at_once(self.source))
+        between = _LEAST_AT_ONCE / max(self.stored_per_gene, 1)
+        return self.source.read_bytes(int(1.5 * n_genes + between))
 
-    def _pieces(self, wanted: np.ndarray) -> Iterator[Block]:
-        """Genes that lie near each other are read together, with those between them."""
-        reach = genes_at_once(self.source)
-        while len(wanted):
-            near, wanted = np.split(wanted, [np.searchsorted(wanted, wanted[0] + reach)])
-            for run in small_runs(self.source, range(near[0], near[-1] + 1)):
-                rows = near[(near >= run.start) & (near < run.stop)] - run.start
-                if len(rows):
-                    yield take_genes(self.source.read(run.start, run.stop), rows)
+    def _pieces(self, wanted: np.ndarray, allowed: float) -> Iterator[Block]:
+        """Genes are read with those between them, if that takes no more than `allowed` values."""
+        first, stop = int(wanted[0]), int(wanted[-1]) + 1
+        if len(wanted) == 1 or self.source.stored_in(first, stop) <= allowed:
+            yield take_genes(self.source.read(first, stop), wanted - first)
+            return
+        for half in np.array_split(wanted, 2):
+            yield from self._pieces(half, allowed)
 
 
 def choose_genes(study: Study) -> None:

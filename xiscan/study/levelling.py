@@ -37,7 +37,7 @@ def level_samples(comparison: Comparison) -> None:
         depth = _depth(comparison)
         if depths.given is not None:
             comparison.decisive.append(depth[comparison.used].tolist())
-        if options.depth:
+        if options.depth or not options.normalise:  # --normalise total alone is plain CPM
             depth = _without_composition(comparison, depth)
 
     if options.depth == "thin":
@@ -124,7 +124,7 @@ def _without_composition(comparison: Comparison, depth: np.ndarray) -> np.ndarra
         f"{factors.max():.2f}."
     )
     depth = np.where(comparison.used, depth / factors[label.codes], 1)
-    if comparison.options.depth == "thin":
+    if comparison.options.depth != "match":
         return depth
     # Samples of one class and total would otherwise be tied with each other and with no one else.
     return np.exp(np.rint(np.log(depth) / _SAME_DEPTH) * _SAME_DEPTH)

@@ -57,10 +57,6 @@ class Wrapped(Matrix):
         self.source.close()
 
 
-def genes_at_once(matrix: Matrix) -> int:
-    return max(int(VALUES_AT_ONCE / max(matrix.stored_per_gene, 1)), 1)
-
-
 def small_runs(matrix: Matrix, genes: range) -> Iterator[range]:
     """These prepared genes in runs that are small, even where a sparse matrix is dense."""
     too_large = matrix.stored_in(genes.start, genes.stop) > 2 * VALUES_AT_ONCE
