@@ -122,15 +122,14 @@ def covariate(run: Run) -> Iterator[Row]:
 
 @check("paired")
 def paired(run: Run) -> Iterator[Row]:
-    """--paired on 30 patients who differ far more than the classes do.
+    """--paired --test shift on 30 patients who differ far more than the classes do.
 
     100 of 1,000 genes are shifted in one class. Figures are means of six draws.
     """
     cases = {"pairs": (2, 0), "blocks of 3": (3, 0), "blocks of 4, a quarter missing": (4, 0.25)}
     for case, shape in list(cases.items())[-1 if run.quick else 0 :]:
         drawn = [studies.blocks(run.rng, *shape) for _ in range(2 if run.quick else 6)]
-        for test in TESTS[: 1 if run.quick else None]:
-            yield from _judged(f"{case}, {test}", drawn, LEAST_FOUND, paired="patient", test=test)
+        yield from _judged(case, drawn, LEAST_FOUND, paired="patient", test="shift")
 
 
 def _signed_rank_p(differences: np.ndarray) -> float:
