@@ -31,12 +31,12 @@ def warm_up(scorer: Scorer, dtype: np.dtype, sparse: bool, threads: int, spare_b
 
 def _compile_in_two_processes(scorer: Scorer, dtype: np.dtype, sparse: bool) -> None:
     """The p-values' kernels are only found by scoring a gene. So the other process begins with
-    the sort, which that needs, and goes on to what it does not need."""
+    kernels that scoring needs, and goes on to those that it can do without."""
     settings, labels = scorer.settings, scorer.design.labels
     calls = example_calls(room_to_slide(len(labels[0].classes)) is not None, dtype)
     if calls["sort_genes"].is_compiled():
         return
-    theirs, ours = ["sort_genes", "sort_and_count"], ["tabulate", "count_matches"]
+    theirs, ours = ["sort_genes", "count_matches"], ["tabulate", "sort_and_count"]
     if settings.ci == "knn":
         theirs.append("knn_variance")
     if not sparse and dtype in TRANSPOSED_TYPES:
@@ -48,7 +48,7 @@ def _compile_in_two_processes(scorer: Scorer, dtype: np.dtype, sparse: bool) -> 
     with compiled_meanwhile([calls[name] for name in theirs]) as wait_for:
         for name in ours:
             calls[name].kernel.compile(calls[name].signature)
-        wait_for(calls["sort_and_count"])
+        wait_for(calls["count_matches"])
         genes = _likely_genes(len(labels[0].codes), sparse)
         without_interval.score(genes, ["gene"] * len(genes))
 

@@ -12,7 +12,10 @@ from xiscan.kernels.groups import Groups, most_groups
 
 @kernel
 def between_class_share(groups: Groups, on_ranks: bool, out: np.ndarray) -> None:
-    """η² of the values, or of their midranks: the Kruskal–Wallis statistic over n − 1."""
+    """Set `out[segment]` to η², the share of the sum of squares that lies between classes.
+
+    With `on_ranks` it is that of the midranks: the Kruskal–Wallis statistic over n − 1.
+    """
     n_segments, n_classes = groups.class_sizes.shape
     sums, scores = np.empty(n_classes, np.float64), np.empty(most_groups(groups), np.float64)
     for segment in range(n_segments):
@@ -32,7 +35,10 @@ def between_class_share(groups: Groups, on_ranks: bool, out: np.ndarray) -> None
 
 @kernel
 def distance_correlation(groups: Groups, out: np.ndarray) -> None:
-    """Székely, Rizzo and Bakirov's dCor against one-hot labels, from sorted prefix sums."""
+    """Set `out[segment]` to the dCor of Székely, Rizzo and Bakirov (2007) against one-hot labels.
+
+    The values are sorted, so each sum of distances comes from running totals.
+    """
     n_segments, n_classes = groups.class_sizes.shape
     scores = np.empty(most_groups(groups), np.float64)
     seen, seen_sum = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
@@ -72,7 +78,10 @@ def distance_correlation(groups: Groups, out: np.ndarray) -> None:
 
 @kernel
 def chatterjee(groups: Groups, out: np.ndarray) -> None:
-    """Chatterjee's ξ of the class codes on the values, averaged over the orders of tied values."""
+    """Set `out[segment]` to the ξ of Chatterjee (2021) of the class codes on the values.
+
+    It is averaged over the orders of tied values.
+    """
     n_segments, n_classes = groups.class_sizes.shape
     ranks = np.empty(n_classes, np.int64)
     for segment in range(n_segments):

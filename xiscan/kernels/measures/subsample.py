@@ -15,7 +15,10 @@ _DRAWS = 999
 
 @kernel
 def subsample_variance(groups: Groups, seeds: np.ndarray, variance: np.ndarray) -> None:
-    """m × the variance of ξ′ over subsamples of m = ⌊n^0.65⌋, drawn without replacement."""
+    """Set `variance[gene]` to m times the variance of ξ′ over subsamples of m = ⌊n^0.65⌋.
+
+    They are drawn without replacement, from the gene's entry in `seeds` (uint64).
+    """
     n_classes = groups.class_sizes.shape[1]
     counts, tally = np.zeros(n_classes, np.int64), np.zeros(n_classes, np.int64)
     follower, last_share = np.empty(n_classes, np.int64), np.zeros(n_classes, np.float64)
@@ -87,6 +90,11 @@ def _subsample_xi(
     follower: np.ndarray,
     last_share: np.ndarray,
 ) -> float:
+    """ξ′ of the `chosen` samples, given each sample's class and, in `owners`, its group.
+
+    The rest is room for each class: its size, its count in this group, where the group after its
+    last one starts, and its share of that last group.
+    """
     m = len(chosen)
     for j in range(len(counts)):
         counts[j], follower[j] = 0, -1

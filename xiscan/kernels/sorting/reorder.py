@@ -11,7 +11,10 @@ from xiscan.kernels.sorting.sort import Sorted
 
 @kernel
 def split_strata(genes: Sorted, stratum_of: np.ndarray, n_strata: int, out: Sorted) -> None:
-    """Make segment `gene * n_strata + stratum` of each gene, keeping the sorted order."""
+    """Make segment `gene * n_strata + stratum` of each gene, keeping the sorted order.
+
+    `stratum_of` (uint32) gives each sample's stratum. All of `out` is filled in, its offsets too.
+    """
     next_free = np.empty(n_strata, np.int64)
     out.offsets[0] = 0
     for gene in range(len(genes.n_sorted)):
@@ -42,7 +45,8 @@ def jitter_ranks(
 ) -> None:
     """Fill `out[gene, sample]` with values in the same order, but with ties in a random order.
 
-    That order depends on the two keys alone, not on where a gene or sample stands in the matrix.
+    That order depends on the gene's and the sample's key (uint64),
+    not on where a gene or sample stands in the matrix.
     """
     n_samples = len(sample_keys)
     for gene in range(len(genes.n_sorted)):
