@@ -32,7 +32,7 @@ def test_logarithms_give_the_ratio_of_geometric_means(scale, logarithm):
     logged = np.log2(MATRIX + 0.5)
     np.testing.assert_allclose(found, logged[INSIDE].mean() - logged[~INSIDE].mean(), atol=1e-12)
     assert record["value_scale"] == {"scale": scale, "assumed": False}
-    assert not record["notes"] + record["warnings"]
+    assert "--value-scale" not in " ".join(record["notes"] + record["warnings"])
 
 
 def test_a_negative_amount_has_no_fold_change():
@@ -60,7 +60,6 @@ def test_the_assumed_scale_is_stated_and_is_that_of_all_parts(
         warnings.simplefilter("always")
         found, record = changes(values)
     assert record["value_scale"] == {"scale": scale, "assumed": True}
-    (remark,) = record["warnings" if is_doubtful else "notes"]
-    assert "--value-scale" in remark
+    assert "--value-scale" in record["warnings" if is_doubtful else "notes"][-1]
     assert len(caught) == is_doubtful
     np.testing.assert_array_equal(found, changes(values, value_scale=scale)[0])

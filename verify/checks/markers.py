@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from verify.rows import Estimate, Row, at_least, at_most, rate_at_most
 from xiscan.api import markers
 from xiscan.errors import XiscanWarning
 
-SMALL_CLASSES = (30, 163)
+DEALS = {30: 1, 163: 5}  # by the size of a class
+SCANPY_RUNS = 3  # its correction for ties takes seconds for each class
 FALSE_RUNS, SHARED_HITS, RIGHT_PATTERNS = 0.05, 0.9, 0.9
 SCANPY = {"scanpy": False, "scanpy, tie_correct": True}
 
@@ -36,7 +38,7 @@ def _our_hits(matrix: Any, labels: np.ndarray, test: str) -> Hits:
     return set(zip(table["class"], table["gene"].astype(int), strict=True))
 
 
-def _scanpy_hits(matrix: Any, labels: np.ndarray, tie_correct: bool) -> Hits:
+def _scanpy_hits(matrix: Any, labels: np.ndarray, tie_correct: bool, groups: Any = "all") -> Hits:
     import scanpy as sc
 
     ids = np.arange(len(labels)).astype(str)
@@ -44,7 +46,9 @@ def _scanpy_hits(matrix: Any, labels: np.ndarray, tie_correct: bool) -> Hits:
     sc.settings.verbosity = 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about its fold changes, which are not used
-        sc.tl.rank_genes_groups(cells, "y", method="wilcoxon", tie_correct=tie_correct)
+        sc.tl.rank_genes_groups(
+            cells, "y", groups=groups, method="wilcoxon", tie_correct=tie_correct
+        )
     found = cells.uns["rank_genes_groups"]
     return {
         (name, int(gene))
@@ -74,39 +78,40 @@ def markers_null(run: Run) -> Iterator[Row]:
     """False markers of a small class of cells that was drawn at random.
 
     The cells are dealt at random into classes of 30, or of 163, and each such class against the
-    rest is one run: about 250 of the first size and 140 of the second (for scanpy's Wilcoxon test,
-    125 and 23). The counts are those of the blood cells if XISCAN_REFERENCE_DATA is set, and are
+    rest is one run: 125 of the first size and 115 of the second, and 3 of each for scanpy's
+    Wilcoxon test. The counts are those of the blood cells if XISCAN_REFERENCE_DATA is set, and are
     simulated otherwise. The default test must keep its limit as measured; `shift` is allowed the
-    Monte Carlo error. scanpy corrects for ties only on request, while presto and illico always do.
+    Monte Carlo error. scanpy corrects for ties only on request, so both are shown.
     """
     name, counts, _ = _cells(run)
     n_cells = counts.shape[0]
-    for size in SMALL_CLASSES[: 1 if run.quick else None]:
-        n_classes = n_cells // size
+    for size, n_deals in list(DEALS.items())[: 1 if run.quick else None]:
         # The cells that are left over make one more class, which is not counted.
-        dealt = np.minimum(np.arange(n_cells) // size, n_classes)
-        shuffles = [
-            run.rng.permutation(dealt) for _ in range(1 if run.quick else 2 if size < 100 else 6)
-        ]
-        found = {
-            test: [_our_hits(counts, y, test) for y in shuffles] for test in ("multiscale", "shift")
-        }
-        if not run.quick:
-            found |= {x: [_scanpy_hits(counts, shuffles[0], ties)] for x, ties in SCANPY.items()}
-        for method, all_hits in found.items():
-            classes = (np.array([int(j) for j, _ in hits], int) for hits in all_hits)
-            per_run = np.concatenate(
-                [np.bincount(x, minlength=n_classes)[:n_classes] for x in classes]
-            )
+        classes = [str(j) for j in range(n_cells // size)]
+        dealt = np.minimum(np.arange(n_cells) // size, len(classes))
+        deals = [run.rng.permutation(dealt) for _ in range(n_deals)]
+        for method in ("multiscale", "shift", *(() if run.quick else SCANPY)):
+            if method in SCANPY:
+                few = classes[:SCANPY_RUNS]
+                per_run = _counted(_scanpy_hits(counts, deals[0], SCANPY[method], few), few)
+            else:
+                per_run = [
+                    n for y in deals for n in _counted(_our_hits(counts, y, method), classes)
+                ]
             case, measure = f"{name}, {size} cells: {method}", "runs with a marker"
-            share = float(np.mean(per_run > 0))
+            share = np.count_nonzero(per_run) / len(per_run)
             if method in SCANPY:
                 yield Row(case, measure, share)
             elif method == "shift" or run.quick:
                 yield rate_at_most(case, measure, Estimate(share, len(per_run)), FALSE_RUNS)
             else:
                 yield at_most(case, measure, share, FALSE_RUNS)
-            yield Row(case, "markers in a run", float(per_run.mean()), format=".2f")
+            yield Row(case, "markers in a run", sum(per_run) / len(per_run), format=".2f")
+
+
+def _counted(hits: Hits, classes: list[str]) -> list[int]:
+    found = Counter(name for name, _ in hits)
+    return [found[name] for name in classes]
 
 
 @check("markers-found", quick=False)

@@ -51,7 +51,10 @@ class MarkerScorer(Scorer):
         return super().working_bytes() + self._kept_bytes
 
     def _cells_per_gene(self) -> int:
-        """Each class is a scan of its own, with two classes."""
+        """Against the rest, all the classes' two-class scans are in memory together. Against a
+        reference they take turns."""
+        if self._references[0] is not None:
+            return super()._cells_per_gene()
         return sum(sizes.shape[1] * (2 * len(sizes) + 8) for sizes in self._sizes)
 
     def _label_scores(self, number: int, context: Context) -> _LabelMarkers:
