@@ -47,7 +47,7 @@ def test_depth_is_plotted_only_where_it_matters(tmp_path):
             ["within each pair (60 blocks)", "thinned binomially", "(seed 4)", "Wilcoxon"],
         ),
         (
-            "--pool host --normalise median-ratio",
+            "--pool host --normalise median-ratio --test shift",
             ["(pseudobulk; 20 donors)", "median-of-ratios", "120 samples, kept 20 for group"],
         ),
     ],
@@ -56,6 +56,7 @@ def test_the_page_follows_the_design(tmp_path, options, sentences):
     page = report(tmp_path, *options.split())
     assert [sentence for sentence in sentences if sentence not in page] == []
     assert 'class="panel"' in page
+    assert "number of runs" not in page
 
 
 def test_panels_outlive_the_list_of_genes_and_older_p_values(tmp_path):

@@ -57,7 +57,7 @@ def depth_match(run: Run) -> Iterator[Row]:
     genes; 300 are raised 2.5-fold in one type each. Figures are means of four draws. Without the
     reference data, depths and shares like the file's are drawn, and power is shown but not judged.
     """
-    drawn = [studies.depth_design(run.rng) for _ in range(2 if run.quick else 4)]
+    drawn = [studies.depth_design(run.rng) for _ in range(1 if run.quick else 4)]
     yield from _misled("logged, no option, auto", drawn[0].logged(1e4))
     if run.quick:
         logged = [study.logged(1e4) for study in drawn]

@@ -17,8 +17,11 @@ _NULL_METHODS = {
     "saddlepoint": "a saddlepoint approximation to the distribution of the number of runs",
     "scaled_runs": "the distribution of the number of runs rescaled to the variance under the "
     "gene's ties",
-    "moments": "a tail fitted to the first three exact permutation moments under the gene's ties",
+    "moments": "a tail fitted to the permutation moments under the gene's ties",
     "monte_carlo": "random shuffles of the labels",
+}
+_NULL_METHODS_OF_RANK_SUMS = _NULL_METHODS | {
+    "saddlepoint": "a saddlepoint tail from the exact cumulants of the rank sums",
 }
 _ADJUSTMENTS = {
     "bh": "the Benjamini–Hochberg procedure",
@@ -100,12 +103,13 @@ def _missing(run: Run, table: pd.DataFrame) -> str:
 
 def _test(run: Run) -> str:
     counts, unit = run.p_methods, "test" if len(run.labels) > 1 else "gene"
+    test = "shift" if run.paired else run.settings.test
+    words = _NULL_METHODS_OF_RANK_SUMS if test == "shift" else _NULL_METHODS
     nulls = [
-        _NULL_METHODS.get(method, method) + (f" ({counted(genes, unit)})" * (len(counts) > 1))
+        words.get(method, method) + (f" ({counted(genes, unit)})" * (len(counts) > 1))
         for method, genes in sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     ]
     within = " within blocks" if run.paired else " within strata" if run.strata else ""
-    test = "shift" if run.paired else run.settings.test
     return named_test(test).methods_sentence(run.settings, within, listed(nulls))
 
 
