@@ -12,7 +12,7 @@ import pytest
 
 import xiscan
 from tests.panel.helpers import four_classes
-from tests.report.helpers import HOSTILE, run, svg_texts, write_study
+from tests.report.helpers import HOSTILE, ROOT, run, svg_texts, write_study
 
 
 def pictures(page):
@@ -99,3 +99,13 @@ for module in (first_gene, neighbours, ranks):
 """
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True)
     assert sorted(done.stdout.split()) == ["1"] * 6 + ["2"]
+
+
+def test_the_manuals_python_example(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs" / "panels.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert 1 <= names["size"] <= 3
+    assert len(names["adds"]) == 12_625
+    assert 0 < names["added"] < names["together"] < 1

@@ -15,7 +15,7 @@ from xiscan.scoring.panel.samples import Samples
 VOTERS = 5  # the nearest training samples that vote on a class
 # Each fold's samples are the other folds' neighbours, which can double the variance.
 _SHARED_NEIGHBOURS = np.sqrt(2)
-_CLEAR_QUANTILE = 0.995  # high, because the best of all sizes is judged
+_CLEAR_QUANTILE = 0.999  # high, because the best of all sizes is judged and its tail is long
 
 
 class Verdict(NamedTuple):
