@@ -15,8 +15,9 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import f_classif
 
-L1_GENES = 2000
-TREES = 100
+LEAST_CORRELATION = 0.001  # what mrmr-selection puts in place of a smaller one
+L1_GENES = 500
+TREES = 50
 
 
 def f_statistics(X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -29,16 +30,12 @@ def largest_f(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
     return np.argsort(-f_statistics(X, y), kind="stable")[:size].tolist()
 
 
-def mrmr(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
-    """`mrmr-selection` with its default F and correlation, computed for all genes at once.
-
-    Its own loop over the genes gives the same panel, in many times as long.
-    """
+def mrmr_package(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
+    """`mrmr-selection`, handed its default F and correlation for all genes at once."""
     with warnings.catch_warnings():  # importing it would silence every warning of the process
         from mrmr import mrmr_classif
 
-    centred = X - X.mean(axis=0)
-    unit = centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
+    unit = _unit_columns(X)
 
     def relevance(**_: Any) -> pd.Series:
         return pd.Series(f_statistics(X, y))
@@ -48,6 +45,22 @@ def mrmr(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
 
     frame, classes = pd.DataFrame(X, copy=False), pd.Series(y)
     return mrmr_classif(frame, classes, size, relevance, redundancy, show_progress=False)
+
+
+def mrmr(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
+    """The package's rule, F over mean |correlation|, without its genes × genes table."""
+    relevance, unit = f_statistics(X, y).astype(float), _unit_columns(X)
+    chosen, overlap = [int(relevance.argmax())], np.zeros(len(relevance))
+    while len(chosen) < size:
+        relevance[chosen[-1]] = -np.inf
+        overlap += np.maximum(np.abs(unit[:, chosen[-1]] @ unit), LEAST_CORRELATION)
+        chosen.append(int(np.argmax(relevance / overlap)))
+    return chosen
+
+
+def _unit_columns(X: np.ndarray) -> np.ndarray:
+    centred = X - X.mean(axis=0)
+    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-30)
 
 
 def l1_path(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
@@ -64,7 +77,7 @@ def l1_path(X: np.ndarray, y: np.ndarray, size: int) -> list[int]:
     kept = np.argsort(-pull)[:L1_GENES]
     scaled = scaled[:, kept].astype(float)
     entered: dict[int, None] = {}
-    for strength in np.geomspace(1.05, 1000, 50) / pull.max():
+    for strength in np.geomspace(1.05, 1000, 40) / pull.max():
         model = LogisticRegression(
             C=strength, solver="liblinear", intercept_scaling=100, random_state=0, tol=1e-3
         )

@@ -13,5 +13,6 @@ def test_the_quick_mrmr_is_the_packages_default():
         mrmr = pytest.importorskip("mrmr")
     matrix, labels = four_classes(n_genes=30)
     theirs = mrmr.mrmr_classif(matrix, labels["group"], 6, n_jobs=1, show_progress=False)
-    ours = panel_rivals.mrmr(matrix.to_numpy(), labels["group"].to_numpy(str), 6)
-    assert matrix.columns[ours].tolist() == theirs
+    for quick in (panel_rivals.mrmr, panel_rivals.mrmr_package):
+        ours = quick(matrix.to_numpy(), labels["group"].to_numpy(str), 6)
+        assert matrix.columns[ours].tolist() == theirs

@@ -123,11 +123,12 @@ def panel_accuracy(run: Run) -> Iterator[Row]:
     """Held-out accuracy of a random forest on 3, 5 and 10 genes, by how they were chosen.
 
     Every method chooses within each of the same four stratified folds, which are drawn five times
-    for the small ALL study. The rivals are the genes with the largest F, the `mrmr-selection`
-    package, and the first genes to enter an L1 logistic path. They get logged values. On the bulk
-    studies the panel must lead the better of the first two by 0.07 at three genes, and trail it by
-    at most 0.02 at ten. A negative lead is a loss. The breast tumours and the blood cells need
-    XISCAN_REFERENCE_DATA.
+    for the small ALL study. The rivals are the genes with the largest F, mRMR, and the first of 500
+    screened genes to enter an L1 logistic path. All get logged values. The `mrmr-selection` package
+    takes seconds a fold, so its rule is computed directly, and must give the package's own genes in
+    a fold of each bulk study. On those studies the panel must lead the better of F and mRMR by 0.07
+    at three genes, and trail it by at most 0.02 at ten. A negative lead is a loss. The breast
+    tumours and the blood cells need XISCAN_REFERENCE_DATA.
     """
     from sklearn.model_selection import StratifiedKFold
 
@@ -156,6 +157,12 @@ def panel_accuracy(run: Run) -> Iterator[Row]:
             else:
                 yield at_least(case, "lead on F and mRMR", lead, target, "+.3f")
             yield Row(case, "lead on L1", accuracy["xiscan"] - accuracy["L1"], format="+.3f")
+        if name != "PBMC":
+            direct, package = (
+                f(X[~held], y[~held], 10) for f in (rivals.mrmr, rivals.mrmr_package)
+            )
+            same = sum(a == b for a, b in zip(direct, package, strict=True))
+            yield at_least(f"{name}, 10 genes", "mRMR genes as the package's", same, 10, ".0f")
 
 
 def _studies() -> Iterator[Study]:
