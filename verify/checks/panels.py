@@ -153,10 +153,10 @@ def panel_accuracy(run: Run) -> Iterator[Row]:
             lead = accuracy["xiscan"] - max(accuracy["F"], accuracy["mRMR"])
             target = None if name == "PBMC" else {3: LEAD_AT_THREE, 10: -LAG_AT_TEN}.get(size)
             if target is None:
-                yield Row(case, "lead on F and mRMR", lead, format="+.3f")
+                yield Row(case, "lead on F and mRMR", lead)
             else:
-                yield at_least(case, "lead on F and mRMR", lead, target, "+.3f")
-            yield Row(case, "lead on L1", accuracy["xiscan"] - accuracy["L1"], format="+.3f")
+                yield at_least(case, "lead on F and mRMR", lead, target)
+            yield Row(case, "lead on L1", accuracy["xiscan"] - accuracy["L1"])
         if name != "PBMC":
             direct, package = (
                 f(X[~held], y[~held], 10) for f in (rivals.mrmr, rivals.mrmr_package)
