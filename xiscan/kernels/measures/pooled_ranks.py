@@ -3,7 +3,8 @@
 A sample's score is its midrank within its stratum, over n + 1. For aligned ranks (Hodges and
 Lehmann 1962) the values are already ranks, and are the scores. Either is centred in its stratum.
 A class's sum has exact cumulants, and from them a saddlepoint normal score. With two classes that
-gives the two-sided p-value of Wilcoxon's test. With more, the squares of the scores are summed.
+gives the two-sided p-value of Wilcoxon's test. With more, it is combined with the sum of
+the scores' squares, which does better if several classes differ.
 """
 
 from __future__ import annotations
@@ -207,6 +208,18 @@ def _two_sided_log_p(own: np.void) -> float:
 
 @helper
 def _log_p_of_many(sums: np.ndarray, links: np.ndarray) -> float:
+    """Simes' rule on two tests: of the most extreme class, by Bonferroni's, and of all together."""
+    log_least, n_compared = 0.0, 0
+    for j in range(len(sums)):
+        log_least = min(log_least, _two_sided_log_p(sums[j]))
+        n_compared += sums[j]["variance"] > 0
+    one = min(log_least + math.log(max(n_compared, 1)), 0.0)
+    together = _log_p_of_squares(sums, links)
+    return min(min(one, together) + math.log(2), max(one, together))
+
+
+@helper
+def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
     """Σ_j d_j z_j² of the classes' normal scores, as if they were jointly normal. It is nearly
     chi-squared with d_j = variance / unpooled variance, which is 1 − p_j in one stratum."""
     n_classes, total = len(sums), 0.0
@@ -215,7 +228,7 @@ def _log_p_of_many(sums: np.ndarray, links: np.ndarray) -> float:
         links[j, j] = -own["variance"]
         if own["variance"] > 0:
             side = 1.0 if own["value"] > 0 else -1.0
-            z = max(_score(own, side, side * own["value"] - _half_step(own)), 0.0)
+            z = _score(own, side, side * own["value"])
             total += z * z * own["variance"] / own["unpooled_variance"]
     for j in range(n_classes):  # the powers of this matrix have the traces that are needed
         scale = -1 / sums[j]["unpooled_variance"] if sums[j]["variance"] > 0 else 0.0
@@ -233,5 +246,5 @@ def _log_p_of_many(sums: np.ndarray, links: np.ndarray) -> float:
     if n_classes > _MOST_EXACT_CLASSES:
         cubes = 2 * squares  # no eigenvalue is above 2
     extra_fourth = 48 * cubes * max(min(cubes * cubes * trace / squares**3, 2.0) - 1, 0.0)
-    curve = gamma_like(2 * squares, 8 * cubes, extra_fourth * cubes / squares, np.inf)
+    curve = gamma_like(2 * squares, 8 * cubes, extra_fourth * cubes / squares, np.inf, 0.0)
     return log_normal_tail(normal_score(curve, total - trace))

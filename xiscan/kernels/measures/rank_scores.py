@@ -15,7 +15,7 @@ import numpy as np
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
 from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
-from xiscan.kernels.groups import Groups, group_sizes, most_groups, sample_count
+from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups, sample_count
 from xiscan.kernels.nulls import mantel
 from xiscan.kernels.nulls.label_cache import is_new, new_label_cache, store_side, stored_side
 
@@ -94,7 +94,17 @@ def rank_score_shape(
             shape["third"] += cumulants.third
             shape["extra_fourth"] += mantel.extra_fourth(positions, labels, n, typical, cumulants)
             shape["step_by_variance"] += step * cumulants.variance
+            shape["is_beta_like"] = statistic.is_kruskal and _is_beta_like(sizes, own, n)
             shape["room"] += most - cumulants.mean
+
+
+@helper
+def _is_beta_like(sizes: np.ndarray, class_sizes: np.ndarray, n: float) -> bool:
+    """A class's rank sum must be near enough normal: of several samples, and many values."""
+    for j in range(len(class_sizes)):
+        if 0 < class_sizes[j] < 3:
+            return False
+    return 2 * largest_size(sizes) <= n
 
 
 @array_helper

@@ -339,7 +339,7 @@ def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
     width, chances, tail = gains["bin_width"], gains["chances"], 0.0
     variance = max(shape["variance"] - gains["variance"], 0.01 * shape["variance"])
     third = min(max(shape["third"] - gains["third"], 0.0), _FIRST_BIN * width * variance)
-    rest = gamma_like(variance, third, 0.0, np.inf)
+    rest = gamma_like(variance, third, 0.0, np.inf, 0.0)
     # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
     needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
     beyond = 1.0  # the chance that the rest makes up the difference, which falls with k

@@ -24,6 +24,7 @@ SHAPE = np.dtype(
         ("extra_fourth", np.float64),  # what the fourth cumulant has beyond a gamma's
         ("step_by_variance", np.float64),  # the typical step between its values × the variance
         ("room", np.float64),  # a bound on the excess
+        ("is_beta_like", np.float64),  # 1 if it is a share of a fixed total, as H is of n − 1
         ("untied_variance", np.float64),  # of M had nothing been tied; infinite if much is
     ]
 )
@@ -37,14 +38,15 @@ _NEAR_END = 1 - 1e-6
 
 class Curve(NamedTuple):
     """V(u) = variance × (1 + linear u + square u² + quartic u⁴), and at least `variance` ×
-    (1 − u/end)². If `closes`, it is also multiplied by (1 − u/end)."""
+    (1 − u/end)². It is then multiplied by (1 − u/end) to the power `closing`, which is 1 for a
+    binomial and 2 for a beta."""
 
     variance: float
     linear: float
     square: float
     quartic: float
     end: float
-    closes: bool
+    closing: float
 
 
 @kernel
@@ -55,16 +57,24 @@ def fit_tails(shapes: np.ndarray, log_p: np.ndarray) -> None:
         variance = shape["variance"]
         if variance > NO_VARIANCE:
             excess = shape["excess"] - 0.5 * shape["step_by_variance"] / variance
-            curve = gamma_like(variance, shape["third"], shape["extra_fourth"], shape["room"])
+            curve = gamma_like(
+                variance,
+                shape["third"],
+                shape["extra_fourth"],
+                shape["room"],
+                1 + shape["is_beta_like"],
+            )
             log_p[case] = log_normal_tail(normal_score(curve, excess))
 
 
 @helper
-def gamma_like(variance: float, third: float, extra_fourth: float, room: float) -> Curve:
+def gamma_like(
+    variance: float, third: float, extra_fourth: float, room: float, closing: float
+) -> Curve:
     """A sum of chi-squared terms, whose V(u) is (1 + cu)², but within a bounded range."""
-    linear = max(third / (variance * variance) + 1 / room, 0.0)
+    linear = max(third / (variance * variance) + closing / room, 0.0)
     square = max(0.25 * linear * linear + 0.5 * extra_fourth / variance**3, 0.0)
-    return Curve(variance, linear, square, 0.0, room, True)
+    return Curve(variance, linear, square, 0.0, room, closing)
 
 
 @helper
@@ -74,7 +84,7 @@ def sum_like(variance: float, third: float, fourth: float, end: float) -> Curve:
     linear = third / (variance * variance)
     square = 0.5 * (fourth / variance**3 - linear * linear)
     quartic = max(-1 - end * (linear + end * square), 0.0) / end**4
-    return Curve(variance, linear, square, quartic, end, False)
+    return Curve(variance, linear, square, quartic, end, 0.0)
 
 
 @helper
@@ -105,7 +115,7 @@ def normal_score(curve: Curve, excess: float) -> float:
 @helper
 def _score_below_mean(curve: Curve, z: float, deviation: float) -> float:
     """There p is about a half or more, and a gamma of the same skewness will do."""
-    skewness = (curve.linear - curve.closes / curve.end) * deviation
+    skewness = (curve.linear - curve.closing / curve.end) * deviation
     y = 0.5 * skewness * z
     if y <= -1:
         return -np.inf
@@ -116,7 +126,8 @@ def _score_below_mean(curve: Curve, z: float, deviation: float) -> float:
 def _variance_at(curve: Curve, u: float) -> float:
     left = 1 - u / curve.end
     polynomial = 1 + u * (curve.linear + u * (curve.square + u * u * curve.quartic))
-    return curve.variance * max(polynomial, left * left) * (left if curve.closes else 1.0)
+    closed = 1.0 if curve.closing == 0 else left if curve.closing == 1 else left * left
+    return curve.variance * max(polynomial, left * left) * closed
 
 
 @helper

@@ -39,6 +39,7 @@ RANK_SUM = Effort(40, 300, np.log(0.02), -np.inf, True)
 # One part of the multiscale test matters only if it can make the gene a hit.
 PART = Effort(0, 300, np.log(0.02), np.log(0.005), False)
 _LOG_USEFUL = np.log(0.1)
+_SMALL_STUDY = 1e9  # labellings
 
 
 def choose_null(
@@ -49,8 +50,9 @@ def choose_null(
     `few_ties` marks M where ties leave it nearly the distribution of runs.
     """
     method = np.full(len(counts), PMethod.moments, np.int8)
-    method[few_ties] = PMethod.scaled_runs
     tables, labellings = counts["tables"], counts["labellings"]
+    # With few labellings, even one tie puts steps between those of the runs.
+    method[few_ties & (labellings > _SMALL_STUDY)] = PMethod.scaled_runs
 
     listed = tables <= np.where(
         log_fitted < effort.log_promising, effort.if_promising, effort.always
@@ -58,7 +60,7 @@ def choose_null(
     # In a small study a fitted curve is at its worst. This covers 8 against 8, and 21 against 4.
     listed |= labellings <= 25_000
     # A gene that may be a hit is worth a millisecond, in a study of up to about 30 samples.
-    listed |= (tables <= 60_000) & (labellings <= 1e9) & (log_fitted < _LOG_USEFUL)
+    listed |= (tables <= 60_000) & (labellings <= _SMALL_STUDY) & (log_fitted < _LOG_USEFUL)
     method[listed] = PMethod.exact
     return method
 
