@@ -1,0 +1,46 @@
+"""When a first run shares its compiling with a second process."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from tests.scoring.helpers import label
+from xiscan.design import Design
+from xiscan.engine import first_run
+from xiscan.kernels.compiler.calls import Call
+from xiscan.scoring.scorer import Scorer
+from xiscan.settings import Settings
+
+ENOUGH = first_run.SECOND_PROCESS_BYTES
+DEFAULT = ["sort_genes", "count_matches", "knn_variance", "transpose"]
+
+
+@pytest.mark.parametrize(
+    ("is_cached", "threads", "spare", "ci", "expected"),
+    [
+        (False, 2, ENOUGH, "knn", DEFAULT),
+        (False, 2, ENOUGH, None, [name for name in DEFAULT if name != "knn_variance"]),
+        (False, 1, ENOUGH, "knn", []),
+        (False, 2, ENOUGH - 1, "knn", []),
+        (True, 2, ENOUGH, "knn", []),
+    ],
+)
+def test_it_needs_an_empty_cache_a_cpu_and_memory(
+    monkeypatch, is_cached, threads, spare, ci, expected
+):
+    handed_over = []
+
+    @contextmanager
+    def compiled_meanwhile(calls):
+        handed_over.extend(calls)
+        yield lambda _: None
+
+    monkeypatch.setattr(first_run, "compiled_meanwhile", compiled_meanwhile)
+    monkeypatch.setattr(Call, "is_compiled", lambda _: is_cached)
+    scorer = Scorer(Design((label(np.arange(40) % 2),)), Settings(test="wald", ci=ci))
+    first_run.warm_up(scorer, np.dtype(np.float32), False, threads, spare)
+    assert [call.kernel.__name__ for call in handed_over] == expected
+    # What the other process would compile is exactly what the scan then used.
+    assert all(call.signature in call.kernel.signatures for call in handed_over)
+    assert scorer.settings.ci == ci
