@@ -40,14 +40,18 @@ class Dataset:
     columns: dict[str, Factor] = field(default_factory=dict)
     _others: dict[str, Callable[[], Factor]] = field(default_factory=dict, repr=False)
 
-    def other_columns(self) -> Iterator[tuple[str, Factor]]:
-        """The remaining columns about the samples, each read when its turn comes.
+    @property
+    def other_names(self) -> list[str]:
+        return list(self._others)
+
+    def other_columns(self, names: Sequence[str] | None = None) -> Iterator[tuple[str, Factor]]:
+        """The remaining columns about the samples, or some of them, each read when its turn comes.
 
         One that cannot be read, or that has two values for a sample, is skipped.
         """
-        for name, read in self._others.items():
+        for name in self.other_names if names is None else names:
             try:
-                factor = read()
+                factor = self._others[name]()
             except (ValueError, TypeError, LookupError, OSError, NotImplementedError):
                 continue
             if len(factor) == self.matrix.n_samples:

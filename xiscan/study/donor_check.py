@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from xiscan.design import UNUSED, Label
-from xiscan.io.dataset import Dataset
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.phrases import as_option
 from xiscan.io.vocabulary import plain
@@ -50,18 +48,14 @@ def donor_warnings(study: Study) -> Iterator[str]:
 
 def _donor_columns(study: Study) -> Iterator[tuple[str, Factor]]:
     dataset = study.as_read
-    names = list(dataset._others)
+    names = dataset.other_names
     named = [name for name in names if _DONOR_COLUMN.fullmatch(plain(name))]
     # A donor may give several samples, so the coarser column comes first.
-    yield from sorted(_read(dataset, named), key=lambda item: len(item[1].levels))
+    yield from sorted(dataset.other_columns(named), key=lambda item: len(item[1].levels))
     if len(names) <= 10 and len(names) * dataset.matrix.n_samples <= _CELLS_TO_LOOK_AT:
-        for name, column in _read(dataset, [name for name in names if name not in named]):
+        for name, column in dataset.other_columns([name for name in names if name not in named]):
             if all(_DONOR_VALUE.fullmatch(plain(level)) for level in column.levels):
                 yield name, column
-
-
-def _read(dataset: Dataset, names: list[str]) -> Iterator[tuple[str, Factor]]:
-    return replace(dataset, _others={name: dataset._others[name] for name in names}).other_columns()
 
 
 def _samples_and_donors(label: Label, column: Factor) -> tuple[int, int] | None:
