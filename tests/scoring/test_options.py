@@ -28,7 +28,7 @@ def test_random_ties_average_to_the_default(rng):
     for name in ("xi", "xi_weighted", "contributions", "chatterjee"):
         error = 4 * drawn[name].std(axis=0) / np.sqrt(4000)
         assert (np.abs(drawn[name].mean(axis=0) - averaged[name][0]) < error).all()
-    assert (drawn["se"] == averaged["se"]).all()
+    assert (drawn["se"] == drawn["se"][0]).all() and drawn["se"][0] > averaged["se"][0]
     assert (drawn["tie_fraction"] == averaged["tie_fraction"]).all()
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from xiscan._version import __version__
-from xiscan.engine import fingerprint, large_input
+from xiscan.engine import fingerprint, first_run, large_input
 from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
 from xiscan.engine.memory import demand_of
@@ -120,9 +120,10 @@ class Scan:
             planned = taper(range(n_genes), block_genes, min(threads, how.threads))
         waiting = self._take_finished(work, planned, take) if work else planned
         if waiting:
-            with on_compile(lambda: how.progress.say(COMPILING)), self._warming_up():
-                # The whole share, so that a copy staged by an interrupted run is found again.
-                self._prepare(range(planned[0].start, planned[-1].stop))
+            with on_compile(lambda: how.progress.say(COMPILING)):
+                with self._warming_up():
+                    # The whole share, so that a copy staged by an interrupted run is found again.
+                    self._prepare(range(planned[0].start, planned[-1].stop))
                 self._score_and_keep(waiting, work, take)
         self._watch.check()
 
@@ -202,10 +203,19 @@ class Scan:
         self._warn(list(cautions))
         return waiting
 
-    def _warming_up(self) -> AbstractContextManager[object]:
-        """Loads the kernels while a file is being read. If that fails, so will the scoring."""
-        matrices = [self._matrix] if self._on_disk and self._how.client is None else []
-        return Workers(lambda m: self._scorer.warm_up(m.dtype, m.sparse), matrices, 1)
+    @contextmanager
+    def _warming_up(self) -> Iterator[None]:
+        """Load or compile the kernels while the matrix is being read."""
+        how = self._how
+
+        def warm_up(matrix: Any) -> None:
+            spare = how.budget.for_reader  # as much again is kept for scoring, which waits
+            first_run.warm_up(self._scorer, matrix.dtype, matrix.sparse, how.threads, spare)
+
+        is_needed = how.client is None and (self._on_disk or not first_run.kernels_are_loaded())
+        with Workers(warm_up, [self._matrix] if is_needed else [], 1) as workers:
+            yield
+            list(workers.results())
 
     def _score_and_keep(self, parts: Sequence[range], work: WorkDir | None, take: TakePart) -> None:
         with self._how.progress.stage("Scanning"), closing(self._score_parts(parts)) as scored:
