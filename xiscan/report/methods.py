@@ -129,4 +129,7 @@ def _interval(run: Run) -> str:
     if settings.ci == "subsample":
         return f"{opening} came from subsampling without replacement (seed {settings.seed})."
     neighbours = settings.knn or "⌊√n⌋"
-    return f"{opening} used the k-nearest-neighbour variance estimate with k = {neighbours}."
+    # Release 0.1.0 used the paper's variance for genes with ties too.
+    allows_for_ties = settings.ties == "average" and run.version != "0.1.0"
+    ties = ", allowing for the averaging over any ties" * allows_for_ties
+    return f"{opening} used the k-nearest-neighbour variance estimate with k = {neighbours}{ties}."

@@ -64,10 +64,7 @@ class LabelScores:
         room = min(n_values, max(most_values, len(used)))
         groups = buffers.groups("groups", len(totals), sizes.shape[1], room)
         n_groups = n_values + len(totals) + len(groups.size)  # at most, and the spare room
-        groups = groups._replace(
-            size=buffers.array("group sizes", n_groups, np.uint32),
-            value=buffers.array("group values", n_groups, np.float64),  # a test may read them idly
-        )
+        groups = groups._replace(size=buffers.array("group sizes", n_groups, np.uint32))
         sort_and_count(
             steps,
             most_values,

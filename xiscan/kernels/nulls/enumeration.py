@@ -78,7 +78,7 @@ def count_tables(
             ways = min(_ways_to_fill(sizes, n_present), _ways_to_fill(own, len(sizes)))
             tables *= min(ways, np.ceil(math.exp(min(log_ways, 40.0)) + 0.01))
             for g in range(len(sizes) if tables < TOO_MANY else 0):
-                value = float_bits(groups.value[groups.first_group[segment] + g]) * by_value
+                value = float_bits(groups.value[groups.first_group[segment] + g]) if by_value else 0
                 key = scramble(scramble(key + np.uint64(sizes[g])) + np.uint64(value))
             for j in range(n_classes):
                 key = scramble(key + GOLDEN_STEP + np.uint64(own[j]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import QUADRATIC, Nulls
+from xiscan.scoring.significance.nulls import MATCHES, Nulls
 from xiscan.settings import Settings
 
 
@@ -24,7 +24,7 @@ class AutoTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return Nulls(self.context, groups, QUADRATIC).of_matches(totals)
+        return Nulls(self.context, groups, MATCHES).of_matches(totals)
 
 
 TEST = AutoTest

@@ -23,23 +23,32 @@ KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
 
 
 class Effort(NamedTuple):
-    """How many tables are worth listing. One takes about 30 ns, and rare genes share theirs."""
+    """How many tables are worth listing. One takes about 30 ns, and rare genes share theirs.
+
+    The limits on p are for the fitted p-value.
+    """
 
     always: int
     if_promising: int
-    log_promising: float  # of the fitted p-value
-    log_far: float  # crowding is rare, and changes nothing above this p-value
-    is_whole_test: bool
+    promising_p: float
+    small_study_p: float  # below this, a small study's gene gets 60,000
+    crowding_p: float = 0.02  # crowding is rare, and changes nothing above this
+    is_whole_test: bool = True
 
 
-# The fitted tail of a rare gene's quadratic statistic can be three times too large.
-QUADRATIC = Effort(400, 4000, np.log(0.3), np.log(0.02), True)
-# That of a rank sum is close, even for a count of non-zeros.
-RANK_SUM = Effort(40, 300, np.log(0.02), -np.inf, True)
+# The fitted tail of a rare gene can be three times too large, so many count as promising. In a
+# small study M's is safe, except near the end of its range.
+MATCHES = Effort(400, 4000, 0.3, 1e-4)
+# A rank sum with ties has uneven steps, which no curve follows in a small study.
+KRUSKAL = Effort(400, 4000, 0.3, 0.1)
+# In a large one its saddlepoint is close, even for a count of non-zeros.
+RANK_SUM = Effort(40, 300, 0.02, 0.1)
 # One part of the multiscale test matters only if it can make the gene a hit.
-PART = Effort(0, 300, np.log(0.02), np.log(0.005), False)
+PART = Effort(0, 300, 0.02, 1e-4, crowding_p=0.005, is_whole_test=False)
 _LOG_USEFUL = np.log(0.1)
-_SMALL_STUDY = 1e9  # labellings
+_SMALL_STUDY = 1e9  # labellings: about 32 samples in two classes, or 22 in three
+# Up to this many labellings, a quadratic statistic's curve is up to a tenth too low near 0.03.
+_ROUGH_STUDY, _LOG_MARGIN = 1e15, np.log(1.1)
 
 
 def choose_null(
@@ -54,13 +63,14 @@ def choose_null(
     # With few labellings, even one tie puts steps between those of the runs.
     method[few_ties & (labellings > _SMALL_STUDY)] = PMethod.scaled_runs
 
-    listed = tables <= np.where(
-        log_fitted < effort.log_promising, effort.if_promising, effort.always
-    )
+    is_promising = log_fitted < np.log(effort.promising_p)
+    listed = tables <= np.where(is_promising, effort.if_promising, effort.always)
     # In a small study a fitted curve is at its worst. This covers 8 against 8, and 21 against 4.
     listed |= labellings <= 25_000
-    # A gene that may be a hit is worth a millisecond, in a study of up to about 30 samples.
-    listed |= (tables <= 60_000) & (labellings <= _SMALL_STUDY) & (log_fitted < _LOG_USEFUL)
+    # A gene that may be a hit is worth two milliseconds: 9 against 9, or 20 against 5.
+    listed |= (labellings <= 60_000) & (log_fitted < _LOG_USEFUL)
+    is_delicate = (labellings <= _SMALL_STUDY) & (log_fitted < np.log(effort.small_study_p))
+    listed |= is_delicate & (tables <= 60_000)
     method[listed] = PMethod.exact
     return method
 
@@ -140,17 +150,24 @@ class Nulls:
     ) -> tuple[np.ndarray, np.ndarray]:
         log_p, excess = np.empty(len(shapes)), np.ascontiguousarray(shapes["excess"])
         fit_tails(shapes, log_p)
-        method, cases, counts = self._choose(log_p, excess, few_ties, untied)
+        method, cases, counts = self._choose(
+            log_p, excess, few_ties, untied, self._effort.is_whole_test
+        )
         margins = self._groups, self._sizes, statistic
         if len(cases):
             list_tails(*margins, cases, counts, excess, log_p)
-        is_far = log_p < np.minimum(self._effort.log_far, self.log_to_beat)
+        is_far = log_p < np.minimum(np.log(self._effort.crowding_p), self.log_to_beat)
         if len(far := np.flatnonzero(is_far & (method == PMethod.moments))):
             add_crowding(*margins, shapes, far, self._log_factorials, log_p)
         return log_p, method
 
     def _choose(
-        self, log_p: np.ndarray, observed: np.ndarray, few_ties: np.ndarray, untied: np.ndarray
+        self,
+        log_p: np.ndarray,
+        observed: np.ndarray,
+        few_ties: np.ndarray,
+        untied: np.ndarray,
+        has_margin: bool = False,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every case's PMethod; and the cases to list with their COUNTS, like ones together."""
         method = np.where(few_ties | untied, PMethod.scaled_runs, PMethod.moments).astype(np.int8)
@@ -163,7 +180,8 @@ class Nulls:
             method[cases] = choose_null(counts, log_p[cases], few_ties[cases], self._effort)
             # Whatever a curve says, nothing is rarer than one labelling.
             least = np.where(counts["labellings"] < 1e17, -np.log(counts["labellings"]), -np.inf)
-            log_p[cases] = np.maximum(log_p[cases], least)
+            is_rough = has_margin & (counts["labellings"] <= _ROUGH_STUDY)
+            log_p[cases] = np.clip(log_p[cases] + _LOG_MARGIN * is_rough, least, 0)
         listed = np.flatnonzero(method[cases] == PMethod.exact)
         listed = listed[np.lexsort((observed[cases[listed]], counts["margins"][listed]))]
         return method, cases[listed], counts[listed]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import KRUSKAL_WALLIS, QUADRATIC, RANK_SUM, Nulls
+from xiscan.scoring.significance.nulls import KRUSKAL, KRUSKAL_WALLIS, RANK_SUM, Nulls
 from xiscan.settings import Settings
 
 
@@ -28,7 +28,7 @@ class ShiftTest(Test):
     ) -> tuple[np.ndarray, np.ndarray]:
         if self.context.compares_rank_sums:
             return Nulls(self.context, groups, RANK_SUM).of_pooled_ranks()
-        return Nulls(self.context, groups, QUADRATIC).of_rank_scores(KRUSKAL_WALLIS)
+        return Nulls(self.context, groups, KRUSKAL).of_rank_scores(KRUSKAL_WALLIS)
 
 
 TEST = ShiftTest
