@@ -162,3 +162,13 @@ def test_a_label_in_one_stratum_is_not_changed_by_another_label(test):
     assert np.isfinite(together[0]["se"][0])
     for codes, scores in zip((local, everywhere), together, strict=True):
         assert_identical(scores, score(genes, codes, strata=strata, test=test))
+
+
+@pytest.mark.parametrize("test", ["shift", "multiscale"])
+def test_rare_genes_in_many_small_classes_keep_their_level_with_strata(test):
+    rng = np.random.default_rng(7)
+    y, strata = np.arange(120) % 30, rng.integers(0, 3, 120)
+    genes = rng.poisson(np.geomspace(0.01, 1, 20_000)[:, None], (20_000, 120))
+    p = np.exp(score(genes, y, strata=strata, test=test, ci=None)["log_p"])
+    assert (p <= 0.01).sum() < 250
+    assert (p <= 1e-4).sum() < 8

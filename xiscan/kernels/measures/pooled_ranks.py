@@ -228,8 +228,15 @@ def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
         links[j, j] = -own["variance"]
         if own["variance"] > 0:
             side = 1.0 if own["value"] > 0 else -1.0
-            z = _score(own, side, side * own["value"])
-            total += z * z * own["variance"] / own["unpooled_variance"]
+            # Mid-p scores, since a correction for each class would add up to far too much. But a
+            # mid-p is at least half the whole p-value, also at the very end of the range.
+            middle = _score(own, side, side * own["value"])
+            whole = max(_score(own, side, side * own["value"] - _half_step(own)), 0.0)
+            total += (
+                min(middle**2, whole**2 + 2 * math.log(2))
+                * own["variance"]
+                / own["unpooled_variance"]
+            )
     for j in range(n_classes):  # the powers of this matrix have the traces that are needed
         scale = -1 / sums[j]["unpooled_variance"] if sums[j]["variance"] > 0 else 0.0
         for k in range(n_classes):
