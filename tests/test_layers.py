@@ -9,12 +9,12 @@ PACKAGE = Path(__file__).parents[1] / "xiscan"
 LAYERS = [
     {"__init__", "__main__", "cli"},
     {"report", "inspection", "simulation"},
-    {"api", "estimators", "comparators"},
+    {"api", "estimators", "comparators", "panels"},
     {"engine"},
     {"results", "study"},
     {"io", "scoring"},
     {"kernels"},
-    {"settings", "design", "blocks", "columns", "errors", "keywords", "_version"},
+    {"settings", "design", "blocks", "columns", "errors", "keywords", "phrases", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
@@ -36,7 +36,7 @@ def test_every_part_has_a_layer():
 @pytest.mark.parametrize("part", sorted(DEPTH))
 def test_imports_point_down(part):
     imported = list(imports_of(part))
-    own = {names[1] for names in imported if names[0] == "xiscan" and "phrases" not in names}
+    own = {names[1] for names in imported if names[0] == "xiscan"}
     assert {name for name in own if DEPTH.get(name, 0) < DEPTH[part]} == set()
     assert {part, *own} & {"io", "scoring"} != {"io", "scoring"} or part not in ("io", "scoring")
     assert any(names[0] == "numba" for names in imported) == (part == "kernels")

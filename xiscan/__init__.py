@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from xiscan.estimators import xi_classif as xi_classif
     from xiscan.estimators import xi_prime as xi_prime
     from xiscan.inspection.analysis import inspect as inspect
-    from xiscan.inspection.panels import panel as panel
-    from xiscan.inspection.panels import xi_joint as xi_joint
+    from xiscan.panels import panel as panel
+    from xiscan.panels import xi_joint as xi_joint
     from xiscan.report import write_report as write_report
     from xiscan.simulation import simulate as simulate
 else:
@@ -39,8 +39,8 @@ else:
         "hsic": "comparators",
         "simulate": "simulation",
         "inspect": "inspection.analysis",
-        "panel": "inspection.panels",
-        "xi_joint": "inspection.panels",
+        "panel": "panels",
+        "xi_joint": "panels",
         "write_report": "report",
     }
     __all__ = ["XiscanError", "XiscanWarning", "__version__"]

@@ -39,7 +39,7 @@ def test_the_tables_the_record_and_the_summary(tmp_path):
     assert (piped.stdout, piped.stderr) == (output.read_text(), "")
     for table in (output, adds):
         refusal = run("report", table, "-o", tmp_path / "page.html", status=1).stderr
-        assert "Unexpected" not in refusal
+        assert "Run xiscan panel with --report" in refusal
         assert not (tmp_path / "page.html").exists()
 
 

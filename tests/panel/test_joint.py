@@ -10,7 +10,7 @@ from tests.panel.helpers import quiet_panel
 from verify import literal_joint
 from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.ranks import centred_ranks
-from xiscan.scoring.panel.samples import Samples
+from xiscan.scoring.panel.samples import PanelSamples
 
 
 def mixed_genes(rng, n, n_genes):
@@ -50,7 +50,7 @@ def test_every_candidate_equals_the_literal_twin(n_start, k, donors):
 def test_distances_beyond_32_bits():
     X, y = mixed_genes(np.random.default_rng(0), 60, 9)
     places = np.arange(60, dtype=np.int32)
-    samples = Samples(places, y.astype(np.int32), places, 3, False)
+    samples = PanelSamples(places, y.astype(np.int32), places, 3, False)
     ranks = (centred_ranks(X.T)[0].T * 500).astype(np.int16)
     xi = joint.xi_with_each(samples, joint.points_of(samples, ranks[:, :6]), ranks[:, 6:], 3, map)
     literal = [literal_joint.xi_joint(X[:, [*range(6), gene]], y) for gene in (6, 7, 8)]

@@ -61,7 +61,7 @@ class TestEveryOption:
 
 def test_a_block_too_wide_to_score_at_once(monkeypatch):
     whole = run(ties="random")
-    monkeypatch.setattr(score_module, "_CELLS_AT_ONCE", 100)
+    monkeypatch.setattr(score_module, "CELLS_AT_ONCE", 100)
     assert_identical(run(as_sparse(GENES), ties="random"), whole)
 
 

@@ -123,8 +123,9 @@ def panel_accuracy(run: Run) -> Iterator[Row]:
     """Held-out accuracy of a random forest on 3, 5 and 10 genes, by how they were chosen.
 
     Every method chooses within each of the same four stratified folds, which are drawn five times
-    for the small ALL study. The rivals are the genes with the largest F, mRMR, and the first of 500
-    screened genes to enter an L1 logistic path. All get logged values. The `mrmr-selection` package
+    for the ALL study and three times for the breast tumours. The rivals are the genes with the
+    largest F, mRMR, and the first of 500 screened genes to enter an L1 logistic path.
+    All get logged values. The `mrmr-selection` package
     takes seconds a fold, so its rule is computed directly, and must give the package's own genes in
     a fold of each bulk study. On those studies the panel must lead the better of F and mRMR by 0.07
     at three genes, and trail it by at most 0.02 at ten. A negative lead is a loss. The breast
@@ -179,7 +180,7 @@ def _studies() -> Iterator[Study]:
         labels = pd.read_csv(brca / "brca_pam50_labels.tsv", sep="\t", index_col=0)
         pam50 = labels["PAM50"].reindex(tumours.index.str[:16])
         called = pam50.notna().to_numpy()
-        yield "BRCA", np.log2(1 + tumours.to_numpy()[called]), pam50[called].to_numpy(str), 1
+        yield "BRCA", np.log2(1 + tumours.to_numpy()[called]), pam50[called].to_numpy(str), 3
     if pbmc.exists():
         import anndata
 

@@ -53,8 +53,8 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
     from xiscan.engine.scan import COMPILING
     from xiscan.inspection.analysis import inspect
     from xiscan.inspection.result import check_plot_path
-    from xiscan.io.phrases import counted
     from xiscan.kernels.compiler.cache import on_compile
+    from xiscan.phrases import counted
     from xiscan.results.wording import visible
 
     if view and not plot:

@@ -10,7 +10,7 @@ import click
 
 from xiscan.errors import XiscanError
 from xiscan.io.atomic import StrPath
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.files import check_results_path, write_results
 from xiscan.results.kind import Record, Result, table_name_in, table_named
 from xiscan.results.summary import about_run

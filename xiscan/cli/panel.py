@@ -67,8 +67,8 @@ def command(
     how = options.execution(given)
     output = None if str(output) == "-" else output
     from xiscan.engine.panel.opening import open_panel
-    from xiscan.inspection.panels import find_start
-    from xiscan.io.phrases import counted
+    from xiscan.panels import find_start
+    from xiscan.phrases import counted
     from xiscan.results.panel import CONDITIONAL_TABLE_NAME, summary
     from xiscan.results.summary import about_run
 

@@ -18,7 +18,7 @@ from xiscan.engine.fingerprint import Watch
 from xiscan.engine.job import Job
 from xiscan.engine.progress import LOG_SECONDS, Progress, clock
 from xiscan.errors import XiscanError, import_extra, warn
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 
 if TYPE_CHECKING:
     from xiscan.scoring.scorer import Scorer, Scores

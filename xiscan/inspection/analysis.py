@@ -14,18 +14,18 @@ import pandas as pd
 from xiscan.design import UNUSED
 from xiscan.engine.memory import Budget
 from xiscan.errors import OptionError, XiscanWarning, did_you_mean
-from xiscan.inspection.lookup import find_gene
 from xiscan.inspection.result import Inspection
 from xiscan.inspection.scales import LOGARITHMS
 from xiscan.inspection.transforms import undo_logarithm
 from xiscan.inspection.views import measures, three_views
 from xiscan.io.options import as_names
-from xiscan.io.phrases import counted
 from xiscan.io.workspace import Workspace
 from xiscan.keywords import InspectKeywords, Unpack
+from xiscan.phrases import counted
 from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.settings import Settings
+from xiscan.study.lookup import find_gene
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 

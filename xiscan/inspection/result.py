@@ -15,7 +15,7 @@ import pandas as pd
 from xiscan.errors import OptionError, XiscanError, import_extra
 from xiscan.inspection.scales import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.one_gene import ScoredGene
 from xiscan.results.wording import decimals_for, fixed, percent, significant, visible
 

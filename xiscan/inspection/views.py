@@ -11,7 +11,7 @@ import numpy as np
 from xiscan import comparators
 from xiscan.errors import XiscanError
 from xiscan.inspection.transforms import split_ties_warning, within_classes
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.one_gene import GeneScorer, ScoredGene
 from xiscan.scoring.formulas.codings import chatterjee_over_codings
 from xiscan.scoring.significance.wald import WaldTest

@@ -12,7 +12,7 @@ from enum import IntEnum
 from typing import Generic, TypeVar
 
 from xiscan.errors import XiscanError
-from xiscan.io.phrases import as_option, some, unknown_name
+from xiscan.phrases import as_option, some, unknown_name
 
 T = TypeVar("T")
 

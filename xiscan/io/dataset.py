@@ -20,10 +20,10 @@ from xiscan.io.labels.sample_columns import SampleColumns
 from xiscan.io.labels.selection import Selection
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions, as_names
-from xiscan.io.phrases import some, unknown_name
 from xiscan.io.tables.orientation import Hints
 from xiscan.io.vocabulary import ID_COLUMNS, plain
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import some, unknown_name
 
 NO_ROW = "not in the labels"
 

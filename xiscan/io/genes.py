@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-from xiscan.io.phrases import as_option, counted, some
+from xiscan.phrases import as_option, counted, some
 
 # Excel reads MARCH1, SEPT2, OCT4, DEC1 and a few more as dates.
 _MONTH = "(?:Feb|Mar|Mär|Mrz|Apr|Sep|Sept|Oct|Okt|Nov|Dec|Dez)"

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from xiscan.errors import XiscanError, did_you_mean
-from xiscan.io.phrases import reading
 from xiscan.io.unsupported import refusal_of
 from xiscan.io.workspace import MIB, TemporaryFolder, writing_to
+from xiscan.phrases import reading
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",

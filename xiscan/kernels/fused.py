@@ -31,7 +31,7 @@ class Steps(NamedTuple):
     add_rank_sums: int
 
 
-class Samples(NamedTuple):
+class SampleCodes(NamedTuple):
     used: np.ndarray  # uint8
     classes: np.ndarray  # uint32
     no_codes: np.ndarray  # int32 and empty, which tells `tabulate` that samples go by class
@@ -52,7 +52,7 @@ def sort_and_count(
     steps: Steps,
     most_values: int,
     tile: Tile,
-    samples: Samples,
+    samples: SampleCodes,
     neighbours: tuple[int, np.ndarray | None],
     work: Sorted,
     table: Groups,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report.run import Run
 from xiscan.results.wording import listed, percent
 

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from xiscan.design import Label
 from xiscan.estimators import class_probabilities
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report import style
 from xiscan.report.sorted_axis import SortedAxis
 from xiscan.results.one_gene import ScoredGene

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report.design_methods import design_sentences
 from xiscan.report.run import Run
 from xiscan.results.wording import listed, percent

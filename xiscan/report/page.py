@@ -13,7 +13,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report.methods import methods_paragraph
 from xiscan.report.page_rows import table_columns
 from xiscan.report.run import Run

@@ -12,7 +12,7 @@ import pandas as pd
 
 from xiscan.columns import HIT_Q
 from xiscan.errors import XiscanError
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.kind import table_name_in
 from xiscan.results.wording import listed
 from xiscan.settings import TABLES, Settings

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from xiscan.columns import HIT_Q
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report import scan_plots, style
 from xiscan.report.colours import class_colours
 from xiscan.report.gene_plot import gene_figure

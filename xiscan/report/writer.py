@@ -9,8 +9,9 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xiscan.errors import OptionError, XiscanWarning, import_extra
+from xiscan.errors import OptionError, XiscanError, XiscanWarning, import_extra
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
+from xiscan.settings import TABLES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,8 +67,13 @@ def write_report(
     from xiscan.report.page import render_page
     from xiscan.report.run import Run, split_by_label
     from xiscan.report.section import build_section
-    from xiscan.results.files import kind_of, read_results
+    from xiscan.results.files import kind_of, read_record, read_results, record_path
 
+    _refuse_a_panel(
+        results.attrs.get("run")
+        if isinstance(results, pd.DataFrame)
+        else read_record(record_path(results))
+    )
     if isinstance(results, pd.DataFrame):
         table, own_record = results, results.attrs.get("run")
     else:
@@ -105,6 +111,16 @@ def write_report(
     page = render_page(table, run, sections, cautions)
     with atomic_output(path) as temporary:
         temporary.write_bytes(page.encode(errors="backslashreplace"))
+
+
+def _refuse_a_panel(record: dict[str, Any] | None) -> None:
+    from xiscan.results.kind import table_name_in
+
+    if record and table_name_in(record) not in TABLES:
+        raise XiscanError(
+            "This is a panel's table, and its page needs more than the table holds. "
+            "Run xiscan panel with --report."
+        )
 
 
 def _from_matrix(

@@ -107,7 +107,7 @@ def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
             f"Cannot read {path} as a result table: {str(error).strip()}. "
             "Give a file that xiscan scan or xiscan merge wrote."
         ) from error
-    record = _read_record(record_path(path))
+    record = read_record(record_path(path))
     if record is not None and not _belong_together(path, frame, record):
         raise XiscanError(
             f"{path} and its run record {record_path(path)} come from different scans. A run may "
@@ -163,7 +163,7 @@ def _tie_record_to_table(table: Path) -> None:
     After a kill between the two renames, it is then never taken for the new table's.
     """
     try:
-        record = _read_record(record_path(table))
+        record = read_record(record_path(table))
     except XiscanError:
         return  # a reader will refuse it too
     if record is not None and _ONLY_FOR not in record:
@@ -210,7 +210,7 @@ def _from_text(frame: pd.DataFrame, table: type[ResultTable]) -> pd.DataFrame:
     return frame
 
 
-def _read_record(path: Path) -> Record | None:
+def read_record(path: Path) -> Record | None:
     try:
         record = json.loads(path.read_bytes())
         newer = record["format_version"] > RECORD_VERSION

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from xiscan.columns import HIT_Q
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.kind import Record
 from xiscan.results.rows import Rows, Text
 from xiscan.results.summary import about_label, aligned, printable

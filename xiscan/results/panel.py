@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xiscan.columns import Column
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.kind import Record
 from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows, Text

@@ -12,7 +12,7 @@ import numpy as np
 
 from xiscan.columns import HIT_Q, Column, PMethod, Status
 from xiscan.design import Design
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.results.decoding import decode
 from xiscan.results.kind import CELL_BYTES, Record, Result, ResultTable
 from xiscan.results.ranking import Genes, cut, ranked_order

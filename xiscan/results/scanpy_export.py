@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xiscan.errors import OptionError, XiscanError, warn
-from xiscan.io.phrases import some
+from xiscan.phrases import some
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xiscan.io.phrases import as_option, counted
+from xiscan.phrases import as_option, counted
 from xiscan.results.kind import Record
 from xiscan.results.wording import listed
 

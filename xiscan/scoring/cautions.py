@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from xiscan.columns import HIT_Q
 from xiscan.design import UNUSED, Design, Label
-from xiscan.io.phrases import counted, some
+from xiscan.phrases import counted, some
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.shift import ShiftTest
 from xiscan.settings import TESTS, Settings

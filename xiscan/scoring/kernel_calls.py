@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from xiscan.kernels.compiler.calls import Call
-from xiscan.kernels.fused import Measures, Samples, Steps, sort_and_count
+from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
 from xiscan.kernels.measures.rank_sums import add_rank_sums
@@ -24,7 +24,7 @@ def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str
     offsets, indices = np.zeros(1, np.int64), np.empty(0, np.uint32)
     tile, table = Tile(offsets, np.empty(0), indices), np.empty((0, 0))
     genes, groups = Buffers().sorted("", offsets, 0), Buffers().groups("", 0, 0, 0)
-    samples = Samples(np.empty(0, np.uint8), indices, NO_CODES, groups.class_sizes)
+    samples = SampleCodes(np.empty(0, np.uint8), indices, NO_CODES, groups.class_sizes)
     out = Measures(np.empty(0, TOTALS), table, np.empty(0, KNN_VARIANCE), table)
     neighbours = (0, offsets if slides else None)
     matrix = np.empty(0, dtype)

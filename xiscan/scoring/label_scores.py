@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
-from xiscan.kernels.fused import Measures, Samples, Steps, batch_values, sort_and_count
+from xiscan.kernels.fused import Measures, SampleCodes, Steps, batch_values, sort_and_count
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.matches import TOTALS, count_matches
@@ -69,7 +69,7 @@ class LabelScores:
             steps,
             most_values,
             tile,
-            Samples(used, self._codes.view(np.uint32), NO_CODES, sizes),
+            SampleCodes(used, self._codes.view(np.uint32), NO_CODES, sizes),
             self._neighbours,
             buffers.sorted("as given", np.empty_like(tile.offsets), room),
             groups,

@@ -11,17 +11,17 @@ from xiscan.blocks import Block
 from xiscan.columns import NO_CODE, Status
 from xiscan.design import Design, Label
 from xiscan.errors import OptionError, did_you_mean
-from xiscan.io.phrases import counted, some
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.extent import EXTENT, measure_extent
 from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
 from xiscan.kernels.sorting.sort import Sorted
 from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.phrases import counted, some
 from xiscan.scoring.cautions import USEFUL_P
 from xiscan.scoring.contrasts import Contrasts
 from xiscan.scoring.formulas.pattern import pattern_of
 from xiscan.scoring.paired_contrasts import PairedContrasts
-from xiscan.scoring.scorer import _CELLS_AT_ONCE, Scorer, Scores, join_scores
+from xiscan.scoring.scorer import CELLS_AT_ONCE, Scorer, Scores, join_scores
 from xiscan.scoring.significance.base import Context
 from xiscan.settings import MarkerSettings
 
@@ -63,7 +63,7 @@ class MarkerScorer(Scorer):
         return _LabelMarkers(self._codes[number], context, reference, contrasts)
 
     def _score_paired(self, block: Block, gene_ids: Sequence[str]) -> Scores:
-        step, parts = max(_CELLS_AT_ONCE // self._cells_per_gene(), 1), []
+        step, parts = max(CELLS_AT_ONCE // self._cells_per_gene(), 1), []
         for start in range(0, len(block), step):
             genes, ids = block[start : start + step], gene_ids[start : start + step]
             (described,) = self._score(genes, ids)

@@ -33,7 +33,7 @@ Scores = dict[str, np.ndarray]
 
 _BYTES_PER_TILE_VALUE = 64  # sorted values and tie groups, for each form of the gene
 _BYTES_PER_SAMPLE = 120  # inside the kernels
-_CELLS_AT_ONCE = 500_000  # genes × strata × classes
+CELLS_AT_ONCE = 500_000  # genes × strata × classes
 _BYTES_PER_CELL = 100
 
 
@@ -93,7 +93,7 @@ class Scorer:
             * _BYTES_PER_TILE_VALUE
             * (forms + (self._sorter.n_strata > 1))
         )
-        cells = max(_CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
+        cells = max(CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
         return (
             tile + cells + 9 * max(PANEL_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples
         )
@@ -104,7 +104,7 @@ class Scorer:
             return [scorer.score(block, gene_ids)[0] for scorer in self._apart]
         if self.design.paired:
             return [self._score_paired(block, gene_ids)]
-        step = max(_CELLS_AT_ONCE // self._cells_per_gene(), 1)
+        step = max(CELLS_AT_ONCE // self._cells_per_gene(), 1)
         if len(block) <= step:
             return self._score(block, gene_ids)
         parts = [

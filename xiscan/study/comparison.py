@@ -19,7 +19,7 @@ from xiscan.study.options import StudyOptions
 
 
 @dataclass
-class Comparison:
+class LabelPlan:
     """Each label has its own, so that no label's samples can change another's rows."""
 
     options: StudyOptions

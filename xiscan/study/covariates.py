@@ -7,9 +7,9 @@ import numpy as np
 from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError
 from xiscan.io.labels.classes import as_label
-from xiscan.io.phrases import as_option, counted, some
+from xiscan.phrases import as_option, counted, some
 from xiscan.results.wording import listed
-from xiscan.study.comparison import Comparison
+from xiscan.study.comparison import LabelPlan
 from xiscan.study.matching import matched_strata
 from xiscan.study.measurements import is_measurement, numbers_in
 
@@ -17,13 +17,13 @@ DEPTH = "sequencing depth"
 _THIN = "For classes whose depths barely overlap, give --depth thin, on counts."
 
 
-def drop_without_covariates(comparison: Comparison) -> None:
+def drop_without_covariates(comparison: LabelPlan) -> None:
     """Before depths are measured, so that those see the samples that are scanned."""
     for name in comparison.options.covariate:
         comparison.complete_column(name, "--covariate")
 
 
-def match_samples(comparison: Comparison) -> None:
+def match_samples(comparison: LabelPlan) -> None:
     names, used = sorted(comparison.options.covariate), comparison.used
     if not names and comparison.matched_depth is None:
         return
@@ -57,7 +57,7 @@ def match_samples(comparison: Comparison) -> None:
     }
 
 
-def _split_by(comparison: Comparison, measurements: dict[str, np.ndarray]) -> list[str]:
+def _split_by(comparison: LabelPlan, measurements: dict[str, np.ndarray]) -> list[str]:
     used, given = comparison.used, comparison.strata
     groups = np.zeros(used.sum(), np.int64) if given is None else given.codes[used]
     groups = np.unique(groups, return_inverse=True)[1]
@@ -69,7 +69,7 @@ def _split_by(comparison: Comparison, measurements: dict[str, np.ndarray]) -> li
     return unbalanced
 
 
-def _report(comparison: Comparison, likeness: str, unbalanced: list[str]) -> None:
+def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None:
     strata, label = comparison.strata, comparison.label
     assert strata is not None
     alone, n = comparison.alone_in(strata), int(comparison.used.sum())

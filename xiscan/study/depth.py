@@ -11,7 +11,7 @@ from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.base import Matrix
 from xiscan.study.depth_estimate import DepthEstimate
-from xiscan.study.scale import Scale, as_counts, scale_of
+from xiscan.study.scale import ValueScale, as_counts, scale_of
 from xiscan.study.sums import sums_by_sample
 from xiscan.study.wrapped import EveryGene
 
@@ -19,7 +19,7 @@ from xiscan.study.wrapped import EveryGene
 class Depths:
     """Each figure is worked out when it is first asked for, once for all labels."""
 
-    def __init__(self, matrix: Matrix, given: np.ndarray | None, scale: Scale | None = None):
+    def __init__(self, matrix: Matrix, given: np.ndarray | None, scale: ValueScale | None = None):
         self.matrix, self.given, self._known_scale = matrix, given, scale
 
     @cached_property
@@ -27,7 +27,7 @@ class Depths:
         return DepthEstimate(self.matrix, self._known_scale)
 
     @cached_property
-    def scale(self) -> Scale:
+    def scale(self) -> ValueScale:
         return self._known_scale or scale_of(EveryGene(self.matrix))
 
     @cached_property

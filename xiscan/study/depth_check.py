@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from xiscan.design import UNUSED, Label
-from xiscan.io.phrases import quoted
-from xiscan.study.comparison import Comparison
+from xiscan.phrases import quoted
+from xiscan.study.comparison import LabelPlan
 from xiscan.study.depth_estimate import DepthProfile
 from xiscan.study.sums import sums_by_group
 
@@ -31,7 +31,7 @@ class Difference:
 
 
 class DepthCheck:
-    def __init__(self, comparison: Comparison) -> None:
+    def __init__(self, comparison: LabelPlan) -> None:
         self._comparison, self._options = comparison, comparison.options
         self.label: Label = comparison.label
 

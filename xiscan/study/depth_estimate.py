@@ -10,7 +10,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
-from xiscan.study.scale import GeneSample, Scale, as_counts, scale_of
+from xiscan.study.scale import GeneSample, ValueScale, as_counts, scale_of
 from xiscan.study.wrapped import at_genes, values_of, with_values
 
 _LOW_COUNT = 10
@@ -27,7 +27,7 @@ class DepthProfile:
 
 
 class DepthEstimate:
-    def __init__(self, matrix: Matrix, scale: Scale | None) -> None:
+    def __init__(self, matrix: Matrix, scale: ValueScale | None) -> None:
         self._n_samples, self._genes = matrix.n_samples, GeneSample(matrix)
         self.scale = scale or scale_of(self._genes)
         self._is_counts = self.scale.is_counts or self.scale.is_logged_counts

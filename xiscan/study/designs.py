@@ -12,8 +12,8 @@ from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.labels import classes, tcga
 from xiscan.io.matrices.base import Matrix
-from xiscan.io.phrases import as_option
-from xiscan.study.comparison import Comparison, as_factor
+from xiscan.phrases import as_option
+from xiscan.study.comparison import LabelPlan, as_factor
 from xiscan.study.covariates import drop_without_covariates, match_samples
 from xiscan.study.depth import Depths
 from xiscan.study.depth_check import DepthCheck
@@ -34,7 +34,7 @@ def apply_design(study: Study) -> None:
     study.depth_checks = {c.label.name: DepthCheck(c) for c in comparisons}
 
 
-def _steps() -> tuple[Callable[[Comparison], None], ...]:
+def _steps() -> tuple[Callable[[LabelPlan], None], ...]:
     """Those that leave samples out come before those that measure the rest."""
     from xiscan.study.levelling import drop_without_depth, level_samples
     from xiscan.study.pooling import pair_donors, pool_samples
@@ -45,7 +45,7 @@ def _steps() -> tuple[Callable[[Comparison], None], ...]:
     )
 
 
-def _begin(study: Study) -> list[Comparison]:
+def _begin(study: Study) -> list[LabelPlan]:
     options, design, columns = study.options, study.design, dict(study.as_read.columns)
     for option, name in options.named_columns:
         if name in [label.name for label in design.labels]:
@@ -63,12 +63,12 @@ def _begin(study: Study) -> list[Comparison]:
     columns = {name: fold(columns[name]) for name in grouping}
     shared = (options, study.seed, study.workspace, study.matrix, Depths(study.matrix, given))
     return [
-        Comparison(*shared, label, design.sample_ids, design.strata, columns)
+        LabelPlan(*shared, label, design.sample_ids, design.strata, columns)
         for label in design.labels
     ]
 
 
-def _join(study: Study, comparisons: list[Comparison]) -> None:
+def _join(study: Study, comparisons: list[LabelPlan]) -> None:
     first = comparisons[0]
     if unlike := [c for c in comparisons if c.paired != first.paired]:
         raise XiscanError(
@@ -94,7 +94,7 @@ def _join(study: Study, comparisons: list[Comparison]) -> None:
     )
 
 
-def _can_share_samples(comparisons: list[Comparison]) -> bool:
+def _can_share_samples(comparisons: list[LabelPlan]) -> bool:
     """Whether all labels have the same values, and strata that do not depend on the label."""
     first = comparisons[0]
     return all(
@@ -111,7 +111,7 @@ def _same_values(one: Matrix, other: Matrix) -> bool:
     return one is other
 
 
-def _overlaid(groupings: Sequence[Label | None], comparisons: list[Comparison]) -> Label | None:
+def _overlaid(groupings: Sequence[Label | None], comparisons: list[LabelPlan]) -> Label | None:
     """One grouping from several that agree wherever two have the same sample."""
     if groupings[0] is None:
         return None
@@ -123,7 +123,7 @@ def _overlaid(groupings: Sequence[Label | None], comparisons: list[Comparison]) 
     return classes.as_label(groupings[0].name, Factor(names, codes).renamed(names), codes != UNUSED)
 
 
-def _end_to_end(groupings: Sequence[Label | None], comparisons: list[Comparison]) -> Label | None:
+def _end_to_end(groupings: Sequence[Label | None], comparisons: list[LabelPlan]) -> Label | None:
     if groupings[0] is None:
         return None
     names, codes = list[str](), []
@@ -135,14 +135,14 @@ def _end_to_end(groupings: Sequence[Label | None], comparisons: list[Comparison]
     return Label(groupings[0].name, tuple(names), np.concatenate(codes).astype(np.int32))
 
 
-def _among_others(own: Comparison, comparisons: list[Comparison]) -> Label:
+def _among_others(own: LabelPlan, comparisons: list[LabelPlan]) -> Label:
     codes = [
         c.label.codes if c is own else np.full_like(c.label.codes, UNUSED) for c in comparisons
     ]
     return replace(own.label, codes=np.concatenate(codes))
 
 
-def _gather_remarks(study: Study, comparisons: list[Comparison]) -> None:
+def _gather_remarks(study: Study, comparisons: list[LabelPlan]) -> None:
     for comparison in comparisons:
         for reason, ids in comparison.dropped.items():
             everywhere = all(c.dropped.get(reason) == ids for c in comparisons)

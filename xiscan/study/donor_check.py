@@ -9,8 +9,8 @@ import numpy as np
 
 from xiscan.design import UNUSED, Label
 from xiscan.io.factor import MISSING, Factor
-from xiscan.io.phrases import as_option
 from xiscan.io.vocabulary import plain
+from xiscan.phrases import as_option
 from xiscan.study.prepared import Study
 
 _DONOR = (

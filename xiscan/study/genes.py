@@ -13,10 +13,10 @@ from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.io.factor import trim
 from xiscan.io.matrices.base import Matrix, OnProgress
-from xiscan.io.phrases import as_option, counted, quoted, some
 from xiscan.io.sources import find_source
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
 from xiscan.io.workspace import TemporaryFolder
+from xiscan.phrases import as_option, counted, quoted, some
 from xiscan.study.prepared import Study
 from xiscan.study.wrapped import Wrapped, stack_genes, take_genes
 

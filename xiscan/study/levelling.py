@@ -7,7 +7,7 @@ import numpy as np
 from xiscan.errors import XiscanError
 from xiscan.results.wording import significant
 from xiscan.study.changed_values import Rescaled, Scaled, Thinned
-from xiscan.study.comparison import Comparison
+from xiscan.study.comparison import LabelPlan
 from xiscan.study.composition import inflation_by_class
 from xiscan.study.size_factors import median_ratio_factors
 
@@ -17,13 +17,13 @@ _TOO_SHALLOW = 1 / 4  # of the shallowest class's median; thinning to less would
 _FEW_GENES = 50  # for a median of ratios
 
 
-def drop_without_depth(comparison: Comparison) -> None:
+def drop_without_depth(comparison: LabelPlan) -> None:
     given, options = comparison.depths.given, comparison.options
     if given is not None and (options.depth or options.scaling):
         comparison.drop(~(given > 0), f"no depth above 0 in {options.depth_column}")
 
 
-def level_samples(comparison: Comparison) -> None:
+def level_samples(comparison: LabelPlan) -> None:
     options, depths = comparison.options, comparison.depths
     if not (options.depth or options.scaling):
         return
@@ -53,7 +53,7 @@ def level_samples(comparison: Comparison) -> None:
             comparison.notes.append("Each sample's counts are scaled to counts per million.")
 
 
-def _depth(comparison: Comparison) -> np.ndarray:
+def _depth(comparison: LabelPlan) -> np.ndarray:
     depths = comparison.depths
     if depths.given is not None:
         return depths.given
@@ -68,13 +68,13 @@ def _depth(comparison: Comparison) -> np.ndarray:
     return depths.of_matrix
 
 
-def _drop_unclear(comparison: Comparison) -> None:
+def _drop_unclear(comparison: LabelPlan) -> None:
     own = comparison.depths.of_matrix
     assert own is not None
     comparison.drop(np.isnan(own), "its values do not show what one count is worth (--depth)")
 
 
-def _size_factors(comparison: Comparison) -> np.ndarray:
+def _size_factors(comparison: LabelPlan) -> np.ndarray:
     matrix = comparison.matrix
     comparison.drop(np.asarray(comparison.depths.of_matrix) == 0, "no counts at all")
     memory = comparison.workspace.memory // 2
@@ -101,7 +101,7 @@ def _size_factors(comparison: Comparison) -> np.ndarray:
     return factors
 
 
-def _is_the_matrix_depth(comparison: Comparison, depth: np.ndarray) -> bool:
+def _is_the_matrix_depth(comparison: LabelPlan, depth: np.ndarray) -> bool:
     own = comparison.depths.of_matrix
     if own is None or not (known := comparison.used & (own > 0)).any():
         return False
@@ -109,7 +109,7 @@ def _is_the_matrix_depth(comparison: Comparison, depth: np.ndarray) -> bool:
     return bool(np.mean(np.abs(ratios - np.median(ratios)) <= _SAME_DEPTH) >= 0.99)
 
 
-def _without_composition(comparison: Comparison, depth: np.ndarray) -> np.ndarray:
+def _without_composition(comparison: LabelPlan, depth: np.ndarray) -> np.ndarray:
     """A depth that does not come from these genes cannot be inflated by them, and is obeyed."""
     depths, label = comparison.depths, comparison.label
     if not (depths.scale.has_counts and _is_the_matrix_depth(comparison, depth)):
@@ -130,7 +130,7 @@ def _without_composition(comparison: Comparison, depth: np.ndarray) -> np.ndarra
     return np.exp(np.rint(np.log(depth) / _SAME_DEPTH) * _SAME_DEPTH)
 
 
-def _scale_by_matched_depth(comparison: Comparison, depth: np.ndarray) -> None:
+def _scale_by_matched_depth(comparison: LabelPlan, depth: np.ndarray) -> None:
     """Scaled values show the depth that they were scaled by, so it must be the matched one."""
     scale = comparison.depths.scale
     if scale.one_count is None or scale.is_logged_counts or not scale.is_exact:
@@ -153,7 +153,7 @@ def _scale_by_matched_depth(comparison: Comparison, depth: np.ndarray) -> None:
     )
 
 
-def _thin(comparison: Comparison, depth: np.ndarray) -> None:
+def _thin(comparison: LabelPlan, depth: np.ndarray) -> None:
     codes = comparison.label.codes
     medians = [np.median(depth[codes == code]) for code in range(len(comparison.label.classes))]
     least = _TOO_SHALLOW * min(medians)

@@ -8,8 +8,8 @@ import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor
-from xiscan.io.phrases import some
 from xiscan.io.text.numbers import plain_number
+from xiscan.phrases import some
 
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
 _MOST_CATEGORIES = 10

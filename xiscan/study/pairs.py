@@ -5,11 +5,11 @@ from __future__ import annotations
 from xiscan.design import Label
 from xiscan.errors import XiscanError
 from xiscan.io.labels.classes import as_label
-from xiscan.io.phrases import counted
-from xiscan.study.comparison import Comparison
+from xiscan.phrases import counted
+from xiscan.study.comparison import LabelPlan
 
 
-def pair_samples(comparison: Comparison) -> None:
+def pair_samples(comparison: LabelPlan) -> None:
     name = comparison.options.paired
     if name is None:
         return
@@ -23,7 +23,7 @@ def pair_samples(comparison: Comparison) -> None:
     comparison.units = as_label(name, comparison.columns[name], comparison.used)
 
 
-def pair_within(comparison: Comparison, blocks: Label) -> None:
+def pair_within(comparison: LabelPlan, blocks: Label) -> None:
     """A block of one class is dropped: with its mean taken off, it would only dilute the ranks."""
     comparison.split_strata(blocks)
     assert comparison.strata is not None

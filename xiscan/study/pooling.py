@@ -16,10 +16,10 @@ from xiscan.io.labels.classes import as_label, cross
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
-from xiscan.io.phrases import counted
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import counted
 from xiscan.scoring.cautions import USEFUL_P, least_p
-from xiscan.study.comparison import Comparison, as_factor
+from xiscan.study.comparison import LabelPlan, as_factor
 from xiscan.study.depth import Depths
 from xiscan.study.pairs import pair_within
 from xiscan.study.sums import missing_by_group, summable, sums_by_group
@@ -62,7 +62,7 @@ class Pooled(StagedMatrix):
         return {**super().__getstate__(), "_source": None}
 
 
-def pool_samples(comparison: Comparison) -> None:
+def pool_samples(comparison: LabelPlan) -> None:
     options, name = comparison.options, comparison.options.pool
     if name is None:
         return
@@ -116,7 +116,7 @@ def pool_samples(comparison: Comparison) -> None:
     )
 
 
-def pair_donors(comparison: Comparison) -> None:
+def pair_donors(comparison: LabelPlan) -> None:
     """Donors with several classes are blocks. The others share one, and meet each other there."""
     donors = comparison.units
     if comparison.options.pool is None or donors is None:

@@ -38,7 +38,7 @@ _MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
 
 
 @dataclass(frozen=True)
-class Scale:
+class ValueScale:
     """`kind` is one of:
 
     counts            whole numbers, none negative
@@ -117,7 +117,7 @@ class GeneSample:
         return (self._matrix.read(run.start, run.stop) for run in self._runs)
 
 
-def scale_of(blocks: Iterable[Block]) -> Scale:
+def scale_of(blocks: Iterable[Block]) -> ValueScale:
     """`blocks` are gone through twice, unless they hold counts."""
     smallest, largest, non_zero, fractions = math.inf, -math.inf, 0, 0
     for block in blocks:
@@ -132,19 +132,19 @@ def scale_of(blocks: Iterable[Block]) -> Scale:
             if values.dtype.kind == "f":
                 fractions += int(np.count_nonzero(values > np.floor(values)))
     if smallest >= 0 and not fractions and largest < math.inf:
-        return Scale("counts", smallest, largest)
+        return ValueScale("counts", smallest, largest)
     kind, one_count, is_exact = _steps(_three_smallest(blocks))
     is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
     if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
-        return Scale("estimated counts", smallest, largest)
+        return ValueScale("estimated counts", smallest, largest)
     if one_count is None:
-        return Scale("linear" if is_linear else "unknown", smallest, largest)
+        return ValueScale("linear" if is_linear else "unknown", smallest, largest)
     if kind and smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
-    return Scale(kind or "scaled", smallest, largest, one_count, is_exact)
+    return ValueScale(kind or "scaled", smallest, largest, one_count, is_exact)
 
 
-def as_counts(block: Block, scale: Scale) -> Block:
+def as_counts(block: Block, scale: ValueScale) -> Block:
     """Undo the logarithm and the scaling. Only for a scale that `has_counts`."""
     if scale.one_count is None:
         return block

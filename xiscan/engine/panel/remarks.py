@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from xiscan.io.labels import tcga
-from xiscan.io.phrases import as_option
+from xiscan.phrases import as_option
 from xiscan.study.prepared import Study
 
 _WITHIN_DONORS = re.compile(r"(.* is constant within each (.*), so .* independent ones), and", re.S)

@@ -15,8 +15,8 @@ from xiscan.engine.execution import Execution
 from xiscan.engine.panel.rank_store import RankedMatrix, rank_matrix
 from xiscan.engine.panel.remarks import notes_of, warnings_of
 from xiscan.errors import XiscanError, warn
-from xiscan.io.phrases import counted, some
 from xiscan.kernels.compiler.cache import on_compile
+from xiscan.phrases import counted, some
 from xiscan.results import panel as tables
 from xiscan.results.kind import Record
 from xiscan.results.panel import GeneStatus
@@ -24,7 +24,7 @@ from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows
 from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.held_out import HeldOut, Verdict
-from xiscan.scoring.panel.samples import Samples, assign_folds, in_own_order, subsample
+from xiscan.scoring.panel.samples import PanelSamples, assign_folds, in_own_order, subsample
 from xiscan.scoring.panel.selection import Step, select
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
 from xiscan.scoring.sorter import random_keys
@@ -68,6 +68,8 @@ class PanelRun:
         samples, codes = in_own_order(self._label.codes[used], units, keys, settings.balance)
         self._check_classes(samples, codes)
         sizes = np.bincount(self._label.codes[used], minlength=len(codes)).tolist()
+        settings = settings.for_classes(sizes)
+        self._record["settings"]["neighbours"] = settings.neighbours
         self._record["panel"] = {
             "class_sizes": dict(zip(self._label.classes, sizes, strict=True)),
             "units": self._units and {"name": self._units.name, "n": len(set(units.tolist()))},
@@ -133,7 +135,7 @@ class PanelRun:
         if left_out:
             self._remark([f"Not candidates: {left_out}."], [])
 
-    def _check_classes(self, samples: Samples, codes: np.ndarray) -> None:
+    def _check_classes(self, samples: PanelSamples, codes: np.ndarray) -> None:
         units = self._units
         if units is not None and samples.units.max() == 0:
             raise XiscanError(
@@ -155,7 +157,7 @@ class PanelRun:
 class RankedStudy:
     matrix: RankedMatrix
     genes: Genes
-    samples: Samples
+    samples: PanelSamples
     codes: np.ndarray  # each class of `samples`, as the label numbers it
     start: Sequence[int]
     settings: PanelSettings
@@ -175,7 +177,7 @@ class RankedStudy:
         self.how.progress.say(f"Choosing {counted(n_steps, 'gene')}{again}.")
         tie_order = ranked.tie_order(samples.rows)
 
-        def choose(among: Samples, turn: int) -> list[Step]:
+        def choose(among: PanelSamples, turn: int) -> list[Step]:
             steps = []
             for step in select(ranked, among, self.start, tie_order, settings):
                 steps.append(step)

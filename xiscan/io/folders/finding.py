@@ -12,9 +12,9 @@ from xiscan.io.choice import Candidate, Question, Standing, choice_note, choose
 from xiscan.io.folders.programs import PLAIN_PROGRAM, Output, read_heading
 from xiscan.io.folders.sample_file import SampleFile
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, reading, some
 from xiscan.io.sources import Source, with_compression
 from xiscan.io.text.lines import TextFile
+from xiscan.phrases import counted, reading, some
 
 _DEEPEST = 7  # TCGAbiolinks keeps its files five folders down
 _LOGS = (".log", ".out", ".json", ".html", ".parcel", ".partial", ".md5", ".summary")

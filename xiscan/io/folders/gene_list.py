@@ -12,7 +12,7 @@ import pyarrow as pa
 from xiscan.errors import XiscanError
 from xiscan.io.factor import trim_all
 from xiscan.io.folders.sample_file import FileRows, SampleFile, is_counter
-from xiscan.io.phrases import counted, some
+from xiscan.phrases import counted, some
 
 _ORDERS_KEPT = 4  # nearly always, every file has the first one's
 

@@ -20,14 +20,14 @@ from xiscan.io.folders.names import bare, shared_ending, unpacked
 from xiscan.io.folders.programs import STRANDS
 from xiscan.io.folders.sample_file import FileRows, SampleFile
 from xiscan.io.folders.sample_sheet import SAMPLE_ID
-from xiscan.io.folders.samples import Samples, name_samples
+from xiscan.io.folders.samples import FolderSamples, name_samples
 from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, some, unknown_name
 from xiscan.io.request import ReadRequest
 from xiscan.io.sources import Source
 from xiscan.io.workspace import MIB
+from xiscan.phrases import counted, some, unknown_name
 
 _BYTES_PER_THREAD = 64 * MIB  # a file's text, twice over, and what Arrow makes of it
 _STRANDED_SHARE = 0.8
@@ -81,7 +81,7 @@ def open_sample_folder(request: ReadRequest) -> FolderMatrix:
 
 
 def _unread_files(
-    request: ReadRequest, found: Found, files: list[SampleFile], samples: Samples
+    request: ReadRequest, found: Found, files: list[SampleFile], samples: FolderSamples
 ) -> list[str]:
     """Files that are named like the samples' but are not like them inside; folders without any."""
     folder, paths = request.source, [file.within for file in files]
@@ -130,7 +130,7 @@ class FolderMatrix(StagedMatrix):
     It is repeated only if they do not fit in memory, or if a later file has genes of its own.
     """
 
-    def __init__(self, request: ReadRequest, samples: Samples, measure: str) -> None:
+    def __init__(self, request: ReadRequest, samples: FolderSamples, measure: str) -> None:
         super().__init__(request.source.name, request.workspace)
         self._files, self._columns, self.layer = samples.files, samples.columns, measure
         self._measure, self._gene_column = measure, request.options.gene_column

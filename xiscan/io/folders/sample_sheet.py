@@ -17,10 +17,10 @@ from xiscan.errors import XiscanError
 from xiscan.io.folders.finding import Found, as_text_file
 from xiscan.io.folders.names import shared_ending, unpacked
 from xiscan.io.folders.sample_file import SampleFile
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.request import ReadRequest
 from xiscan.io.text.delimited import TextTable
 from xiscan.io.vocabulary import plain
+from xiscan.phrases import counted, quoted, some
 
 FILE_ID, FILE_NAME, SAMPLE_ID, CASE_ID = "File ID", "File Name", "Sample ID", "Case ID"
 _SPELLINGS = {plain(name): name for name in (FILE_ID, FILE_NAME, SAMPLE_ID, CASE_ID)}

@@ -14,12 +14,12 @@ from xiscan.io.folders.sample_file import SampleFile
 from xiscan.io.folders.sample_sheet import CASE_ID, FILE_ID, SAMPLE_ID, Row
 from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable
-from xiscan.io.phrases import as_option, counted, some
 from xiscan.io.request import ReadRequest
+from xiscan.phrases import as_option, counted, some
 
 
 @dataclass
-class Samples:
+class FolderSamples:
     files: list[SampleFile]
     ids: list[str]
     columns: dict[str, list[str]]
@@ -32,7 +32,7 @@ class Samples:
         self.columns = {name: [cells[at] for at in rows] for name, cells in self.columns.items()}
 
 
-def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) -> Samples:
+def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) -> FolderSamples:
     place, given = request.source.name, request.options.sample_column
     labelled = request.labels.likely_ids if request.labels is not None else set()
     from_portal = sample_sheet.is_from_the_portal(files)
@@ -47,7 +47,7 @@ def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) ->
         return samples
     if from_portal and "folder" in columns:  # the File ID, which the portal's manifest has too
         columns = {"folder": columns["folder"], **columns}
-    samples = Samples(files, choose_names(place, columns, given, labelled), columns)
+    samples = FolderSamples(files, choose_names(place, columns, given, labelled), columns)
     is_lost = labelled.isdisjoint(samples.ids) if labelled else set(request.wanted) - set(columns)
     if from_portal and is_lost and given is None and sample_sheet.are_file_ids(samples.ids):
         raise XiscanError(
@@ -60,12 +60,12 @@ def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) ->
 
 def _named_by_sheet(
     request: ReadRequest, files: list[SampleFile], rows: list[Row | None], sheet: str
-) -> Samples:
+) -> FolderSamples:
     place, given = request.source.name, request.options.sample_column
     names = dict.fromkeys(name for row in rows for name in row or ())
     columns = {name: [(row or {}).get(name, "") for row in rows] for name in names}
     column = given if given is not None and given in columns else SAMPLE_ID
-    samples = Samples(files, columns[column], columns)
+    samples = FolderSamples(files, columns[column], columns)
     samples.notes.append(f"{place}: samples are named by their {column} in {sheet}.")
     if unnamed := [str(f.within) for f, name in zip(files, samples.ids, strict=True) if not name]:
         samples.warnings.append(
@@ -81,7 +81,7 @@ def _named_by_sheet(
     return samples
 
 
-def _check_labels_of_cases(labels: LabelTable, samples: Samples) -> None:
+def _check_labels_of_cases(labels: LabelTable, samples: FolderSamples) -> None:
     """Only a TCGA barcode says whose sample it is, which is what --match goes by."""
     ids, cases = labels.likely_ids, samples.columns.get(CASE_ID, [])
     by_case = ids.isdisjoint(samples.ids) and not ids.isdisjoint(cases)
@@ -99,7 +99,7 @@ def _repeats(ids: Sequence[str]) -> dict[str, list[int]]:
     return {name: ats for name, ats in rows.items() if len(ats) > 1}
 
 
-def _keep_one_sample_each(request: ReadRequest, samples: Samples, column: str) -> None:
+def _keep_one_sample_each(request: ReadRequest, samples: FolderSamples, column: str) -> None:
     """A case's tumour and its normal tissue are not two runs of one sample: --keep must choose."""
     place = request.source.name
     for name, values in request.options.kept_values.items():
@@ -128,7 +128,7 @@ def _keep_one_sample_each(request: ReadRequest, samples: Samples, column: str) -
             )
 
 
-def _keep_one_file_each(place: str, samples: Samples) -> None:
+def _keep_one_file_each(place: str, samples: FolderSamples) -> None:
     """Two runs of one sample are not independent, and cannot always be added up."""
     if not (repeats := _repeats(samples.ids)):
         return

@@ -10,8 +10,8 @@ from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError, did_you_mean
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.limits import MAX_CLASSES, check_limit
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.text.numbers import plain_number
+from xiscan.phrases import counted, quoted, some
 
 CROSS = "/"  # between the names of combined labels, and of their classes
 

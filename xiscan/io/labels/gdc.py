@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from xiscan.io.choice import Candidate, Question, choose
-from xiscan.io.phrases import quoted
+from xiscan.phrases import quoted
 
 _ENTITIES = frozenset(
     {"project", "cases", "demographic", "diagnoses", "treatments", "exposures", "follow_ups"}

@@ -12,10 +12,10 @@ from xiscan.io.factor import MISSING_WORDS, Factor, as_text, factor_of, trim_all
 from xiscan.io.labels import gdc
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import unknown_name
 from xiscan.io.tables.base import Table
 from xiscan.io.text.numbers import plain_number
 from xiscan.io.vocabulary import names_ids
+from xiscan.phrases import unknown_name
 
 DEFAULT_LABEL = "label"
 _MANY_ROWS = 50_000

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 
-from xiscan.io.phrases import quoted
 from xiscan.io.text.numbers import is_word
 from xiscan.io.vocabulary import (
     SAMPLE_ID_COLUMNS,
@@ -18,6 +17,7 @@ from xiscan.io.vocabulary import (
     names_ids,
     plain,
 )
+from xiscan.phrases import quoted
 
 
 class Claim(IntEnum):

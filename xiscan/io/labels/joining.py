@@ -15,9 +15,9 @@ from xiscan.io.labels.matching import Join, join_columns, mismatch_remedy, no_id
 from xiscan.io.labels.pairing import MatrixIds, best_join
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.tables.matrix import TableMatrix
 from xiscan.io.vocabulary import PATIENT_ID_COLUMNS, names_ids, plain
+from xiscan.phrases import counted, quoted, some
 
 _POSITIONS = IdColumn(None, ())
 

@@ -16,8 +16,8 @@ from xiscan.io.factor import MISSING
 from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.vocabulary import plain
+from xiscan.phrases import counted, quoted, some
 
 _ALIGNMENT = re.compile(r"\.(bam|sam|cram|cel)(\.gz)?$", re.IGNORECASE)
 _AS_DECIMAL = re.compile(r"[0-9]+\.0")

@@ -15,8 +15,8 @@ from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.matching import Join, join_columns, mismatch_remedy, no_ids_in_common
 from xiscan.io.labels.repeated_rows import merged_codes
-from xiscan.io.phrases import as_option, counted
 from xiscan.io.vocabulary import count_up
+from xiscan.phrases import as_option, counted
 
 
 @dataclass(frozen=True)

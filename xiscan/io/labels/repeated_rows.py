@@ -12,7 +12,7 @@ from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels import gdc
 from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.matching import Join
-from xiscan.io.phrases import as_option, counted, quoted
+from xiscan.phrases import as_option, counted, quoted
 
 _FEW_VALUES = 12  # of a column that may tell a sample's rows apart
 

@@ -17,7 +17,7 @@ from xiscan.io.labels.matching import check_unique
 from xiscan.io.labels.repeated_rows import JoinedLabels
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import as_option, counted, some, unknown_name
+from xiscan.phrases import as_option, counted, some, unknown_name
 
 
 class SampleColumns:

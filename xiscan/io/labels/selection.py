@@ -11,7 +11,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels import classes, tcga
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, some
+from xiscan.phrases import counted, some
 
 
 class Selection:

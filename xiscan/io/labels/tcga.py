@@ -11,7 +11,7 @@ import numpy as np
 
 from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError
-from xiscan.io.phrases import counted, some
+from xiscan.phrases import counted, some
 
 _BARCODE = re.compile(
     r"TCGA[-._]([A-Z0-9]{2})[-._]([A-Z0-9]{4})(?:[-._](\d\d)[A-Z]?(?:[-._].*)?)?", re.IGNORECASE

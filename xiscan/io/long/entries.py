@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.io.phrases import reading
 from xiscan.io.workspace import writing_to
+from xiscan.phrases import reading
 
 _ENTRY = np.dtype([("key", np.int64), ("value", np.float64)])
 _SAMPLE_BITS = 32  # a key is the gene's number, then the sample's

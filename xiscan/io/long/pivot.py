@@ -15,9 +15,9 @@ from xiscan.io.long.rows import Coded, batches
 from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.tables.base import Table
 from xiscan.io.workspace import TemporaryFolder, Workspace
+from xiscan.phrases import counted, quoted, some
 
 _BYTES_PER_CELL = 48  # its text, its code, and the copies made while they are sorted
 _MOST_PAIRS_PER_ROW = 100

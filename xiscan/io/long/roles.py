@@ -11,7 +11,6 @@ import numpy as np
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choose
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import as_option, quoted, unknown_name
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.orientation import Hints
 from xiscan.io.vocabulary import (
@@ -25,6 +24,7 @@ from xiscan.io.vocabulary import (
     names_ids,
     plain,
 )
+from xiscan.phrases import as_option, quoted, unknown_name
 
 if TYPE_CHECKING:
     from xiscan.io.long.rows import Coded

@@ -32,7 +32,7 @@ class Coded(NamedTuple):
     declared: bool = False  # the source calls the column categorical
 
 
-class Batch(NamedTuple):
+class RowBatch(NamedTuple):
     columns: list[Coded]
     values: np.ndarray  # empty if none were asked for
 
@@ -53,7 +53,7 @@ def readable_columns(table: Table, wanted: Sequence[int]) -> list[int]:
 
 def batches(
     table: Table, columns: Sequence[int], value: int | None, options: InputOptions, height: int
-) -> Iterator[Batch]:
+) -> Iterator[RowBatch]:
     """These columns, and the numbers in column `value`, about `height` rows at a time."""
     if isinstance(table, TextTable):
         pieces = _text_pieces(table, columns, value, options, height)
@@ -127,12 +127,14 @@ def _parquet_batches(
                 raise EOFError("it has fewer rows than it declares")
 
 
-def _gathered(pieces: Iterable[_Piece], height: int) -> Iterator[Batch]:
+def _gathered(pieces: Iterable[_Piece], height: int) -> Iterator[RowBatch]:
     """Small pieces are joined, so that batches do not depend on how a file happens to be cut."""
 
-    def joined(pieces: list[_Piece]) -> Batch:
+    def joined(pieces: list[_Piece]) -> RowBatch:
         columns = zip(*(arrays for arrays, _ in pieces), strict=True)
-        return Batch(list(map(_coded, columns)), np.concatenate([values for _, values in pieces]))
+        return RowBatch(
+            list(map(_coded, columns)), np.concatenate([values for _, values in pieces])
+        )
 
     waiting: list[_Piece] = []
     size = 0
@@ -178,7 +180,7 @@ def _texts(levels: Any) -> list[str]:
 
 def _frame_batches(
     table: Any, columns: Sequence[int], value: int | None, height: int
-) -> Iterator[Batch]:
+) -> Iterator[RowBatch]:
     import pandas as pd
 
     from xiscan.io.tables.frames import FrameTable
@@ -204,4 +206,4 @@ def _frame_batches(
             values = FrameTable(frame, table.name).read_columns([value], _FLOAT, False)[:, 0]
         index = frame.index.to_flat_index()
         cells = (index if c == table.index_column else frame.iloc[:, c] for c in columns)
-        yield Batch(list(map(coded, cells)), values)
+        yield RowBatch(list(map(coded, cells)), values)

@@ -22,8 +22,8 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.pieces import Piece, join_sparse
-from xiscan.io.phrases import reading
 from xiscan.io.workspace import MIB, writing_to
+from xiscan.phrases import reading
 
 _MAGIC = b"xistage1"
 _SECONDS_TO_RENAME = 600

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import HeldDense, HeldSparse, Piece, Retype
-from xiscan.io.phrases import reading
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import reading
 
 if TYPE_CHECKING:
     from xiscan.io.matrices.staged_file import StagedFile

@@ -16,8 +16,8 @@ from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.pieces import without_repeats
 from xiscan.io.options import InputOptions
 from xiscan.io.parquet.reader import FORMAT_KEY, ParquetTable
-from xiscan.io.phrases import reading
 from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_values
+from xiscan.phrases import reading
 
 FORMAT_VERSION = 1
 SAMPLES_KEY = b"xiscan.samples"

@@ -14,12 +14,12 @@ import pyarrow as pa
 from xiscan.errors import XiscanError
 from xiscan.io.limits import check_declared_rows
 from xiscan.io.parquet.parts import BandedPart, WholePart, open_part
-from xiscan.io.phrases import some
 from xiscan.io.sources import Source
 from xiscan.io.tables.arrow import ArrowTable, reading_arrow
 from xiscan.io.tables.arrow_values import NUMERIC_TYPES, limit_threads, string_array, table_values
-from xiscan.io.tables.base import Tile, common_type
+from xiscan.io.tables.base import TableTile, common_type
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import some
 
 FORMAT_KEY = b"xiscan.format_version"
 
@@ -116,7 +116,7 @@ class ParquetTable(ArrowTable):
 
     def tiles(
         self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
-    ) -> Iterator[Tile]:
+    ) -> Iterator[TableTile]:
         # Small tiles reuse the memory of the last; fresh pages cost more than decoding does.
         budget = workspace.piece_bytes // dtype.itemsize // 4
         done = 0
@@ -129,7 +129,7 @@ class ParquetTable(ArrowTable):
                     values = table_values(table, dtype, self.name, self.uniform, genes=False)
                 values = values[low - span.start : high - span.start]
                 done += values.size
-                yield Tile(low, first, values, done / (len(rows) * len(columns)))
+                yield TableTile(low, first, values, done / (len(rows) * len(columns)))
 
     def runs(self, rows: range, height: int) -> Iterator[tuple[Part, list[int], range]]:
         """The row groups that overlap these rows, small ones gathered up to about this height."""

@@ -13,9 +13,9 @@ from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import MISSING, Factor, factor_of_texts, trim_all
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import unknown_name
 from xiscan.io.tables.base import Table
 from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
+from xiscan.phrases import unknown_name
 
 ReadColumn = Callable[[], Factor]
 

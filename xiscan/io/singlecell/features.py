@@ -16,8 +16,8 @@ from xiscan.io.factor import factor_of_texts
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.matrices.pieces import Piece, without_repeats
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import as_option
 from xiscan.io.singlecell.annotations import Annotations, annotate
+from xiscan.phrases import as_option
 
 _MOST_GROUPS = 20  # a column with more values than this is about something else
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
-from xiscan.io.phrases import as_option, some
+from xiscan.phrases import as_option, some
 
 
 class Layer(NamedTuple):

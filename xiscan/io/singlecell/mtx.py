@@ -13,10 +13,10 @@ from xiscan.errors import XiscanError
 from xiscan.io.limits import MAX_LINE_CHARACTERS, check_limit
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.matrices.pieces import Piece, sparse_piece, without_repeats
-from xiscan.io.phrases import quoted
 from xiscan.io.text.lines import TextFile
 from xiscan.io.text.numbers import NumberStyle, whole_number
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import quoted
 
 _FIELDS = {"integer": np.int64, "real": np.float64, "double": np.float64, "pattern": np.int64}
 _FIELDS["unsigned-integer"] = np.int64

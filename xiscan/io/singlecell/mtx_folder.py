@@ -15,7 +15,6 @@ from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import factor_of_texts
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted
 from xiscan.io.request import ReadRequest
 from xiscan.io.singlecell.annotations import Annotations
 from xiscan.io.singlecell.features import Features, with_features
@@ -24,6 +23,7 @@ from xiscan.io.sources import Source, find_source
 from xiscan.io.text.dialect import SPACE, Dialect, find_delimiter
 from xiscan.io.text.lines import TextFile
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
+from xiscan.phrases import counted
 
 _MATRIX = re.compile(r"(.*?)(count_matrix|DGE|matrix)?\.mtx(\.(gz|bz2|zst|xz))?", re.IGNORECASE)
 _FROM_KB = re.compile(r"cells_x_|spliced\.")

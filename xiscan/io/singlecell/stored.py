@@ -16,8 +16,8 @@ from xiscan.errors import XiscanError, import_extra
 from xiscan.io.factor import as_text
 from xiscan.io.limits import MAX_SAMPLES, check_limit, check_shape
 from xiscan.io.matrices.arrays import ArrayMatrix, CompressedMatrix, DenseMatrix
-from xiscan.io.phrases import reading
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import reading
 
 # What h5py, zarr and NumPy raise about a file that is not laid out as its format says.
 _FAULTS = (KeyError, TypeError, ValueError, IndexError, AttributeError, RuntimeError)

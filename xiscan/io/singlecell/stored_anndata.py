@@ -6,7 +6,6 @@ from typing import Any
 
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.arrays import ArrayMatrix
-from xiscan.io.phrases import some
 from xiscan.io.request import ReadRequest
 from xiscan.io.singlecell.annotations import (
     ObsTable,
@@ -17,6 +16,7 @@ from xiscan.io.singlecell.annotations import (
 from xiscan.io.singlecell.layers import choose_layer, choose_modality
 from xiscan.io.singlecell.stored import Store, is_array, stored_matrix
 from xiscan.io.singlecell.stored_frames import stored_frame
+from xiscan.phrases import some
 
 
 def open_zarr(request: ReadRequest) -> ArrayMatrix | ObsTable:

@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.limits import MAX_COLUMNS, check_declared_rows, check_limit
-from xiscan.io.phrases import reading
 from xiscan.io.sources import Source
 from xiscan.io.tables.arrow_values import (
     NUMERIC_TYPES,
@@ -25,9 +24,10 @@ from xiscan.io.tables.arrow_values import (
     stored_type,
     table_values,
 )
-from xiscan.io.tables.base import Table, Tile, common_type
+from xiscan.io.tables.base import Table, TableTile, common_type
 from xiscan.io.tables.pandas_metadata import categorical_columns
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import reading
 
 _UNNAMED_INDEX = ("__index_level_", "__null_dask_index__")
 
@@ -206,7 +206,7 @@ class FeatherTable(ArrowTable):
 
     def tiles(
         self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
-    ) -> Iterator[Tile]:
+    ) -> Iterator[TableTile]:
         ends = np.cumsum(self._heights)
         first, last = np.searchsorted(ends, [rows.start, rows.stop - 1], "right").tolist()
         step = max(1, workspace.piece_bytes // (max(self._heights) * dtype.itemsize))
@@ -219,4 +219,4 @@ class FeatherTable(ArrowTable):
                 if low < high:
                     done = column + part.num_columns * (high - rows.start) / len(rows)
                     values = table_values(part, dtype, self.name, self.uniform, genes=False)
-                    yield Tile(low, column, values, done / len(columns))
+                    yield TableTile(low, column, values, done / len(columns))

@@ -12,7 +12,6 @@ import numpy as np
 from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
-from xiscan.io.phrases import quoted
 from xiscan.io.vocabulary import (
     GENE_ID_COLUMNS,
     are_row_numbers,
@@ -22,9 +21,10 @@ from xiscan.io.vocabulary import (
     plain,
 )
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import quoted
 
 
-class Tile(NamedTuple):
+class TableTile(NamedTuple):
     """Rows × columns of numbers. `column` counts within the columns that were asked for."""
 
     row: int
@@ -122,13 +122,13 @@ class Table(ABC):
 
     def tiles(
         self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
-    ) -> Iterator[Tile]:
+    ) -> Iterator[TableTile]:
         """Cover these rows and columns once. May raise Retype."""
         step = max(1, workspace.piece_bytes // (self.n_rows * dtype.itemsize))
         for first in range(0, len(columns), step):
             values = self.read_columns(columns[first : first + step], dtype, genes=False)
             done = min(1, (first + step) / len(columns))
-            yield Tile(rows.start, first, values[rows.start : rows.stop], done)
+            yield TableTile(rows.start, first, values[rows.start : rows.stop], done)
 
 
 def common_type(dtypes: Iterable[np.dtype]) -> np.dtype:

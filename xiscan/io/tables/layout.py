@@ -11,7 +11,6 @@ from xiscan.io.factor import MISSING, trim_all
 from xiscan.io.labels.id_columns import IdColumn
 from xiscan.io.labels.pairing import MatrixIds, best_join
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import as_option, counted, some, unknown_name
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.orientation import Hints, find_orientation
 from xiscan.io.tables.row_names import gene_id_column, id_candidates, sample_id_column
@@ -25,6 +24,7 @@ from xiscan.io.vocabulary import (
     names_ids,
     plain,
 )
+from xiscan.phrases import as_option, counted, some, unknown_name
 
 _EDGE = 40  # numeric ids and annotations are looked for in this many columns at either end
 

@@ -14,7 +14,7 @@ from xiscan.io.matrices.base import OnProgress
 from xiscan.io.matrices.pieces import Piece, Retype
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table, Tile
+from xiscan.io.tables.base import Table, TableTile
 from xiscan.io.tables.layout import Layout
 from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
 from xiscan.io.workspace import Workspace
@@ -46,7 +46,7 @@ class TableMatrix(StagedMatrix):
         values = list(self.layout.values)
         return self.layout.genes_in, values, self._parsed_with, sorted(self.table.unlabelled)
 
-    def tiles(self, columns: Sequence[int], rows: range) -> Iterator[Tile]:
+    def tiles(self, columns: Sequence[int], rows: range) -> Iterator[TableTile]:
         """Whoever catches Retype starts again, so each type is asked for only once."""
         try:
             yield from self.table.tiles(columns, rows, self.dtype, self.workspace)

@@ -12,8 +12,8 @@ from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.matching import count_matches
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import as_option, quoted, some, unknown_name
 from xiscan.io.tables.base import Table
+from xiscan.phrases import as_option, quoted, some, unknown_name
 
 _SEPARATOR = re.compile(r"[\s_.:|/(\[-]+")
 _MEASURE_WORD = re.compile(

@@ -10,11 +10,11 @@ from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.matching import count_matches, no_ids_in_common
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import quoted, some, unknown_name
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.measures import Measure, measure_asked_for, measure_of_labels
 from xiscan.io.tables.row_names import id_column
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, kind_of_ids, plain
+from xiscan.phrases import quoted, some, unknown_name
 
 
 @dataclass(frozen=True)

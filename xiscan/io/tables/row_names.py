@@ -10,7 +10,6 @@ from xiscan.io.labels.given import LabelTable
 from xiscan.io.labels.id_columns import Claim, IdColumn
 from xiscan.io.labels.pairing import MatrixIds, best_join
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import quoted
 from xiscan.io.tables.base import Table
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,
@@ -22,6 +21,7 @@ from xiscan.io.vocabulary import (
     names_ids,
     plain,
 )
+from xiscan.phrases import quoted
 
 _LEADING_COLUMNS = 8
 _BEYOND_ANY_ROW = 10**6  # so it is an Entrez or probe id, not a leftover index

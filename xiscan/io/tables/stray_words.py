@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from xiscan.errors import XiscanError
-from xiscan.io.phrases import as_option, counted, quoted, some
 from xiscan.io.tables.base import StrayWord, Table
 from xiscan.io.text.numbers import is_number, is_word
+from xiscan.phrases import as_option, counted, quoted, some
 
 _MOST_ADVISED = 200
 

@@ -18,13 +18,13 @@ from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING_WORDS
 from xiscan.io.limits import MAX_LINE_CHARACTERS
-from xiscan.io.phrases import counted, quoted
 from xiscan.io.tables.arrow_values import column_values, string_array
 from xiscan.io.tables.base import too_large_for_floats
 from xiscan.io.text.dialect import Dialect
 from xiscan.io.text.header import filled_width
 from xiscan.io.text.lines import Line, TextFile
 from xiscan.io.text.numbers import NumberStyle, find_style, is_number, whole_number
+from xiscan.phrases import counted, quoted
 
 _BYTES_PER_CELL = 100  # as a Python string in a list
 

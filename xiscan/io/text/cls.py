@@ -10,9 +10,9 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import factor_of_texts
 from xiscan.io.labels.given import LabelTable
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import some
 from xiscan.io.sources import Source
 from xiscan.io.text.lines import TextFile
+from xiscan.phrases import some
 
 _COUNTS = re.compile(r"\s*([0-9]{1,30})\s+([0-9]{1,30})\s+1\s*")
 

@@ -14,9 +14,8 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts
 from xiscan.io.matrices.pieces import Retype
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.sources import Source
-from xiscan.io.tables.base import StrayWord, Table, Tile, too_large_for_floats
+from xiscan.io.tables.base import StrayWord, Table, TableTile, too_large_for_floats
 from xiscan.io.tables.stray_words import not_numbers
 from xiscan.io.text.dialect import SPACE
 from xiscan.io.text.header import filled_width
@@ -32,6 +31,7 @@ from xiscan.io.text.numbers import (
 from xiscan.io.text.rich_headers import read_header
 from xiscan.io.vocabulary import names_ids, plain
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import counted, quoted, some
 
 _HEAD_CELLS = 30_000
 _CELLS_AT_ONCE = 200_000
@@ -243,7 +243,7 @@ class TextTable(Table):
 
     def tiles(
         self, columns: Sequence[int], rows: range, dtype: np.dtype, workspace: Workspace
-    ) -> Iterator[Tile]:
+    ) -> Iterator[TableTile]:
         self._head = []  # the layout is settled by now, and a wide file's first rows are large
         lines: list[int] = []
         batch: list[str] = []
@@ -258,7 +258,7 @@ class TextTable(Table):
                 batch.clear()
                 values = self._numbers(text, lines, columns, dtype, workspace.threads)
                 del text
-                yield Tile(first, 0, values, (first + len(lines) - rows.start) / len(rows))
+                yield TableTile(first, 0, values, (first + len(lines) - rows.start) / len(rows))
                 lines, size, first = [], 0, first + len(lines)
         if first != rows.stop:
             raise XiscanError(f"{self.name} changed while it was being read. Run again.")

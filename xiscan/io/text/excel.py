@@ -22,11 +22,11 @@ from xiscan.errors import XiscanError, import_extra
 from xiscan.io.choice import Question, undecided
 from xiscan.io.factor import as_text
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import quoted, reading, some, unknown_name
 from xiscan.io.sources import Source
 from xiscan.io.text.delimited import TextTable
 from xiscan.io.text.workbook_limits import StrayCells, check_unpacked_sizes
 from xiscan.io.workspace import TemporaryFolder, writing_to
+from xiscan.phrases import quoted, reading, some, unknown_name
 
 _MAX_ROWS = 2**20  # Excel's own limit
 _FAULTS = (BadZipFile, zlib.error, SyntaxError, LookupError, ValueError, TypeError, RuntimeError)

@@ -7,7 +7,7 @@ from collections import Counter
 
 from xiscan.errors import XiscanError
 from xiscan.io import limits
-from xiscan.io.phrases import quoted
+from xiscan.phrases import quoted
 
 _VARIED = limits.MAX_REPEATED_LINES // 100  # so many different lines are no filler
 _REMEDY = "Check the step that wrote it."

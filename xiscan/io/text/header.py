@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 from xiscan.errors import XiscanError
 from xiscan.io.limits import MAX_HEADER_LINES, check_limit
-from xiscan.io.phrases import counted, quoted, some
 from xiscan.io.text.dialect import Dialect, find_delimiter
 from xiscan.io.text.lines import Line, TextFile
 from xiscan.io.text.numbers import is_number, is_word
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, plain
+from xiscan.phrases import counted, quoted, some
 
 _LINES_TO_JUDGE = 60
 _CHARACTERS_TO_JUDGE = 2**21

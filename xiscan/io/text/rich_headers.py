@@ -11,12 +11,12 @@ from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choose
 from xiscan.io.limits import MAX_HEADER_LINES, MAX_SAMPLE_FIELDS, check_limit, check_shape
 from xiscan.io.options import InputOptions
-from xiscan.io.phrases import quoted, some
 from xiscan.io.text.dialect import Dialect, find_delimiter
 from xiscan.io.text.header import Header, check_is_header, filled_width, find_header, last_line_of
 from xiscan.io.text.lines import Line, TextFile
 from xiscan.io.text.numbers import is_number, is_word
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
+from xiscan.phrases import quoted, some
 
 _GCT_VERSION = re.compile(r'\s*"?#1\.([23])"?[\s,;"]*')
 _GEO_LINE = re.compile(r'\s*"?!(Series_|Sample_|series_matrix_table_begin)')

@@ -38,7 +38,7 @@ class Keys(NamedTuple):
     above: np.ndarray  # the same, plus that error
 
 
-class Layout(NamedTuple):
+class LineLayout(NamedTuple):
     length: int  # of the line
     k: int
     untied: bool
@@ -71,7 +71,7 @@ def new_keys(line: Line) -> Keys:
 @helper
 def lay_out(
     values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line, keys: Keys
-) -> Layout:
+) -> LineLayout:
     """Place groups with these values and sizes, and find each one's window."""
     centre, x, group, window = line
     midpoint, below, above = keys
@@ -121,11 +121,11 @@ def lay_out(
             start += passed
         store(window, g, starts)
     centre[n_groups + 1] = np.inf
-    return Layout(length, k, untied, crowded)
+    return LineLayout(length, k, untied, crowded)
 
 
 @helper
-def find_bounds(line: Line, layout: Layout, first: int, count: int, out: Bounds) -> None:
+def find_bounds(line: Line, layout: LineLayout, first: int, count: int, out: Bounds) -> None:
     """Fill `out` for `count` groups from `first`. Its last vector is filled up with the last."""
     centres, x, group, window = line
     length, k, untied, crowded = layout

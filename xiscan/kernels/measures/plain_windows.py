@@ -22,7 +22,7 @@ from xiscan.kernels.compiler.lanes import (
     where,
 )
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.measures.line import Keys, Layout, Line
+from xiscan.kernels.measures.line import Keys, Line, LineLayout
 from xiscan.kernels.measures.windows import Sums, add_lanes
 
 _STRETCH = 512  # windows whose counts are packed at once
@@ -59,7 +59,7 @@ def new_terms(n_classes: int, n_groups: int) -> Terms:
 
 @helper
 def are_plain(
-    line: Line, keys: Keys, layout: Layout, sizes: np.ndarray, first: int, count: int
+    line: Line, keys: Keys, layout: LineLayout, sizes: np.ndarray, first: int, count: int
 ) -> bool:
     """Whether that holds, beyond doubt, for `count` groups from `first`, and each of them has
     the full pair weight."""

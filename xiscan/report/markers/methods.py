@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report import methods as of_scans
 from xiscan.report.design_methods import design_sentences
 from xiscan.report.run import Run

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xiscan.columns import HIT_Q
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report.colours import class_colours
 from xiscan.report.markers import plots
 from xiscan.report.markers.findings import ClassMarkers, LabelMarkers, titles_of

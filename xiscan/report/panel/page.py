@@ -10,7 +10,7 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from xiscan.io.atomic import StrPath, atomic_output
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 from xiscan.report.panel import plots
 from xiscan.report.section import Image
 from xiscan.results.kind import Record

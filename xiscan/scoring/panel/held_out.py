@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.ranks import RankedGenes
-from xiscan.scoring.panel.samples import Samples
+from xiscan.scoring.panel.samples import PanelSamples
 
 VOTERS = 5  # the nearest training samples that vote on a class
 # Each fold's samples are the other folds' neighbours, which can double the variance.
@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
 class HeldOut:
     """Gathers what each fold's panel says of the samples outside that fold's selection."""
 
-    def __init__(self, genes: RankedGenes, samples: Samples, n_steps: int, k: int) -> None:
+    def __init__(self, genes: RankedGenes, samples: PanelSamples, n_steps: int, k: int) -> None:
         self._genes, self._samples, self._k = genes, samples, k
         self._shares = np.zeros((n_steps, len(samples), samples.n_classes))
         self._predicted = np.zeros((n_steps, len(samples)), np.intp)
@@ -65,7 +65,7 @@ class HeldOut:
         return Verdict(np.round(xi, 12) + 0.0, se, np.round(accuracy, 12), chance, size, confusion)
 
 
-def _agreement(samples: Samples, shares: np.ndarray) -> tuple[float, float]:
+def _agreement(samples: PanelSamples, shares: np.ndarray) -> tuple[float, float]:
     """(A − B)/(1 − B) and its standard error, with the units as independent.
 
     B is the A that these very neighbours would give to shuffled classes.

@@ -13,13 +13,13 @@ import numpy as np
 from xiscan.kernels.panel.first_gene import add_single_matches
 from xiscan.kernels.panel.neighbours import Points, add_candidate_matches, fill_shares
 from xiscan.scoring.panel.ranks import TILE_GENES, Map, RankedGenes
-from xiscan.scoring.panel.samples import Samples
+from xiscan.scoring.panel.samples import PanelSamples
 
 _SAMPLES_AT_ONCE = 128  # fixed, so that no sum depends on the threads
 _LANES = 64  # genes that the vectorised loops take at a time; a remainder would go one by one
 
 
-def points_of(samples: Samples, ranks: np.ndarray) -> Points:
+def points_of(samples: PanelSamples, ranks: np.ndarray) -> Points:
     """`ranks` is these samples × some genes."""
     return Points(np.ascontiguousarray(ranks.T, np.int32), samples.classes, samples.units)
 
@@ -36,7 +36,7 @@ def neighbour_shares(asking: Points, known: Points, n_classes: int, k: int, map:
     return shares
 
 
-def xi_from_shares(samples: Samples, shares: np.ndarray) -> float:
+def xi_from_shares(samples: PanelSamples, shares: np.ndarray) -> float:
     own = shares[np.arange(len(samples)), samples.classes]
     return float(samples.xi(np.sum(samples.weights * own)))
 
@@ -48,7 +48,7 @@ def conditional(xi_after: np.ndarray | float, xi_before: np.ndarray | float) -> 
 
 
 def xi_with_each(
-    samples: Samples, points: Points, candidates: np.ndarray, k: int, map: Map
+    samples: PanelSamples, points: Points, candidates: np.ndarray, k: int, map: Map
 ) -> np.ndarray:
     """ξ′ of the genes in `points` with each of the `candidates`, samples × genes, in turn."""
     if len(points.ranks) == 0:
@@ -65,7 +65,7 @@ def xi_with_each(
 
 def xi_with_every_gene(
     genes: RankedGenes,
-    samples: Samples,
+    samples: PanelSamples,
     points: Points,
     k: int,
     progress: Callable[[float], None] = lambda share: None,
@@ -81,7 +81,7 @@ def xi_with_every_gene(
     return genes.over_tiles(search)
 
 
-def _xi_of_each(samples: Samples, candidates: np.ndarray, k: int) -> np.ndarray:
+def _xi_of_each(samples: PanelSamples, candidates: np.ndarray, k: int) -> np.ndarray:
     order = np.argsort(samples.units, kind="stable")
     unit_ends = np.cumsum(np.unique(samples.units, return_counts=True)[1])
     ranks, matches = np.ascontiguousarray(candidates[order].T), np.zeros(candidates.shape[1])
@@ -90,7 +90,9 @@ def _xi_of_each(samples: Samples, candidates: np.ndarray, k: int) -> np.ndarray:
 
 
 class _Search:
-    def __init__(self, samples: Samples, points: Points, candidates: np.ndarray, k: int) -> None:
+    def __init__(
+        self, samples: PanelSamples, points: Points, candidates: np.ndarray, k: int
+    ) -> None:
         self._weights, self._points, self._candidates = samples.weights, points, candidates
         self._shape = (k, candidates.shape[1])
         spans = [

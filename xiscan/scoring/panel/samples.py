@@ -11,7 +11,7 @@ FEWEST_OF_A_CLASS = 50  # in a subsample, where there is room
 
 
 @dataclass(frozen=True)
-class Samples:
+class PanelSamples:
     """Some rows of the tiles. Those that share a unit, such as a donor, are not independent."""
 
     rows: np.ndarray
@@ -23,9 +23,9 @@ class Samples:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def where(self, chosen: np.ndarray) -> Samples:
+    def where(self, chosen: np.ndarray) -> PanelSamples:
         parts = (self.rows[chosen], self.classes[chosen], self.units[chosen])
-        return Samples(*parts, self.n_classes, self.balance)
+        return PanelSamples(*parts, self.n_classes, self.balance)
 
     @cached_property
     def class_sizes(self) -> np.ndarray:
@@ -63,7 +63,7 @@ class Samples:
 
 def in_own_order(
     codes: np.ndarray, units: np.ndarray, keys: np.ndarray, balance: bool
-) -> tuple[Samples, np.ndarray]:
+) -> tuple[PanelSamples, np.ndarray]:
     """The samples, classes and units numbered by `keys`, not by the input's order or names.
 
     The largest class comes first. Also returns the old code of each new class.
@@ -74,10 +74,10 @@ def in_own_order(
     classes = np.argsort(by_size)[np.searchsorted(old_codes, codes[rows])].astype(np.int32)
     _, first, unit_of = np.unique(units[rows], return_index=True, return_inverse=True)
     new_units = np.argsort(np.argsort(first))[unit_of].astype(np.int32)
-    return Samples(rows, classes, new_units, len(sizes), balance), old_codes[by_size]
+    return PanelSamples(rows, classes, new_units, len(sizes), balance), old_codes[by_size]
 
 
-def assign_folds(samples: Samples, n_folds: int) -> np.ndarray:
+def assign_folds(samples: PanelSamples, n_folds: int) -> np.ndarray:
     """Each sample's fold. Units stay whole, and each class is spread as evenly as they allow."""
     counts = np.zeros((samples.units.max() + 1, samples.n_classes))
     np.add.at(counts, (samples.units, samples.classes), 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.ranks import RankedGenes
-from xiscan.scoring.panel.samples import Samples
+from xiscan.scoring.panel.samples import PanelSamples
 from xiscan.scoring.panel.settings import PanelSettings
 from xiscan.scoring.panel.shortlist import Screen, Shortlist
 
@@ -22,7 +22,7 @@ class Step(NamedTuple):
 
 def select(
     genes: RankedGenes,
-    samples: Samples,
+    samples: PanelSamples,
     start: Sequence[int],
     tie_order: np.ndarray,
     settings: PanelSettings,

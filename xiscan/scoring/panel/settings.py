@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from xiscan.errors import OptionError
 from xiscan.settings import option
 
 CHOOSING, JUDGING = "Choosing the panel", "Cross-validation"  # headings in --help
-NEIGHBOURS = 3
+AUTOMATIC = 0  # as the number of neighbours
 MOST_SAMPLES = 30_000  # ranks are kept in 16 bits
 MOST_NEIGHBOURS = 1_000
 MOST_MISSING = 0.2  # the share of samples that a gene may lack and still be chosen
@@ -32,7 +33,13 @@ class PanelSettings:
         "way. 0 searches every gene.",
         "N",
     )
-    neighbours: int = option(NEIGHBOURS, CHOOSING, int, "Nearest neighbours behind xi.", "K")
+    neighbours: int = option(
+        AUTOMATIC,
+        CHOOSING,
+        int,
+        "Nearest neighbours behind xi. 0 takes 3 to 10, by the number of samples.",
+        "K",
+    )
     max_samples: int = option(
         5_000, CHOOSING, int, "Of a larger study, use a seeded subsample of each class.", "N"
     )
@@ -46,7 +53,7 @@ class PanelSettings:
         limits = {
             "size": (1, None),
             "shortlist": (0, None),
-            "neighbours": (1, MOST_NEIGHBOURS),
+            "neighbours": (0, MOST_NEIGHBOURS),
             "max_samples": (10, MOST_SAMPLES),
             "folds": (0, None),
             "seed": (0, None),
@@ -66,6 +73,14 @@ class PanelSettings:
                 f"--size counts the --start genes too, so it must be {len(self.start)} or more; "
                 f"got {self.size}."
             )
+
+    def for_classes(self, sizes: Sequence[int]) -> PanelSettings:
+        """With the number of neighbours settled. More of them give a steadier choice in a large
+        study, but would reach beyond a small class."""
+        if self.neighbours != AUTOMATIC:
+            return self
+        smallest = min(size for size in sizes if size)
+        return replace(self, neighbours=max(3, min(sum(sizes) // 60, smallest // 2, 10)))
 
 
 def whole_number(name: str, value: object, least: int, most: int | None) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from xiscan.design import UNUSED, Design, Label
 from xiscan.kernels.panel.ranks import add_squares
 from xiscan.scoring.panel.ranks import RankedGenes, weighted_sums
-from xiscan.scoring.panel.samples import Samples
+from xiscan.scoring.panel.samples import PanelSamples
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
@@ -18,7 +18,7 @@ _ADDED_SHARE = 16  # each further kind of evidence adds at most one in so many o
 class Screen:
     """Quick z-scores of every gene, from sums of its ranks."""
 
-    def __init__(self, genes: RankedGenes, samples: Samples) -> None:
+    def __init__(self, genes: RankedGenes, samples: PanelSamples) -> None:
         self._genes, self._samples = genes, samples
         rows, n = samples.rows, len(samples)
 

@@ -17,7 +17,7 @@ def run_every_kernel() -> None:
     tile = np.ascontiguousarray(ranks.T, np.int16)
     genes = RankedGenes(list("abcd"), len(places), np.ones(4, bool), lambda _: tile, map)
     samples, _ = in_own_order(places % 3, places, genes.sample_keys(0), balance=False)
-    settings = PanelSettings(size=2, shortlist=2)
+    settings = PanelSettings(size=2, shortlist=2, neighbours=3)
     list(select(genes, samples, [], genes.tie_order(samples.rows), settings))
     # Only many genes in many samples need distances of 64 bits.
     far_apart = joint.points_of(samples, tile * np.int16(1000))

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from xiscan.columns import HIT_Q, PMethod
-from xiscan.io.phrases import counted
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.nulls.shuffles import count_exceedances
+from xiscan.phrases import counted
 from xiscan.scoring.significance.base import Test
 from xiscan.settings import Settings
 

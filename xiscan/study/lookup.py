@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from xiscan.errors import XiscanError, did_you_mean
-from xiscan.io.phrases import counted
+from xiscan.phrases import counted
 
 
 def find_gene(

@@ -15,7 +15,6 @@ from xiscan.engine.panel.rank_store import threaded_map
 from xiscan.engine.resources import thread_count
 from xiscan.errors import OptionError, XiscanError
 from xiscan.estimators import read_gene
-from xiscan.inspection.lookup import find_gene
 from xiscan.io.atomic import StrPath
 from xiscan.io.labels.classes import check_categorical
 from xiscan.io.options import as_names
@@ -24,8 +23,9 @@ from xiscan.results.panel import CONDITIONAL_TABLE_NAME
 from xiscan.results.rows import to_frame
 from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.ranks import centred_ranks
-from xiscan.scoring.panel.samples import Samples
-from xiscan.scoring.panel.settings import NEIGHBOURS, PanelSettings
+from xiscan.scoring.panel.samples import PanelSamples
+from xiscan.scoring.panel.settings import AUTOMATIC, PanelSettings
+from xiscan.study.lookup import find_gene
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
 
@@ -42,7 +42,7 @@ def panel(
     start: str | int | Sequence[str | int] = (),
     balance: bool = False,
     shortlist: int = 400,
-    neighbours: int = NEIGHBOURS,
+    neighbours: int = AUTOMATIC,
     max_samples: int = 5_000,
     folds: int = 5,
     donor: str | None = None,
@@ -69,7 +69,7 @@ def panel(
         Search so many genes with the clearest shifts, and those that clearly matter in another
         way. 0 searches every gene.
     neighbours
-        The number of nearest neighbours behind ξ′.
+        The number of nearest neighbours behind ξ′. 0 takes 3 to 10, by the number of samples.
     max_samples
         Of a larger study, use a seeded subsample of each class.
     folds, donor, seed
@@ -150,7 +150,7 @@ def xi_joint(
     y: Any,
     given: Any = None,
     *,
-    neighbours: int = NEIGHBOURS,
+    neighbours: int = AUTOMATIC,
     balance: bool = False,
     categorical: bool = False,
     threads: int | None = None,
@@ -177,12 +177,12 @@ def xi_joint(
             f"of every gene. There are {len(classes)}, of {len(present)}."
         )
     places = np.arange(len(classes), dtype=np.int32)
-    samples = Samples(places, classes.astype(np.int32), places, len(present), settings.balance)
+    samples = PanelSamples(places, classes.astype(np.int32), places, len(present), settings.balance)
 
     def xi_of(values: list[np.ndarray]) -> float:
         ranks = np.vstack([centred_ranks(gene[np.newaxis, used])[0] for gene in values])
         points = joint.points_of(samples, ranks.T)
-        k = settings.neighbours
+        k = settings.for_classes(np.bincount(classes).tolist()).neighbours
         shares = joint.neighbour_shares(points, points, samples.n_classes, k, in_threads)
         return joint.xi_from_shares(samples, shares)
 
