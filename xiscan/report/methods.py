@@ -23,7 +23,7 @@ _NULL_METHODS = {
 _NULL_METHODS_OF_RANK_SUMS = _NULL_METHODS | {
     "saddlepoint": "a saddlepoint tail from the exact cumulants of the rank sums",
 }
-_ADJUSTMENTS = {
+ADJUSTMENT_NAMES = {
     "bh": "the Benjamini–Hochberg procedure",
     "by": "the Benjamini–Yekutieli procedure",
     "holm": "Holm's procedure",
@@ -43,9 +43,9 @@ _EXTRAS = {
 def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
     sentences = [
         _design(run),
-        _samples(run.input_options),
+        about_samples(run.input_options),
         *design_sentences(run),
-        _ties(run.settings),
+        about_ties(run.settings),
         _missing(run, table),
         _test(run),
         _adjustment(run),
@@ -70,7 +70,7 @@ def _design(run: Run) -> str:
     )
 
 
-def _samples(options: InputOptions) -> str:
+def about_samples(options: InputOptions) -> str:
     kept = [f"{column} = {' or '.join(values)}" for column, values in options.kept_values.items()]
     dropped = listed(options.drop_class)
     rules = {
@@ -90,7 +90,7 @@ def _samples(options: InputOptions) -> str:
     return text and f"{text[0].upper()}{text[1:]}."
 
 
-def _ties(settings: Settings) -> str:
+def about_ties(settings: Settings) -> str:
     if settings.ties == "random":
         return f"Tied values were ordered at random (seed {settings.seed})."
     return "The coefficient was averaged over all orders of tied values."
@@ -114,7 +114,7 @@ def _test(run: Run) -> str:
 
 
 def _adjustment(run: Run) -> str:
-    procedure = _ADJUSTMENTS[run.settings.adjust]
+    procedure = ADJUSTMENT_NAMES[run.settings.adjust]
     if len(run.labels) > 1:
         return f"P-values were adjusted by {procedure} over the testable genes of each label."
     tested = counted(run.labels[0]["tested"], "testable gene")

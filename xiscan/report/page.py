@@ -38,14 +38,14 @@ def render_page(
         "sections": sections,
         "warnings": list(dict.fromkeys([*(run.record["warnings"] if run else []), *cautions])),
         "data": {"columns": table_columns(table, len(sections) > 1), "panels": panels},
-        "facts": run and _facts(run),
+        "facts": run and run_facts(run),
         "methods": run and methods_paragraph(run, table),
     }
     if run:
         content |= {
             "allows_for_donors": bool(run.input_options.pool or run.input_options.paired),
-            "samples": _samples(run),
-            "dropped": _dropped(run),
+            "samples": samples_kept(run),
+            "dropped": samples_dropped(run),
             "notes": run.record["notes"],
         }
     return environment.from_string(_asset("page.html")).render(
@@ -60,7 +60,7 @@ def _asset(name: str) -> str:
     return (files("xiscan.report") / "assets" / name).read_text(encoding="utf-8")
 
 
-def _facts(run: Run) -> list[tuple[str, str]]:
+def run_facts(run: Run) -> list[tuple[str, str]]:
     record, settings = run.record, run.settings
     matrix = record["matrix"]
     interval = f"{percent(settings.level)}, {settings.ci}" if settings.ci else "none"
@@ -102,13 +102,13 @@ def _flags(options: Any) -> list[str]:
     return flags
 
 
-def _samples(run: Run) -> str:
+def samples_kept(run: Run) -> str:
     used = listed([f"{label['n']:,} for {label['name']}" for label in run.labels])
     used += " after pooling" * bool(run.input_options.pool)
     return f"Of the matrix's {counted(samples_in_input(run.record), 'sample')}, kept {used}."
 
 
-def _dropped(run: Run) -> list[dict[str, str]]:
+def samples_dropped(run: Run) -> list[dict[str, str]]:
     groups = []
     for reason, ids in run.record["dropped"].items():
         text = ", ".join(map(str, ids[:_MOST_IDS]))

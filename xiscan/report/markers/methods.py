@@ -25,12 +25,12 @@ def marker_methods(run: Run, table: pd.DataFrame) -> str:
     test = named_test("shift" if run.paired else settings.test)
     sentences = [
         _design(run),
-        of_scans._samples(run.input_options),
+        of_scans.about_samples(run.input_options),
         *design_sentences(run),
-        of_scans._ties(settings),
+        of_scans.about_ties(settings),
         _missing(run, table),
         test.methods_sentence(settings, within, ""),
-        f"P-values were adjusted by {of_scans._ADJUSTMENTS[settings.adjust]} over the testable "
+        f"P-values were adjusted by {of_scans.ADJUSTMENT_NAMES[settings.adjust]} over the testable "
         "genes of each class.",
         f"The direction of a marker was described by the area under the ROC curve{within}.",
     ]

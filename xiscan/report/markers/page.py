@@ -75,14 +75,14 @@ def _shown_rows(markers: ClassMarkers, count: int) -> pd.DataFrame:
 def _about_run(run: Run) -> dict[str, Any]:
     scale = run.record["value_scale"]
     values = SCALE_WORDS.get(scale["scale"], "on no known scale, so there is no fold change")
-    facts = [fact for fact in of_scans._facts(run) if fact[0] != "Interval"]
+    facts = [fact for fact in of_scans.run_facts(run) if fact[0] != "Interval"]
     facts.insert(
         -2, ("Values", values + " (assumed)" * (scale["assumed"] and scale["scale"] != "none"))
     )
     return {
         "allows_for_donors": bool(run.input_options.pool or run.input_options.paired),
         "facts": facts,
-        "samples": of_scans._samples(run),
-        "dropped": of_scans._dropped(run),
+        "samples": of_scans.samples_kept(run),
+        "dropped": of_scans.samples_dropped(run),
         "notes": run.record["notes"],
     }
