@@ -58,4 +58,7 @@ def test_python_examples_of_a_scan(checkout, page):
 def test_the_readme_shows_real_output(checkout):
     labels = ["--labels", "data/all_labels.tsv", "--label", "mol.biol"]
     printed = run("scan", "data/all_expression.parquet", *labels, "-o", "all.tsv").output
-    assert dict(blocks("../README.md"))["text"] in printed
+    labels += ["--min-class-size", 5, "--value-scale", "log2"]
+    printed += run("markers", "data/all_expression.parquet", *labels, "-o", "markers.tsv").output
+    shown = [text for language, text in blocks("../README.md") if language == "text"]
+    assert [text in printed for text in shown] == [True, True]
