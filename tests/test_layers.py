@@ -8,8 +8,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "xiscan"
 LAYERS = [
     {"__init__", "__main__", "cli"},
-    {"report", "inspection", "simulation"},
-    {"api", "estimators", "comparators", "panels"},
+    {"report", "inspection", "panels", "simulation"},
+    {"api", "estimators", "comparators"},
     {"engine"},
     {"results", "study"},
     {"io", "scoring"},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from scipy.stats import binom, norm
 from verify.null_grid import KINDS, SAMPLE_SIZES, Cell, cells, null_p_values
 from verify.registry import Run, check
 from verify.rows import SIGMAS, Row, at_least
+from xiscan import XiscanWarning
 from xiscan.api import scan
 
 MOST_SIZE = {1e-2: 1.25, 1e-3: 1.5, 1e-4: 2.0}  # over nominal
@@ -93,7 +95,9 @@ def sparse_power(run: Run) -> Iterator[Row]:
     )
 
     def power(**options: Any) -> float:
-        return float((scan(counts, labels, ci=None, **options)["p_value"] <= 0.05).mean())
+        with warnings.catch_warnings():  # every gene is raised, which looks like depth
+            warnings.simplefilter("ignore", XiscanWarning)
+            return float((scan(counts, labels, ci=None, **options)["p_value"] <= 0.05).mean())
 
     yield at_least("default", "power", power(), 0.7)
     yield Row("`--test multiscale`", "power", power(test="multiscale"))
