@@ -40,7 +40,7 @@ def test_kinds(name, form):
     kind, values = FORMS[name]
     found = scale_in(form(values))
     assert found.kind == kind
-    assert found.is_logged_counts == (name == "logged counts")
+    assert found.is_unscaled == (name == "logged counts")
 
 
 @pytest.mark.parametrize(("name", "per"), [("CPM", 1e6), ("scanpy", 1e4), ("voom", 1e6)])

@@ -83,7 +83,7 @@ class Scan:
         self._scorer = table.scorer(dataset.design, replace(settings, also=(*settings.also, *more)))
         is_thinned = dataset.options.depth == "thin"
         self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings, is_thinned)]
-        self._notes = list(notes_about(dataset.design))
+        self._notes = list(notes_about(dataset.design, settings))
         self._warned: set[str] = set()
 
     def check(self) -> None:

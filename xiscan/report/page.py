@@ -68,6 +68,7 @@ def run_facts(run: Run) -> list[tuple[str, str]]:
         interval = "none, because of the strata"
     ways = ", ".join(f"{method} {genes:,}" for method, genes in run.p_methods.most_common())
     levels = run.strata and counted(len(record["strata"]["class_sizes"]), "level")
+    listed_genes = ["--genes …"] * bool(record["input_options"].get("genes"))
     facts = {
         "Matrix": matrix["path"] or "in memory, or from a pipe",
         "Size": f"{counted(run.n_genes, 'gene')} × {counted(samples_in_input(record), 'sample')}",
@@ -81,7 +82,8 @@ def run_facts(run: Run) -> list[tuple[str, str]]:
         "P-values": ways,
         "Adjustment": settings.adjust,
         "Interval": interval,
-        "Options": " ".join([*_flags(settings), *_flags(run.input_options)]) or "all default",
+        "Options": " ".join([*_flags(settings), *_flags(run.input_options), *listed_genes])
+        or "all default",
         "Versions": ", ".join(f"{name} {number}" for name, number in record["versions"].items()),
     }
     return [(name, value) for name, value in facts.items() if value]

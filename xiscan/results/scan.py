@@ -144,7 +144,8 @@ class ScanTable(ResultTable):
             rows = range(number * n_genes, number * n_genes + min(label["tested"], TOP_GENES))
             yield from aligned([_summary_cells(result.for_summary, row) for row in rows])
         yield ""
-        if not named_test(settings["test"]).sees_shifts:
+        is_paired = result.record["input_options"].get("paired")
+        if not (named_test(settings["test"]).sees_shifts or is_paired):
             yield MULTISCALE_HINT
 
 

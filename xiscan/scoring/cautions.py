@@ -23,11 +23,6 @@ USEFUL_P = 1e-3  # short of this, only a scan in which many genes are perfect fi
 def about_strata(design: Design, settings: Settings) -> Iterator[str]:
     sees_shifts = named_test(settings.test).sees_shifts
     if design.paired:
-        if settings.test != ShiftTest.name:
-            yield (
-                f"With --paired, the p-values of --test {settings.test} are those of the shift "
-                "test, on aligned ranks. --test shift silences this."
-            )
         return
     for label in design.labels:
         cells = _cells(design, label)
@@ -36,8 +31,9 @@ def about_strata(design: Design, settings: Settings) -> Iterator[str]:
         n, mixed = cells.sum(axis=1), np.count_nonzero(cells, axis=1) > 1
         if settings.ci is not None:
             yield (
-                "With strata the interval and se are left empty, because the paper's variance "
-                "does not cover the pooled coefficient. --ci none silences this."
+                "With strata, covariates or matched depths the interval and se are left empty, "
+                "because the paper's variance does not cover the pooled coefficient. "
+                "--ci none silences this."
             )
         if 2 * (alone := int(n[~mixed].sum())) > n.sum():
             yield (
@@ -68,9 +64,9 @@ def about_scan(design: Design, settings: Settings, uses_seed: bool) -> Iterator[
             yield f"{narrow_interval(n)} --ci none leaves it out."
         if (least := least_p(cells)) > USEFUL_P:
             yield (
-                f"{label.name} has so few samples in its classes that no valid p-value can be "
-                f"below {least:.2g}. {what_can_be_found(least, settings)}A model such as DESeq2's "
-                "or limma's suits a few replicates better than a rank test."
+                f"{label.name} has so few samples that can be compared that no valid p-value can "
+                f"be below {least:.2g}. {what_can_be_found(least, settings)}A model such as "
+                "DESeq2's or limma's suits a few replicates better than a rank test."
             )
     yield from _without_effect(settings)
     if settings.seed != Settings.seed and not (uses_seed or draws_at_random(settings)):
@@ -82,8 +78,10 @@ def draws_at_random(settings: Settings) -> bool:
     return needs_seeds or settings.ties == "random" or settings.ci == "subsample"
 
 
-def notes_about(design: Design) -> Iterator[str]:
+def notes_about(design: Design, settings: Settings) -> Iterator[str]:
     """What is worth knowing, but makes no number wrong."""
+    if design.paired and settings.test != ShiftTest.name:
+        yield f"With pairs, --test {settings.test} gives the p-values of the shift test."
     for label in design.labels:
         sizes = zip(label.classes, label.class_sizes.tolist(), strict=True)
         if single := [name for name, size in sizes if size == 1]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from xiscan.blocks import Block
-from xiscan.columns import NO_CODE, Status
+from xiscan.columns import NO_CODE, Pattern, Status
 from xiscan.design import Design, Label
 from xiscan.errors import OptionError, did_you_mean
 from xiscan.kernels.groups import Groups
@@ -68,7 +68,13 @@ class MarkerScorer(Scorer):
             genes, ids = block[start : start + step], gene_ids[start : start + step]
             (described,) = self._score(genes, ids)
             parts.append([_joined(described, self._paired_contrasts.score(genes, ids))])
-        return join_scores(parts)[0]
+        (scores,) = join_scores(parts)
+        # Pairs are tested for a shift alone, so that is what a marker has.
+        shifted = np.abs(np.nan_to_num(scores["score"])) > 0
+        scores["pattern"][shifted] = np.where(
+            scores["score"][shifted] > 0, Pattern.up, Pattern.down
+        )
+        return scores
 
 
 class _LabelMarkers:

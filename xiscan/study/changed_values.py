@@ -12,7 +12,7 @@ from xiscan.blocks import Block
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.kernels.thinning import thin_counts
 from xiscan.scoring.sorter import random_keys
-from xiscan.study.scale import ValueScale, as_counts
+from xiscan.study.scale import CountScale, as_counts
 from xiscan.study.wrapped import Wrapped, at_genes, at_samples, values_of, with_values
 
 
@@ -54,7 +54,7 @@ class Scaled(ChangedValues):
 class Rescaled(ChangedValues):
     """Values that were scaled, and perhaps logged, with another worth for one count."""
 
-    def __init__(self, source: Matrix, scale: ValueScale, one_count: np.ndarray) -> None:
+    def __init__(self, source: Matrix, scale: CountScale, one_count: np.ndarray) -> None:
         super().__init__(source)
         self._scale, self._one_count = scale, np.where(one_count > 0, one_count, 1.0)
 

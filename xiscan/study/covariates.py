@@ -83,7 +83,8 @@ def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None
     comparison.facts |= {"strata": len(strata.classes), "not_compared": n_alone}
     comparison.notes.append(
         f"For {label.name}, samples are compared only with those of {likeness}, in "
-        f"{len(strata.classes):,} strata. {counted(n_alone, 'sample')} of {n:,} had nothing to be "
+        f"{len(strata.classes):,} {'strata' if len(strata.classes) > 1 else 'stratum'}. "
+        f"{counted(n_alone, 'sample')} of {n:,} had nothing to be "
         "compared with."
     )
     compared = np.bincount(label.codes[comparison.used & ~alone], minlength=len(label.classes))

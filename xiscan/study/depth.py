@@ -11,7 +11,7 @@ from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.base import Matrix
 from xiscan.study.depth_estimate import DepthEstimate
-from xiscan.study.scale import ValueScale, as_counts, scale_of
+from xiscan.study.scale import CountScale, as_counts, scale_of
 from xiscan.study.sums import sums_by_sample
 from xiscan.study.wrapped import EveryGene
 
@@ -19,7 +19,7 @@ from xiscan.study.wrapped import EveryGene
 class Depths:
     """Each figure is worked out when it is first asked for, once for all labels."""
 
-    def __init__(self, matrix: Matrix, given: np.ndarray | None, scale: ValueScale | None = None):
+    def __init__(self, matrix: Matrix, given: np.ndarray | None, scale: CountScale | None = None):
         self.matrix, self.given, self._known_scale = matrix, given, scale
 
     @cached_property
@@ -27,16 +27,16 @@ class Depths:
         return DepthEstimate(self.matrix, self._known_scale)
 
     @cached_property
-    def scale(self) -> ValueScale:
+    def scale(self) -> CountScale:
         return self._known_scale or scale_of(EveryGene(self.matrix))
 
     @cached_property
     def of_matrix(self) -> np.ndarray | None:
         """The total count or, for scaled values, a number in proportion to it. NaN if unclear."""
-        if self.scale.is_counts or self.scale.is_logged_counts:
+        if self.scale.is_counts or self.scale.is_unscaled:
             return sum(map(sums_by_sample, self.counts()), np.zeros(self.matrix.n_samples))
-        one_count = self.scale.one_count
-        return 1 / one_count if one_count is not None and self.scale.is_exact else None
+        one_count, is_usable = self.scale.one_count, self.scale.is_exact and self.scale.is_finite
+        return 1 / one_count if one_count is not None and is_usable else None
 
     def counts(self) -> Iterator[Block]:
         """The whole matrix as counts, if its scale `has_counts`."""
@@ -49,6 +49,10 @@ class Depths:
         remedy = "Give the matrix of raw counts; in an h5ad file, --layer may find it."
         if scale.is_counts:
             remedy = "Round them to whole numbers first."
+        elif not scale.is_finite:
+            remedy = "Correct it, or leave it empty."
+        elif scale.kind == "linear":
+            remedy += " If these are estimated counts, round them first."
         raise XiscanError(
             f"{option} needs {'whole ' * scale.is_counts}counts, and {self.matrix.name} holds "
             f"{scale.description}. {remedy}"

@@ -85,6 +85,9 @@ class DepthCheck:
         match = "--depth match"
         if scale is not None and not (scale.has_counts or scale.is_exact):
             match += " with the total counts as --depth-column"
+        elif scale is not None and not (scale.is_counts or scale.is_unscaled):
+            # Only some genes were looked at, and the others may not show the depth so clearly.
+            match += " (with the total counts as --depth-column, if it asks for them)"
         remedy = f"Give {match}, or {thin} if the depths barely overlap."
         if self._comparison.paired:
             remedy = f"With pairs, give {thin}."

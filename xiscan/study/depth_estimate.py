@@ -10,7 +10,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
-from xiscan.study.scale import GeneSample, ValueScale, as_counts, scale_of
+from xiscan.study.scale import CountScale, GeneSample, as_counts, scale_of
 from xiscan.study.wrapped import at_genes, values_of, with_values
 
 _LOW_COUNT = 10
@@ -27,10 +27,10 @@ class DepthProfile:
 
 
 class DepthEstimate:
-    def __init__(self, matrix: Matrix, scale: ValueScale | None) -> None:
+    def __init__(self, matrix: Matrix, scale: CountScale | None) -> None:
         self._n_samples, self._genes = matrix.n_samples, GeneSample(matrix)
         self.scale = scale or scale_of(self._genes)
-        self._is_counts = self.scale.is_counts or self.scale.is_logged_counts
+        self._is_counts = self.scale.is_counts or self.scale.is_unscaled
 
     def countable(self) -> Iterator[Block]:
         """The sampled genes as counts or, if they are not counts, as 1 where detected."""

@@ -133,7 +133,7 @@ def _without_composition(comparison: LabelPlan, depth: np.ndarray) -> np.ndarray
 def _scale_by_matched_depth(comparison: LabelPlan, depth: np.ndarray) -> None:
     """Scaled values show the depth that they were scaled by, so it must be the matched one."""
     scale = comparison.depths.scale
-    if scale.one_count is None or scale.is_logged_counts or not scale.is_exact:
+    if scale.one_count is None or scale.is_unscaled or not scale.is_exact:
         return
     if "depth_inflation" not in comparison.facts and _is_the_matrix_depth(comparison, depth):
         return

@@ -38,7 +38,7 @@ _MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
 
 
 @dataclass(frozen=True)
-class ValueScale:
+class CountScale:
     """`kind` is one of:
 
     counts            whole numbers, none negative
@@ -67,23 +67,42 @@ class ValueScale:
         return _BASES.get(self.kind.removesuffix("p1").replace("log1p", "log"))
 
     @property
-    def is_logged_counts(self) -> bool:
-        """Whether counts were logged without being scaled."""
-        if self.one_count is None or self.base is None or self.smallest != 0:
+    def is_finite(self) -> bool:
+        return math.isfinite(self.largest - self.smallest)
+
+    @property
+    def is_unscaled(self) -> bool:
+        """Whether they are counts that were logged or shifted, but alike in every sample.
+
+        Then the worth of one count says nothing of depth, and the totals do.
+        """
+        if self.one_count is None or not self.is_finite:
             return False
-        return bool(np.mean(np.abs(self.one_count - 1) < _STEP_TOLERANCE) >= 0.75)
+        steps = self.one_count[~np.isnan(self.one_count)]
+        are_ones = np.count_nonzero(np.abs(steps - 1) < _STEP_TOLERANCE) >= 0.75 * len(
+            self.one_count
+        )
+        return bool(are_ones or steps.max() < (1 + _STEP_TOLERANCE) * steps.min())
 
     @property
     def has_counts(self) -> bool:
         """Whether the values are counts, or can be turned back into them."""
-        return self.is_counts or self.is_logged_counts or (self.is_exact and self.smallest == 0)
+        return (
+            self.is_counts
+            or self.is_unscaled
+            or (self.is_exact and self.is_finite and self.smallest == 0)
+        )
 
     @property
     def description(self) -> str:
         if self.is_counts:
             return self.kind
+        if math.inf in (self.largest, -self.smallest):
+            return "an infinite value"
         if self.base:
-            return "logarithms of counts" if self.is_logged_counts else "scaled and logged counts"
+            return "logarithms of counts" if self.is_unscaled else "scaled and logged counts"
+        if self.is_unscaled:
+            return f"values from {self.smallest:.4g} that are evenly spaced, but are not counts"
         if self.kind == "scaled":
             return "scaled counts"
         return f"values from {self.smallest:.4g} to {self.largest:.4g} that are not counts"
@@ -117,7 +136,7 @@ class GeneSample:
         return (self._matrix.read(run.start, run.stop) for run in self._runs)
 
 
-def scale_of(blocks: Iterable[Block]) -> ValueScale:
+def scale_of(blocks: Iterable[Block]) -> CountScale:
     """`blocks` are gone through twice, unless they hold counts."""
     smallest, largest, non_zero, fractions = math.inf, -math.inf, 0, 0
     for block in blocks:
@@ -132,26 +151,31 @@ def scale_of(blocks: Iterable[Block]) -> ValueScale:
             if values.dtype.kind == "f":
                 fractions += int(np.count_nonzero(values > np.floor(values)))
     if smallest >= 0 and not fractions and largest < math.inf:
-        return ValueScale("counts", smallest, largest)
+        return CountScale("counts", smallest, largest)
     kind, one_count, is_exact = _steps(_three_smallest(blocks))
     is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
     if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
-        return ValueScale("estimated counts", smallest, largest)
+        return CountScale("estimated counts", smallest, largest)
     if one_count is None:
-        return ValueScale("linear" if is_linear else "unknown", smallest, largest)
+        return CountScale("linear" if is_linear else "unknown", smallest, largest)
     if kind and smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
-    return ValueScale(kind or "scaled", smallest, largest, one_count, is_exact)
+    return CountScale(kind or "scaled", smallest, largest, one_count, is_exact)
 
 
-def as_counts(block: Block, scale: ValueScale) -> Block:
+def as_counts(block: Block, scale: CountScale) -> Block:
     """Undo the logarithm and the scaling. Only for a scale that `has_counts`."""
     if scale.one_count is None:
         return block
     values = values_of(block).astype(float)
     if scale.base:
         values = np.expm1(values * math.log(scale.base))
-    if not scale.is_logged_counts:
+        values -= math.expm1(scale.smallest * math.log(scale.base))  # another pseudocount than 1
+    elif scale.smallest > 0:
+        values -= scale.smallest
+    if scale.is_unscaled:
+        values /= np.nanmedian(scale.one_count)
+    else:
         values /= at_samples(block, scale.one_count)
     return with_values(block, np.rint(values))
 

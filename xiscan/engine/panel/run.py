@@ -145,7 +145,7 @@ class PanelRun:
         pairs = np.unique([samples.classes, samples.units], axis=1)
         lone = sorted(self._label.classes[code] for code in codes[np.bincount(pairs[0]) < 2])
         if lone:
-            what = "sample" if units is None else units.name
+            what = "sample" if units is None else f"value of {units.name}"
             message = (
                 f"A class with a single {what} can never be recognised, and lowers every figure: "
                 f"{some(lone)}. Leave such classes out with --drop-class or --min-class-size."

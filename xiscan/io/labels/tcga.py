@@ -84,9 +84,13 @@ def design_warnings(
         )
     several = [count for count in Counter(b.patient for b, _ in used).values() if count > 1]
     if several:
+        classes_differ = len({(b.patient, code) for b, code in used}) > len(
+            {b.patient for b, _ in used}
+        )
+        paired = "To compare each patient's own samples, give --paired with a column of patients. "
         warnings.append(
             f"{counted(len(several), 'patient')} with more than one sample ({sum(several):,} in "
-            "all), but the test assumes independent samples. To use one each, give "
-            "--one-per-patient."
+            "all), but the test assumes independent samples. "
+            f"{paired * classes_differ}To use one each, give --one-per-patient."
         )
     return warnings
