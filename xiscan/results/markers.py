@@ -115,7 +115,11 @@ class MarkerTable(ResultTable):
         if scale.because:
             record["warnings" if scale.is_doubtful else "notes"].append(scale.remark())
         options = record["input_options"]
-        if options["depth"] == "match" and self._values.is_whole and not options["normalise"]:
+        if (
+            options.get("depth") == "match"
+            and self._values.is_whole
+            and not options.get("normalise")
+        ):
             record["warnings"].append(
                 "The means and fold changes are of raw counts, so they follow sequencing depth, "
                 "and can contradict the pattern. Add --normalise total."

@@ -20,9 +20,9 @@ from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
 from xiscan.scoring.kernel_calls import NO_CODES, fused_steps
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
+from xiscan.scoring.status import status_of
 
 COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
-_FEWEST_SAMPLES = 3
 
 
 class LabelScores:
@@ -116,7 +116,7 @@ class LabelScores:
 
     def finish(self, detected: np.ndarray | None) -> dict[str, np.ndarray]:
         """`detected` says which genes pass --min-detected, if that was given."""
-        n, status = self._as_given["n"], self._status()
+        n, status = self._as_given["n"], status_of(self._as_given)
         if detected is not None:
             status[~detected] = Status.filtered
         tested = np.flatnonzero(status == Status.ok)
@@ -133,14 +133,6 @@ class LabelScores:
             scores[name] = np.full((len(n), *values.shape[1:]), empty, values.dtype)
             scores[name][tested] = values
         return scores
-
-    def _status(self) -> np.ndarray:
-        totals = self._as_given
-        status = np.full(len(totals), Status.ok, np.int8)
-        status[totals["n_varying_strata"] == 0] = Status.constant
-        status[totals["expected_mismatches"] == 0] = Status.single_class
-        status[totals["n"] < _FEWEST_SAMPLES] = Status.too_few
-        return status
 
     def _interval(
         self, tested: np.ndarray, totals: np.ndarray, n_classes: np.ndarray
