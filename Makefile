@@ -37,9 +37,11 @@ test-quick: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(PYTEST) --exitfirst --failed-first $(QUICK_TESTS) $(ARGS)
 
-# Kernels do not check their indices, unless they are compiled anew in this way.
+# Kernels do not check their indices, unless they are compiled anew in this way. And glibc spoils
+# memory that is freed or not yet set, so that a kernel which reads it goes wrong.
 test-bounds: $(VENV)/.has-dev
-	NUMBA_BOUNDSCHECK=1 $(PYTEST) $(KERNEL_TESTS) $(ARGS)
+	NUMBA_BOUNDSCHECK=1 MALLOC_PERTURB_=190 GLIBC_TUNABLES=glibc.malloc.tcache_count=0 \
+		$(PYTEST) $(KERNEL_TESTS) $(ARGS)
 
 test-slurm: $(VENV)/.has-dev
 	$(PYTEST) -m slurm tests/hpc $(ARGS)

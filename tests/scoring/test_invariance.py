@@ -105,6 +105,49 @@ def test_the_input_is_not_modified():
     np.testing.assert_array_equal(genes, GENES)
 
 
+def strong_markers():
+    """Rare counts in ten classes. Their tails are far enough out to need every null's kernel."""
+    rng = np.random.default_rng(2)
+    codes = rng.choice(10, 2000, p=np.arange(3, 13) / 75)
+    means = np.exp(rng.normal(-3.5, 1.5, (300, 1)) + rng.normal(0, 1, (300, 10)))
+    return rng.poisson(means[:, codes]).astype(float), codes
+
+
+def scores_of_every_test():
+    genes, codes = strong_markers()
+    designs = [(codes, None), (codes == 0, None), (codes, np.arange(len(codes)) % 3)]
+    return [
+        score(genes, classes, strata=strata, test=test)
+        for classes, strata in designs
+        for test in ("auto", "multiscale", "shift")
+    ]
+
+
+@pytest.mark.parametrize("test", ["auto", "multiscale", "shift"])
+def test_a_strong_marker_scores_the_same_on_its_own(test):
+    genes, codes = strong_markers()
+    together = score(genes, codes, test=test)["log_p"]
+    assert (together < np.log(1e-6)).sum() > 50
+    alone = [score(gene[None], codes, test=test)["log_p"][0] for gene in genes]
+    np.testing.assert_array_equal(alone, together)
+
+
+def test_kernels_read_no_memory_that_is_freed_or_unset(tmp_path):
+    script = """
+import pickle, sys
+from tests.scoring.test_invariance import scores_of_every_test
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(scores_of_every_test(), file)
+"""
+    # The C library then fills such memory with a pattern.
+    spoiled = {"MALLOC_PERTURB_": "190", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    arguments = ("-c", script, tmp_path / "scores")
+    finish(start(*arguments, program=[sys.executable], env=spoiled, cwd=Path(__file__).parents[2]))
+    found = pickle.loads((tmp_path / "scores").read_bytes())
+    for one, other in zip(found, scores_of_every_test(), strict=True):
+        assert_identical(one, other)
+
+
 def test_a_cpu_without_wide_vectors(tmp_path):
     script = """
 import pickle, sys

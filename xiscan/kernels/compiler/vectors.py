@@ -11,7 +11,7 @@ from numba.core import cgutils
 
 from xiscan.kernels.compiler.bits import instruction
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.registers import broadcast, by_column, vector_at
+from xiscan.kernels.compiler.registers import by_column, vector_at
 
 LANES = 8
 SQUARE = 8  # of a square that is turned in registers: one cache line of the output
@@ -20,20 +20,6 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 def _row_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     return vector_at(context, builder, kind, array, builder.mul(index, index.type(LANES)), LANES)
-
-
-@instruction
-def add_scaled_row(_: Any, out: Any, target: Any, rows: Any, source: Any, weight: Any) -> Any:
-    """`out[target] += weight * rows[source]`, for contiguous rows of LANES floats."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = _row_at(context, builder, signature.args[0], *arguments[:2])
-        row = _row_at(context, builder, signature.args[2], *arguments[2:4])
-        term = builder.fmul(broadcast(builder, arguments[4], LANES), builder.load(row, align=8))
-        builder.store(builder.fadd(builder.load(total, align=8), term), total, align=8)
-        return context.get_dummy_value()
-
-    return types.void(out, types.int64, rows, types.int64, types.float64), emit
 
 
 @instruction

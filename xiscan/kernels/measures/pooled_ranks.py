@@ -59,11 +59,11 @@ def pooled_rank_test(
     scores, sums = np.empty(most_groups(groups), np.float64), np.empty(n_classes, _RANK_SUM)
     doubled, tally = np.empty(len(scores), np.int64), np.empty(n_classes, np.int64)
     links = np.empty((n_linked, n_linked), np.float64)  # minus the covariances of the rank sums
-    nothing = np.zeros(1, _RANK_SUM)[0]
+    nothing = np.zeros(1, _RANK_SUM)
 
     for gene in range(n_genes):
         for j in range(n_classes):
-            sums[j] = nothing
+            sums[j] = nothing[0]
         for j in range(n_linked):
             for k in range(n_linked):
                 links[j, k] = 0.0

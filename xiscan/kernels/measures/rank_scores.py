@@ -14,13 +14,26 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
-from xiscan.kernels.compiler.vectors import LANES, add_scaled_row, dot
+from xiscan.kernels.compiler.lanes import filled, lane_numbers, load, store, total, where
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups, sample_count
+from xiscan.kernels.measures.polynomials import (
+    MOST_DEGREE,
+    N_NODES,
+    Midranks,
+    Points,
+    Polynomials,
+    centred_polynomials,
+    fill_midranks,
+    new_midranks,
+    scores_at,
+)
 from xiscan.kernels.nulls import mantel
 from xiscan.kernels.nulls.label_cache import is_new, new_label_cache, store_side, stored_side
 
-# A group's row is one vector: its scores, zeros for the unused, then 1 and |φ|².
-_ONE, _LENGTH = LANES - 2, LANES - 1
+# After a point's scores, its vector has room for 1 and |φ|².
+_ONE, _LENGTH = MOST_DEGREE, MOST_DEGREE + 1
+_N_PAIRS = MOST_DEGREE * (MOST_DEGREE + 1) // 2
 
 
 class RankStatistic(NamedTuple):
@@ -38,17 +51,14 @@ def rank_score_shape(
     """
     n_cases, n_strata, n_sides = class_sizes.shape
     per_gene = n_cases * n_strata // len(groups.n_tied)
-    degree, room = len(statistic.emphasis), most_groups(groups)
-    scores, gram = np.empty((degree, room), np.float64), np.empty((degree, degree), np.float64)
-    lengths, rows = np.empty(room, np.float64), _new_rows(room)
-    for g in range(room):
-        for lane in range(LANES):
-            rows[g, lane] = lane == _ONE
-    products = _new_rows(int64(_ONE * (_ONE + 1) // 2))
+    degree, n_classes = len(statistic.emphasis), groups.class_sizes.shape[1]
+    midranks = new_midranks(most_groups(groups), statistic.emphasis)
+    products, row = _new_rows(int64(_N_PAIRS)), _new_rows(int64(1))
+    sums, squares, gram = _new_rows(n_classes), _new_rows(n_classes), _new_rows(int64(MOST_DEGREE))
     known = new_label_cache(per_gene * n_strata, n_sides)
     class_weights = np.empty(known.sizes.shape, np.float64)
-    sums = _new_rows(groups.class_sizes.shape[1])
-    untied_n, all_lengths, eigenvalue = -1.0, 0.0, 0.0
+    untied_n, eigenvalue, points = -1.0, 0.0, Points(int64(0), int64(0))
+    polynomials = centred_polynomials(midranks, points, 1.0)
     positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
     for segment in range(len(groups.n_tied)):
@@ -56,15 +66,19 @@ def rank_score_shape(
         if n < 3 or len(sizes) < 2:
             continue
         if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
-            all_lengths = fill_scores(sizes, n, statistic.emphasis, scores, lengths)
-            _fill_rows(scores, lengths[: len(sizes)], rows)
-            if statistic.is_kruskal:
-                positions = mantel.centre(_distance_sums(sizes, n, scores[0]), n)
+            points = fill_midranks(sizes, n, 6 * degree, midranks)  # up to the cube of |φ|²
+            polynomials = centred_polynomials(midranks, points, n)
+            if degree == 1:
+                raw = _level_sums(midranks, points, n, polynomials, statistic.is_kruskal)
+                eigenvalue = 0.0 if statistic.is_kruskal else -raw.total
             else:
-                positions = mantel.centre(_score_sums(sizes, n, rows, products, gram), n)
-                eigenvalue = _typical_eigenvalue(gram)
-            untied_n = -1.0 if groups.n_tied[segment] else n
-        _sum_by_class(groups, segment, rows, sums)
+                _sum_products(midranks, points, polynomials, row, products)
+                raw, eigenvalue = _score_sums(midranks, points, n, polynomials, products, gram)
+            positions, untied_n = mantel.centre(raw, n), -1.0 if groups.n_tied[segment] else n
+        _sum_by_class(groups, segment, midranks.place, polynomials, degree, sums, squares)
+        all_lengths = 0.0
+        for j in range(n_classes):
+            all_lengths += squares[j, 0]
 
         for contrast in range(per_gene):
             case = segment // n_strata * per_gene + contrast
@@ -80,22 +94,26 @@ def rank_score_shape(
             value = most = 0.0
             for j in range(n_sides):
                 # The rest's scores sum to minus the class's.
-                row = sums[contrast if per_gene > 1 else j]
-                length = all_lengths - row[_LENGTH] if per_gene > 1 and j else row[_LENGTH]
+                given = contrast if per_gene > 1 else j
+                length = (
+                    all_lengths - squares[given, 0] if per_gene > 1 and j else squares[given, 0]
+                )
                 repeats = own[j] if statistic.is_kruskal else 1
-                value += weights[j] * (dot(row[:degree], row) - repeats * length)
+                value += weights[j] * (sums[given, 0] - repeats * length)
                 most = max(most, weights[j] * (own[j] - repeats) * all_lengths)
             labels = stored_side(label)
             cumulants = mantel.moments(positions, labels, n)
             step = 0.5 * mantel.pair_step(positions) * mantel.pair_step(labels)
+            # From the same sums as the value, so that their rounding cancels.
+            mean = -all_lengths * labels.total / ((1 if statistic.is_kruskal else n) * (n - 1))
             typical = eigenvalue * label["eigenvalue"]
-            shape["excess"] += value - cumulants.mean
+            shape["excess"] += value - mean
             shape["variance"] += cumulants.variance
             shape["third"] += cumulants.third
             shape["extra_fourth"] += mantel.extra_fourth(positions, labels, n, typical, cumulants)
             shape["step_by_variance"] += step * cumulants.variance
             shape["is_beta_like"] = statistic.is_kruskal and _is_beta_like(sizes, own, n)
-            shape["room"] += most - cumulants.mean
+            shape["room"] += most - mean
 
 
 @helper
@@ -127,134 +145,162 @@ def fill_weights(class_sizes: np.ndarray, n: float, is_kruskal: bool, weights: n
 
 
 @helper
-def fill_scores(
-    sizes: np.ndarray, n: float, emphasis: np.ndarray, scores: np.ndarray, lengths: np.ndarray
-) -> float:
-    """Each group's scores and their squared length. Return that length's sum over the samples."""
-    below = total = 0.0
-    for g in range(len(sizes)):
-        scores[0, g], lengths[g] = (2 * below + sizes[g]) / n - 1, 0.0
-        below += sizes[g]
-    for d in range(1, len(emphasis)):
-        rise, fall = (2 * d + 1) / (d + 1), d / (d + 1)
-        for g in range(len(sizes)):
-            older = scores[d - 2, g] if d > 1 else 1.0
-            scores[d, g] = rise * scores[0, g] * scores[d - 1, g] - fall * older
-    for d in range(len(emphasis)):
-        mean, scale = 0.0, math.sqrt(emphasis[d] * (2 * d + 3))
-        for g in range(len(sizes)):
-            mean += sizes[g] * scores[d, g]
-        mean /= n
-        for g in range(len(sizes)):
-            scores[d, g] = (scores[d, g] - mean) * scale
-            lengths[g] += scores[d, g] ** 2
-    for g in range(len(sizes)):
-        total += sizes[g] * lengths[g]
-    return total
+def _sum_by_class(
+    groups: Groups,
+    segment: int,
+    places: np.ndarray,
+    polynomials: Polynomials,
+    degree: int,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Leave each class's |Σφ|² at the start of its row of `sums`, and Σ|φ|² in `squares`."""
+    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+    entries, offset = range(groups.first_entry[first], groups.first_entry[stop]), N_NODES - first
+    owners, classes, counts = groups.entry_group, groups.entry_class, groups.entry_count
+    for j in range(0, len(sums) * LANES, LANES):
+        store(sums, j, filled(0.0, LANES))
+        store(squares, j, filled(0.0, LANES))
+    if degree == 1:
+        constant, slope = total(polynomials[0]), total(polynomials[1])
+        for entry in entries:
+            score = constant + slope * places[np.uint64(owners[entry] + offset)]
+            term = score * counts[entry]
+            sums[classes[entry], 0] += term
+            squares[classes[entry], 0] += term * score
+        for j in range(len(sums)):
+            sums[j, 0] *= sums[j, 0]
+        return
+    for entry in entries:
+        scores = scores_at(polynomials, places[np.uint64(owners[entry] + offset)])
+        terms, j = scores * float(counts[entry]), int64(classes[entry]) * LANES
+        store(sums, j, load(sums, j, LANES) + terms)
+        store(squares, j, load(squares, j, LANES) + terms * scores)
+    for j in range(len(sums)):
+        own = load(sums, j * LANES, LANES)
+        sums[j, 0], squares[j, 0] = total(own * own), total(load(squares, j * LANES, LANES))
 
 
 @helper
-def _score_sums(
-    sizes: np.ndarray, n: float, rows: np.ndarray, products: np.ndarray, gram: np.ndarray
+def _level_sums(
+    midranks: Midranks, points: Points, n: float, polynomials: Polynomials, is_kruskal: bool
 ) -> mantel.RawSums:
-    """Of a_il = φ_i·φ_l, through the moments of φ. A row sums to −|φ_i|², its missing diagonal.
+    """`_score_sums` for the first polynomial alone, from the sums of its powers.
 
-    `products` is for Σ φ_a φ_b × the row, with a row for each b ≤ a.
+    Kruskal and Wallis's statistic is a constant less Σ_j w_j Σ_{i≠l} (φ_i − φ_l)²/2.
     """
-    degree, length1, length2, length3 = len(gram), 0.0, 0.0, 0.0
-    for pair in range(len(products)):
-        for lane in range(LANES):
-            products[pair, lane] = 0.0
-    for g in range(len(sizes)):
-        pair, term = 0, sizes[g] * rows[g, _LENGTH]
-        length1, length2 = length1 + term, length2 + term * rows[g, _LENGTH]
-        length3 += term * rows[g, _LENGTH] ** 2
-        if degree == 1:
-            add_scaled_row(products, 0, rows, g, sizes[g] * rows[g, 0] ** 2)
-            continue
-        for a in range(_ONE):  # constant, so that the loops are unrolled
-            weight = sizes[g] * rows[g, a]
-            for b in range(a + 1):
-                add_scaled_row(products, pair + b, rows, g, weight * rows[g, b])
-            pair += a + 1
-    mean = length1 / n
-    row_squares = row_cubes = 0.0
-    for g in range(len(sizes)):
-        row_squares += sizes[g] * (mean - rows[g, _LENGTH]) ** 2
-        row_cubes += sizes[g] * (mean - rows[g, _LENGTH]) ** 3
-
-    squares = cubes = by_length = form = 0.0
-    for a in range(degree):
-        by_square = 0.0
-        for b in range(degree):
-            by_square += products[b * (b + 3) // 2, a]
-        form += by_square**2
-        for b in range(a + 1):
-            pair, orders = a * (a + 1) // 2 + b, 1 if a == b else 2
-            gram[a, b] = gram[b, a] = products[pair, _ONE]
-            squares += orders * gram[a, b] ** 2
-            by_length += orders * gram[a, b] * products[pair, _LENGTH]
-            for c in range(degree):
-                cubes += orders * products[pair, c] ** 2
-    squares -= length2
-    return mantel.RawSums(
-        -length1,
-        squares,
-        cubes - length3,
-        _trace_of_cube(gram) - 3 * by_length + 2 * length3,
-        row_squares,
-        row_cubes,
-        mean * squares - by_length + length3,
-        form - (mean * row_squares - row_cubes),
+    constant, slope = total(polynomials[0]), total(polynomials[1])
+    second = third = fourth = sixth = filled(0.0, LANES)
+    for i in range(points.start, points.stop, LANES):
+        scores = load(midranks.place, i, LANES) * slope + constant
+        square = scores * scores
+        term = load(midranks.weight, i, LANES) * square
+        second, third = second + term, third + term * scores
+        fourth, sixth = fourth + term * square, sixth + term * square * square
+    p2, p3, p4, p6 = total(second), total(third), total(fourth), total(sixth)
+    if is_kruskal:
+        return mantel.distance_sums(n, p2, p3, p4, p6)
+    mean = p2 / n
+    row_squares, row_cubes = p4 - mean * p2, mean * (3 * p4 - 2 * mean * p2) - p6
+    return _product_sums(
+        n, (p2, p4, p6), (row_squares, row_cubes), (p2**2, p2**3), p3**2, p3**2, p2 * p4
     )
 
 
 @helper
-def _distance_sums(sizes: np.ndarray, n: float, scores: np.ndarray) -> mantel.RawSums:
-    """Kruskal and Wallis's statistic is a constant less Σ_j w_j Σ_{i≠l} (φ_i − φ_l)²/2."""
-    p2 = p3 = p4 = p6 = 0.0
-    for g in range(len(sizes)):
-        square = scores[g] * scores[g]
-        term = sizes[g] * square
-        p2, p3, p4, p6 = p2 + term, p3 + term * scores[g], p4 + term * square, p6 + term * square**2
-    return mantel.distance_sums(n, p2, p3, p4, p6)
+def _sum_products(
+    midranks: Midranks, points: Points, polynomials: Polynomials, row: np.ndarray, out: np.ndarray
+) -> None:
+    """Σ φ_a φ_b × (φ, 1, |φ|²) over the samples, in a row of `out` for each b ≤ a."""
+    lanes = lane_numbers(LANES)
+    for pair in range(0, _N_PAIRS * LANES, LANES):
+        store(out, pair, filled(0.0, LANES))
+    for i in range(np.uint64(points.start), np.uint64(points.stop)):
+        scores = scores_at(polynomials, midranks.place[i])
+        store(row, 0, scores)
+        extras = where(lanes < _LENGTH, filled(1.0, LANES), total(scores * scores))
+        weighted, pair = where(lanes < _ONE, scores, extras) * midranks.weight[i], 0
+        for a in range(MOST_DEGREE):
+            terms = weighted * row[0, a]
+            for b in range(a + 1):
+                store(out, pair, load(out, pair, LANES) + terms * row[0, b])
+                pair += LANES
 
 
 @helper
-def _typical_eigenvalue(gram: np.ndarray) -> float:
-    """Σλ⁴/Σλ³."""
-    fourths = 0.0
-    for a in range(len(gram)):
+def _score_sums(
+    midranks: Midranks,
+    points: Points,
+    n: float,
+    polynomials: Polynomials,
+    products: np.ndarray,
+    gram: np.ndarray,
+) -> tuple[mantel.RawSums, float]:
+    """Of a_il = φ_i·φ_l, through the moments of φ; and Σλ⁴/Σλ³ of the matrix `gram`, Σ φφ′."""
+    by_length = squares = filled(0.0, LANES)
+    pair, gram_by_length, is_score = 0, 0.0, lane_numbers(LANES) < _ONE
+    for a in range(MOST_DEGREE):
+        store(gram, a * LANES, filled(0.0, LANES))
         for b in range(a + 1):
-            fourths += (1 if a == b else 2) * dot(gram[a], gram[b]) ** 2
-    return fourths / _trace_of_cube(gram)
+            own, orders = load(products, pair * LANES, LANES), 1.0 if a == b else 2.0
+            gram[a, b] = gram[b, a] = products[pair, _ONE]
+            gram_by_length += orders * products[pair, _ONE] * products[pair, _LENGTH]
+            squares, pair = squares + own * own * orders, pair + 1
+        by_length += own
+    trace2 = trace3 = trace4 = filled(0.0, LANES)
+    for a in range(MOST_DEGREE):
+        own, squared = load(gram, a * LANES, LANES), filled(0.0, LANES)
+        for b in range(MOST_DEGREE):
+            squared += load(gram, b * LANES, LANES) * gram[a, b]
+        trace2, trace3 = trace2 + own * own, trace3 + squared * own
+        trace4 += squared * squared
+
+    mean = 0.0
+    for a in range(MOST_DEGREE):
+        mean += gram[a, a] / n
+    length2 = length3 = row_squares = row_cubes = 0.0
+    for i in range(np.uint64(points.start), np.uint64(points.stop)):
+        scores, weight = scores_at(polynomials, midranks.place[i]), midranks.weight[i]
+        length = total(scores * scores)
+        length2, length3 = length2 + weight * length**2, length3 + weight * length**3
+        row_squares += weight * (mean - length) ** 2
+        row_cubes += weight * (mean - length) ** 3
+    raw = _product_sums(
+        n,
+        (mean * n, length2, length3),
+        (row_squares, row_cubes),
+        (total(trace2), total(trace3)),
+        total(where(is_score, squares, 0.0)),
+        total(where(is_score, by_length * by_length, 0.0)),
+        gram_by_length,
+    )
+    return raw, total(trace4) / total(trace3)
 
 
 @helper
-def _trace_of_cube(gram: np.ndarray) -> float:
-    trace = 0.0
-    for a in range(len(gram)):
-        for b in range(len(gram)):
-            for c in range(len(gram)):
-                trace += gram[a, b] * gram[b, c] * gram[c, a]
-    return trace
+def _product_sums(
+    n: float,
+    lengths: tuple[float, float, float],
+    rows: tuple[float, float],
+    traces: tuple[float, float],
+    third_squared: float,
+    by_length_squared: float,
+    gram_by_length: float,
+) -> mantel.RawSums:
+    """Take the diagonal out of a_il = φ_i·φ_l. A row then sums to −|φ_i|².
 
-
-@helper
-def _fill_rows(scores: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:
-    for d in range(len(scores)):
-        for g in range(len(lengths)):
-            rows[g, d] = scores[d, g]
-    for g in range(len(lengths)):
-        rows[g, _LENGTH] = lengths[g]
-
-
-@helper
-def _sum_by_class(groups: Groups, segment: int, rows: np.ndarray, sums: np.ndarray) -> None:
-    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
-    for j in range(len(sums)):
-        for d in range(LANES):
-            sums[j, d] = 0.0
-    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
-        group, count = groups.entry_group[entry] - first, float(groups.entry_count[entry])
-        add_scaled_row(sums, groups.entry_class[entry], rows, group, count)
+    With G = Σ φφ′, the arguments are: the sums of |φ|², |φ|⁴ and |φ|⁶; of the squares and cubes of
+    the centred row sums; the traces of G² and G³; |Σ φ⊗φ⊗φ|²; |Σ |φ|² φ|²; and Σ |φ|² φ′Gφ.
+    """
+    (length1, length2, length3), (row_squares, row_cubes) = lengths, rows
+    mean, squares = length1 / n, traces[0] - length2
+    return mantel.RawSums(
+        -length1,
+        squares,
+        third_squared - length3,
+        traces[1] - 3 * gram_by_length + 2 * length3,
+        row_squares,
+        row_cubes,
+        mean * squares - gram_by_length + length3,
+        by_length_squared - (mean * row_squares - row_cubes),
+    )

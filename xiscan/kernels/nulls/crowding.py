@@ -15,12 +15,23 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import filled, load, store, total
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
-from xiscan.kernels.measures.rank_scores import RankStatistic, fill_scores, fill_weights
-from xiscan.kernels.nulls.saddlepoint_tail import gamma_like, log_normal_tail, normal_score
+from xiscan.kernels.measures.polynomials import (
+    N_NODES,
+    Midranks,
+    centred_polynomials,
+    fill_midranks,
+    new_midranks,
+    scores_at,
+)
+from xiscan.kernels.measures.rank_scores import RankStatistic, fill_weights
+from xiscan.kernels.nulls.saddlepoint_tail import gamma_score
 
 _BINS = 16  # the observed excess is this many bins of gain
 _FIRST_BIN, _LAST_BIN = 5, 20
+_ZERO = 3 * LANES  # the bins fill three vectors, after as many that stay empty
 _LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
 _SMALL_GROUP = 32  # groups up to this size are counted, and taken together
 # An event happens once or not at all. Where this many are alike, they go into one pool.
@@ -48,10 +59,11 @@ _GAINS = np.dtype(
         ("variance", np.float64),
         ("third", np.float64),
         ("log_floor", np.float64),  # the best single event, repeated if it falls short
-        ("chances", np.float64, _LAST_BIN + 1),  # of each total gain so far; the last has the rest
+        ("chances", np.float64, 2 * _ZERO),  # of each total gain so far, from `_ZERO`
+        ("beyond", np.float64),  # and of a total in the last bin or past it
         ("event", np.float64, _LAST_BIN + 2),  # the expected number of the event in hand
         ("pool", np.float64, _LAST_BIN + 2),  # and of the pooled ones
-        ("event_from", np.float64, _LAST_BIN + 3),  # that, in each bin or a later one
+        ("leaving", np.float64, _ZERO),
     ]
 )
 
@@ -70,21 +82,20 @@ def add_crowding(
     n_cases, n_strata, n_classes = class_sizes.shape
     per_gene, room = n_cases * n_strata // len(groups.n_tied), most_groups(groups) + 2
     sets, repeats = np.empty((room, 3), np.float64), np.empty(room, np.float64)
-    weights, gains = np.empty(n_classes, np.float64), np.empty(1, _GAINS)[0]
+    weights, work = np.empty(n_classes, np.float64), np.zeros(1, _GAINS)
     tally = np.empty(_SMALL_GROUP + 1, np.int64)
     if statistic is not None:
-        scores = np.empty((len(statistic.emphasis), room), np.float64)
-        lengths = np.empty(room, np.float64)
+        midranks = new_midranks(room, statistic.emphasis)
     described, n_sets = -1, 0
-    gains["log_unimportant"] = _LOG_UNIMPORTANT - math.log(n_classes * n_strata)
+    work[0]["log_unimportant"] = _LOG_UNIMPORTANT - math.log(n_classes * n_strata)
 
     for i in range(len(cases)):
-        case = cases[i]
+        case, gains = cases[i], work[0]  # taken here, since a record does not keep its array alive
         gains["bin_width"], gains["log_floor"] = shapes[case]["excess"] / _BINS, -np.inf
         gains["log_fitted"] = log_p[case]
-        gains["mean"] = gains["variance"] = gains["third"] = 0.0
-        for k in range(_LAST_BIN + 1):
-            gains["chances"][k] = k == 0
+        gains["mean"] = gains["variance"] = gains["third"] = gains["beyond"] = 0.0
+        for k in range(_LAST_BIN):
+            gains["chances"][_ZERO + k] = k == 0
         for k in range(_LAST_BIN + 2):
             gains["pool"][k] = 0.0
         for stratum in range(n_strata):
@@ -99,8 +110,7 @@ def add_crowding(
                     weights[j] = 1.0
             else:
                 if segment != described:
-                    fill_scores(sizes, n, statistic.emphasis, scores, lengths)
-                    n_sets = _extremes(sizes, n, scores, statistic.is_kruskal, sets, repeats)
+                    n_sets = _extremes(sizes, n, statistic, midranks, sets, repeats)
                 fill_weights(own, n, statistic.is_kruskal, weights)
             described = segment
             _add_stratum(sets[:n_sets], repeats, own, weights, n, log_factorials, gains)
@@ -113,12 +123,12 @@ def add_crowding(
 
 
 @helper
-def _block(size: float, inside: float, rows: float, total: float, n: float) -> Block:
+def _block(size: float, inside: float, rows: float, overall: float, n: float) -> Block:
     """From the sums of a matrix within the set, over the set's rows and over all. A set of more
     than half the samples is replaced by the others."""
     within = inside / max(size * (size - 1), 1.0)
     across = (rows - inside) / (size * (n - size))
-    outside = (total - 2 * rows + inside) / max((n - size) * (n - size - 1), 1.0)
+    outside = (overall - 2 * rows + inside) / max((n - size) * (n - size - 1), 1.0)
     pair = within - 2 * across + outside
     if 2 * size > n:
         return Block(n - size, across - within, pair)
@@ -159,33 +169,37 @@ def _tie_groups(
 def _extremes(
     sizes: np.ndarray,
     n: float,
-    scores: np.ndarray,
-    is_kruskal: bool,
+    statistic: RankStatistic,
+    midranks: Midranks,
     sets: np.ndarray,
     repeats: np.ndarray,
 ) -> int:
     """As `_tie_groups`, for rank scores. Along the direction of the lowest value's scores, and of
     the highest's, the samples are taken as two sets, with the same variance and skewness."""
-    n_sets = 1 if len(scores) == 1 or len(sizes) == 2 else 2
+    degree = len(statistic.emphasis)
+    n_sets = 1 if degree == 1 or len(sizes) == 2 else 2
+    points = fill_midranks(sizes, n, 3 * degree, midranks)
+    c = centred_polynomials(midranks, points, n)
     for side in range(n_sets):
-        end = side * (len(sizes) - 1)
-        length = second = third = 0.0
-        for d in range(len(scores)):
-            length += scores[d, end] ** 2
-        for g in range(len(sizes)):
-            along = 0.0
-            for d in range(len(scores)):
-                along += scores[d, g] * scores[d, end]
-            second += sizes[g] * along**2 / n
-            third += sizes[g] * along**3 / n
+        end = scores_at(c, midranks.place[N_NODES + side * (len(sizes) - 1)])
+        towards_end = (
+            total(c[0] * end), total(c[1] * end), total(c[2] * end), total(c[3] * end),
+            total(c[4] * end), total(c[5] * end), total(c[6] * end),
+        )  # fmt: skip
+        squares = cubes = filled(0.0, LANES)
+        for i in range(points.start, points.stop, LANES):
+            along = scores_at(towards_end, load(midranks.place, i, LANES))
+            terms = load(midranks.weight, i, LANES) * along * along
+            squares, cubes = squares + terms, cubes + terms * along
+        length, second, third = total(end * end), total(squares) / n, total(cubes) / n
         skewness = abs(third) / (second * math.sqrt(second))
-        if len(scores) > 1 and third > 0:
+        if degree > 1 and third > 0:
             # The end stands out from its set. Go halfway to the set that has the end's own score.
             reach = length / math.sqrt(second)
             skewness = max(skewness, 0.5 * (skewness + reach - 1 / reach))
         size = max(np.floor(0.5 * n * (1 - skewness / math.sqrt(skewness**2 + 4)) + 0.5), 1.0)
         pair = second / length * n * n / (size * (n - size))
-        single = -pair * (0.5 if is_kruskal else size / n)
+        single = -pair * (0.5 if statistic.is_kruskal else size / n)
         sets[side, 0], sets[side, 1], sets[side, 2] = Block(size, single, pair)
         repeats[side] = 1.0
     return n_sets
@@ -201,16 +215,16 @@ def _add_stratum(
     log_factorials: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    total, n_present = 0.0, 0
+    overall, n_present = 0.0, 0
     for j in range(len(class_sizes)):
-        total += weights[j] * class_sizes[j] * (class_sizes[j] - 1.0)
+        overall += weights[j] * class_sizes[j] * (class_sizes[j] - 1.0)
         n_present += class_sizes[j] > 0
     for j in range(len(class_sizes) if n_present > 1 else 0):
         size = float(class_sizes[j])
         if size == 0 or (n_present == 2 and 2 * size > n):  # the other class says the same
             continue
         inside = weights[j] * size * (size - 1)
-        members = _block(size, inside, inside, total, n)
+        members = _block(size, inside, inside, overall, n)
         for k in range(len(sets)):
             chosen = Block(sets[k, 0], sets[k, 1], sets[k, 2])
             if (n - 2 * chosen.size) * (n - 2 * members.size) >= _LEAST_SKEW * n * n:
@@ -287,23 +301,33 @@ def _add_overlaps(
 @helper
 def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copies: int) -> None:
     """Add independent copies of an event, whose gains lie in the bins `first:stop`."""
-    chances, from_bin = gains["chances"], gains["event_from"]
-    expected = from_bin[stop] = 0.0
-    for gain in range(stop - 1, first - 1, -1):
-        expected = from_bin[np.uint64(gain)] = expected + event[np.uint64(gain)]
-    per_copy = 1 / max(float(copies), expected)
-    for _ in range(copies if expected else 0):
-        beyond = 0.0
-        for total in range(_LAST_BIN - 1, -1, -1):
-            before = chances[total] * per_copy
-            if before < _LEAST_RATE:
-                continue
-            chances[total] -= before * expected
-            inside = max(min(stop, _LAST_BIN - total), first)
-            for gain in range(first, inside):
-                chances[np.uint64(total + gain)] += before * event[np.uint64(gain)]
-            beyond += before * from_bin[np.uint64(inside)]
-        chances[_LAST_BIN] += beyond
+    chances, expected = gains["chances"], 0.0
+    for gain in range(first, stop):
+        expected += event[np.uint64(gain)]
+    if expected == 0:
+        return
+    per_copy, zero = 1 / max(float(copies), expected), filled(0.0, LANES)
+    # The chance that one copy takes each total to the last bin or beyond.
+    leaving, reached = gains["leaving"], 0.0
+    for below in range(_LAST_BIN):
+        gain = _LAST_BIN - below
+        reached += event[np.uint64(gain)] + (0.0 if below else event[_LAST_BIN + 1])
+        leaving[below] = reached * per_copy
+    for _ in range(copies):
+        low, middle = load(chances, _ZERO, LANES), load(chances, _ZERO + LANES, LANES)
+        high = load(chances, _ZERO + 2 * LANES, LANES)
+        left = low * load(leaving, 0, LANES) + middle * load(leaving, LANES, LANES)
+        gains["beyond"] += total(left + high * load(leaving, 2 * LANES, LANES))
+        to_low = to_middle = to_high = zero
+        for gain in range(first, min(stop, _LAST_BIN)):
+            rate, origin = event[np.uint64(gain)], _ZERO - gain
+            to_low += load(chances, origin, LANES) * rate
+            to_middle += load(chances, origin + LANES, LANES) * rate
+            to_high += load(chances, origin + 2 * LANES, LANES) * rate
+        staying = 1 - expected * per_copy
+        store(chances, _ZERO, low * staying + to_low * per_copy)
+        store(chances, _ZERO + LANES, middle * staying + to_middle * per_copy)
+        store(chances, _ZERO + 2 * LANES, high * staying + to_high * per_copy)
 
 
 @helper
@@ -336,17 +360,19 @@ def _at(values: np.ndarray, whole: float) -> float:
 def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
     if gains["mean"] == 0:
         return -np.inf
-    width, chances, tail = gains["bin_width"], gains["chances"], 0.0
+    width, chances, tail = gains["bin_width"], gains["chances"][_ZERO:], 0.0
+    chances[_LAST_BIN] = gains["beyond"]
     variance = max(shape["variance"] - gains["variance"], 0.01 * shape["variance"])
     third = min(max(shape["third"] - gains["third"], 0.0), _FIRST_BIN * width * variance)
-    rest = gamma_like(variance, third, 0.0, np.inf, 0.0)
+    deviation = math.sqrt(variance)
+    skewness = third / (variance * deviation)
     # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
     needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
     beyond = 1.0  # the chance that the rest makes up the difference, which falls with k
-    for k in range(len(chances) - 1, 0, -1):
+    for k in range(_LAST_BIN, 0, -1):
         if chances[k] * beyond > 1e-3 * tail:
             short = needed - k * width
             if short > 0 or short * short < 9 * variance:
-                beyond = math.exp(log_normal_tail(normal_score(rest, short)))
+                beyond = 0.5 * math.erfc(gamma_score(short / deviation, skewness) * 0.5**0.5)
             tail += chances[k] * beyond
     return math.log(tail) if tail > 0 else -np.inf

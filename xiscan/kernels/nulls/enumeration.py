@@ -14,9 +14,11 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import GOLDEN_STEP, float_bits, int64, scramble
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
+from xiscan.kernels.measures.polynomials import fill_scores, new_midranks
 from xiscan.kernels.measures.pooled_ranks import fill_rank_scores
-from xiscan.kernels.measures.rank_scores import RankStatistic, fill_scores, fill_weights
+from xiscan.kernels.measures.rank_scores import RankStatistic, fill_weights
 from xiscan.kernels.nulls.shuffles import TOLERANCE
 
 # One record a case.
@@ -44,7 +46,8 @@ class Tables(NamedTuple):
 class Scores(NamedTuple):
     """One stratum's side of a rank statistic."""
 
-    of_groups: np.ndarray  # polynomials × groups
+    degree: int
+    of_groups: np.ndarray  # groups × polynomials, of which the first `degree` count
     lengths: np.ndarray  # for each group: |φ|²
     weights: np.ndarray  # for each class
     is_kruskal: bool
@@ -121,10 +124,15 @@ def list_tails(
     mean = slack = 0.0
     if statistic is not None:
         room = most_groups(groups)
+        midranks = new_midranks(room, statistic.emphasis)
         scores = Scores(
-            np.empty((len(statistic.emphasis), room), np.float64), np.empty(room, np.float64),
-            np.empty(n_classes, np.float64), statistic.is_kruskal, False,
-        )  # fmt: skip
+            len(statistic.emphasis),
+            np.empty((room, LANES), np.float64),
+            np.empty(room, np.float64),
+            np.empty(n_classes, np.float64),
+            statistic.is_kruskal,
+            False,
+        )
     for i in range(len(cases)):
         case = cases[i]
         if i == 0 or counts[i]["margins"] != counts[i - 1]["margins"]:
@@ -137,9 +145,7 @@ def list_tails(
                 if statistic is None:
                     n_new = _search(sizes, own, None, spare)
                 else:
-                    fill_scores(
-                        sizes, float(n), statistic.emphasis, scores.of_groups, scores.lengths
-                    )
+                    fill_scores(sizes, float(n), midranks, scores.of_groups, scores.lengths)
                     fill_weights(own, float(n), statistic.is_kruskal, scores.weights)
                     n_new = _search(sizes, own, scores, spare)
                 n_found = _combine(found, n_found, spare, n_new)
@@ -172,7 +178,8 @@ def list_pooled_tails(
     found, spare = _new_tables(counts, n_classes), _new_tables(counts, n_classes)
     chances, n_found = np.empty(len(found.log_weight), np.float64), 0
     doubled, unused = np.empty(room, np.int64), np.zeros(max(room, n_classes), np.float64)
-    scores = Scores(np.empty((1, room), np.float64), unused, unused, False, True)
+    ranks = np.empty(room, np.float64)
+    scores = Scores(int64(1), ranks.reshape((room, 1)), unused, unused, False, True)
     for i in range(len(cases)):
         case = cases[i]
         if i == 0 or counts[i]["margins"] != counts[i - 1]["margins"]:
@@ -181,7 +188,7 @@ def list_pooled_tails(
                 segment = case // per_gene * n_strata + stratum
                 sizes = group_sizes(groups, segment)
                 if len(sizes) > 1:
-                    fill_rank_scores(groups, segment, aligned, doubled, scores.of_groups[0])
+                    fill_rank_scores(groups, segment, aligned, doubled, ranks)
                     n_new = _search(sizes, class_sizes[case, stratum], scores, spare)
                     n_found = _combine(found, n_found, spare, n_new)
             for table in range(n_found):
@@ -284,7 +291,7 @@ def _search(sizes: np.ndarray, class_sizes: np.ndarray, scores: Scores | None, o
             table[row, column] = class_sizes[classes[column]] if row == bulk else 0
         table[row, last] = size - minorities * (row == bulk)
     if scores is not None:
-        sums = np.empty((last + 1, len(scores.of_groups)), np.float64)
+        sums = np.empty((last + 1, scores.degree), np.float64)
         _start_sums(class_sizes, classes, bulk, scores, sums)
 
     row, column, depth, majority_left = int64(1), int64(0), int64(0), class_sizes[majority]
@@ -353,7 +360,7 @@ def _start_sums(
     for d in range(sums.shape[1]):
         sums[last, d] = 0.0
         for column in range(last):
-            sums[column, d] = class_sizes[classes[column]] * scores.of_groups[d, bulk - 1]
+            sums[column, d] = class_sizes[classes[column]] * scores.of_groups[bulk - 1, d]
             sums[last, d] -= sums[column, d]
 
 
@@ -365,7 +372,7 @@ def _move_scores(
     gain = scores.lengths[np.uint64(source - 1)] - scores.lengths[np.uint64(to - 1)]
     gain *= size if scores.is_kruskal else 1
     for d in range(len(sums)):
-        step = scores.of_groups[d, np.uint64(to - 1)] - scores.of_groups[d, np.uint64(source - 1)]
+        step = scores.of_groups[np.uint64(to - 1), d] - scores.of_groups[np.uint64(source - 1), d]
         gain += step * (2 * sums[d] + step)
         sums[d] += change * step
     return gain * scores.weights[np.uint64(j)]

@@ -91,8 +91,10 @@ def sum_like(variance: float, third: float, fourth: float, end: float) -> Curve:
 def normal_score(curve: Curve, excess: float) -> float:
     """The z whose upper normal tail is the curve's beyond `excess`."""
     deviation = math.sqrt(curve.variance)
-    if excess < 0:
-        return _score_below_mean(curve, excess / deviation, deviation)
+    if excess < 0:  # p is then about a half or more, and a gamma of the same skewness will do
+        return gamma_score(
+            excess / deviation, (curve.linear - curve.closing / curve.end) * deviation
+        )
     x = min(max(excess, _NEAR_MEAN * deviation), _NEAR_END * curve.end)
     # Where V grows much over the range, the integrals are taken over log(1 + growth × u).
     growth = 0.5 * curve.linear
@@ -113,13 +115,17 @@ def normal_score(curve: Curve, excess: float) -> float:
 
 
 @helper
-def _score_below_mean(curve: Curve, z: float, deviation: float) -> float:
-    """There p is about a half or more, and a gamma of the same skewness will do."""
-    skewness = (curve.linear - curve.closing / curve.end) * deviation
+def gamma_score(z: float, skewness: float) -> float:
+    """`normal_score` for a gamma variable that is z standard deviations above its mean."""
     y = 0.5 * skewness * z
     if y <= -1:
         return -np.inf
-    return skewness / 6 + z * (math.sqrt(2 * (y - math.log1p(y))) / abs(y) if y < -1e-4 else 1.0)
+    if abs(y) < 1e-4:
+        return skewness / 6 + z
+    shrinkage = math.sqrt(2 * (y - math.log1p(y))) / abs(y)
+    if z < 0:
+        return skewness / 6 + z * shrinkage
+    return z * shrinkage - math.log(shrinkage) / (z * shrinkage)
 
 
 @helper
