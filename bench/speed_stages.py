@@ -35,7 +35,11 @@ def _stage_times(matrix, labels, repeats):
         "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),
         "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
         "null moments": partial(
-            matches_shape, groups, np.tile(label.class_sizes, (n, 1, 1)), np.zeros(n, SHAPE)
+            matches_shape,
+            groups,
+            np.tile(label.class_sizes, (n, 1, 1)),
+            np.ones(n, bool),
+            np.zeros(n, SHAPE),
         ),
         "k-NN interval": partial(
             knn_variance, groups, 0, room_to_slide(n_classes), np.empty(n, KNN_VARIANCE)

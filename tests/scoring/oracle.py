@@ -200,7 +200,7 @@ def null_variance(x, y):
     return second - ((n - 1) * matrix.sum() / math.perm(n, 2)) ** 2
 
 
-def rank_score_statistic(x, y, emphasis, rarity_power):
+def rank_score_products(x, emphasis):
     n = len(x)
     midrank = ((x[:, None] > x).sum(1) + (x[:, None] == x).sum(1) / 2) / n
     kernel = np.zeros((n, n))
@@ -208,8 +208,12 @@ def rank_score_statistic(x, y, emphasis, rarity_power):
         score = np.polynomial.Legendre.basis(degree)(2 * midrank - 1)
         kernel += weight * (2 * degree + 1) * np.outer(score - score.mean(), score - score.mean())
     np.fill_diagonal(kernel, 0)
+    return kernel
+
+
+def rank_score_statistic(x, y, emphasis, rarity_power):
     same = y[:, None] == y
-    return (kernel * same * (n / same.sum(1)) ** rarity_power).sum()
+    return (rank_score_products(x, emphasis) * same * (len(x) / same.sum(1)) ** rarity_power).sum()
 
 
 def adjust(p, method):

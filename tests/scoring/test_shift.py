@@ -1,5 +1,7 @@
 """The shift test, exact p-values, and evidence pooled over strata and pairs."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -46,6 +48,17 @@ def test_small_studies_are_exact(seed):
         assert tested.sum() > 8
         assert (scores["p_method"][tested] == PMethod.exact).all()
         assert np.exp(scores["log_p"][tested]) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("sizes", [(7, 7), (9, 5), (4, 13), (2, 40)])
+def test_two_classes_with_many_tables_are_exact(sizes):
+    rng, y = np.random.default_rng(0), np.repeat([0, 1], sizes)
+    genes = rng.poisson(np.repeat([2, 5, 20, 1000], 6)[:, None] * (1 + 0.3 * y)).astype(float)
+    one, scores = np.zeros(len(y), int), score(genes, y, test="shift", ci=None)
+    every = np.array([np.isin(range(len(y)), own) for own in combinations(range(len(y)), sizes[1])])
+    null = (literal.pooled_statistic(literal.stratum_scores(x, one), every, one) for x in genes)
+    expected = [literal.p_value(statistic, every, y) for statistic in null]
+    assert np.exp(scores["log_p"]) == pytest.approx(expected, rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", [2, 3, 6, 7])

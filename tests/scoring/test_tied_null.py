@@ -46,7 +46,7 @@ def groups_of(x, y):
 def shape_of(groups):
     totals, shape = np.zeros(1, TOTALS), np.zeros(1, SHAPE)
     count_matches(groups, totals, np.zeros(groups.class_sizes.shape))
-    matches_shape(groups, groups.class_sizes[None], shape)
+    matches_shape(groups, groups.class_sizes[None], np.ones(1, bool), shape)
     shape["excess"] = totals["matches"] - totals["null_mean"]
     return shape
 
@@ -61,7 +61,7 @@ def assert_moments(shape, observed, null):
     centred = np.array(null, float) - np.mean(np.array(null, float))
     expected = [observed - np.mean(null), (centred**2).mean(), (centred**3).mean()]
     assert [shape[name][0] for name in ("excess", "variance", "third")] == pytest.approx(
-        [float(value) for value in expected], abs=1e-9
+        [float(value) for value in expected], abs=1e-9, rel=1e-9
     )
 
 
@@ -130,6 +130,21 @@ def test_variance_of_a_long_gene_by_mantels_formula(decimals):
     rng = np.random.default_rng(decimals)
     x, y = rng.normal(size=600).round(decimals), rng.integers(0, 4, 600)
     assert shape_of(groups_of(x, y))["variance"][0] == pytest.approx(oracle.null_variance(x, y))
+
+
+@pytest.mark.parametrize("n_zeros", [0, 60])
+@pytest.mark.parametrize("emphasis", [[1.0], [1.0, 0.9, 0.8, 0.7, 0.6, 0.4]])
+def test_rank_scores_of_a_gene_with_many_values(emphasis, n_zeros):
+    x = np.r_[np.zeros(n_zeros), 1 + np.arange(70), 3, 3, 40]
+    y, pairs = np.zeros(len(x), int), np.triu_indices(len(x), 1)
+    y[[n_zeros + 1, -4]] = 1
+    # With a class of two, each labelling is a pair. The other class has all pairs but theirs.
+    products = oracle.rank_score_products(x, emphasis)
+    rows, inside = products.sum(axis=1), 2 * products
+    outside = rows.sum() - 2 * (rows[:, None] + rows) + inside
+    null = inside * (len(x) / 2) ** 0.75 + outside * (len(x) / (len(x) - 2)) ** 0.75
+    shape = rank_shape_of(x, y, RankStatistic(np.array(emphasis), False))
+    assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, 0.75), null[pairs])
 
 
 def test_bins_keep_tie_groups_whole():

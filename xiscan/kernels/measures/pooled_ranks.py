@@ -13,7 +13,10 @@ import math
 
 import numpy as np
 
+from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import as_floats, filled, load, total, where
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
 from xiscan.kernels.nulls.saddlepoint_tail import (
     gamma_like,
@@ -93,12 +96,16 @@ def fill_rank_scores(
     """Fill in each group's centred score, and twice its rank as a whole number, whose sums do not
     depend on the order of adding. Return what one of those is worth as a score."""
     first, sizes = groups.first_group[segment], group_sizes(groups, segment)
-    n, below, total = sample_count(groups, segment), 0, 0
-    for g in range(len(sizes)):
-        doubled[g] = int(2 * groups.value[first + g]) if aligned else 2 * below + sizes[g] - n
-        below += sizes[g]
-        total += sizes[g] * doubled[g]
-    unit, mean = 0.5 if aligned else 0.5 / (n + 1), total / n
+    n, below, overall = sample_count(groups, segment), 0, 0
+    if aligned:
+        for g in range(len(sizes)):
+            doubled[g] = int(2 * groups.value[first + g])
+            overall += sizes[g] * doubled[g]
+    else:
+        for g in range(len(sizes)):
+            size = int64(sizes[g])
+            doubled[g], below = 2 * below + size - n, below + size
+    unit, mean = 0.5 if aligned else 0.5 / (n + 1), overall / n
     for g in range(len(sizes)):
         scores[g] = (doubled[g] - mean) * unit
     return unit
@@ -137,12 +144,7 @@ def _add_cumulants(
     """Those of m scores drawn from n without replacement."""
     sizes, class_sizes = group_sizes(groups, segment), groups.class_sizes[segment]
     n, bulk = float(sample_count(groups, segment)), largest(sizes)
-    p2 = p3 = p4 = positive = size_squares = 0.0
-    for g in range(len(sizes)):
-        term = sizes[g] * scores[g] ** 2
-        p2, p3, p4 = p2 + term, p3 + term * scores[g], p4 + term * scores[g] ** 2
-        positive += sizes[g] * max(scores[g], 0.0)
-        size_squares += float(sizes[g]) ** 2
+    p2, p3, p4, positive, size_squares = _power_sums(sizes, scores)
     top, bottom, others = scores[len(sizes) - 1], -scores[0], n - sizes[bulk]
     # A pair's aligned ranks are ±2, ±4 and so on, so exchanging them moves a sum by fours.
     step = 4.0 if aligned else (size_squares - float(sizes[bulk]) ** 2) / (others * (n + 1))
@@ -171,6 +173,27 @@ def _add_cumulants(
         shared = m * p2 * per2
         for k in range(len(links)):
             links[j, k] += shared * class_sizes[k]
+
+
+@helper
+def _power_sums(sizes: np.ndarray, scores: np.ndarray) -> tuple[float, float, float, float, float]:
+    """Of the samples' scores: their powers 2, 3 and 4, and the positive ones. Then Σ size²."""
+    squares = cubes = fourths = above = ties = filled(0.0, LANES)
+    in_vectors = len(sizes) & -LANES
+    for g in range(0, in_vectors, LANES):
+        size, score = as_floats(load(sizes, g, LANES)), load(scores, g, LANES)
+        terms = size * score * score
+        squares, cubes = squares + terms, cubes + terms * score
+        fourths, ties = fourths + terms * score * score, ties + size * size
+        above += where(score < 0.0, filled(0.0, LANES), size * score)
+    p2, p3, p4 = total(squares), total(cubes), total(fourths)
+    positive, size_squares = total(above), total(ties)
+    for g in range(in_vectors, len(sizes)):
+        term = sizes[g] * scores[g] ** 2
+        p2, p3, p4 = p2 + term, p3 + term * scores[g], p4 + term * scores[g] ** 2
+        positive += sizes[g] * max(scores[g], 0.0)
+        size_squares += float(sizes[g]) ** 2
+    return p2, p3, p4, positive, size_squares
 
 
 @helper
@@ -222,7 +245,7 @@ def _log_p_of_many(sums: np.ndarray, links: np.ndarray) -> float:
 def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
     """Σ_j d_j z_j² of the classes' normal scores, as if they were jointly normal. It is nearly
     chi-squared with d_j = variance / unpooled variance, which is 1 − p_j in one stratum."""
-    n_classes, total = len(sums), 0.0
+    n_classes, statistic = len(sums), 0.0
     for j in range(n_classes):
         own = sums[j]
         links[j, j] = -own["variance"]
@@ -232,7 +255,7 @@ def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
             # mid-p is at least half the whole p-value, also at the very end of the range.
             middle = _score(own, side, side * own["value"])
             whole = max(_score(own, side, side * own["value"] - _half_step(own)), 0.0)
-            total += (
+            statistic += (
                 min(middle**2, whole**2 + 2 * math.log(2))
                 * own["variance"]
                 / own["unpooled_variance"]
@@ -254,4 +277,4 @@ def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
         cubes = 2 * squares  # no eigenvalue is above 2
     extra_fourth = 48 * cubes * max(min(cubes * cubes * trace / squares**3, 2.0) - 1, 0.0)
     curve = gamma_like(2 * squares, 8 * cubes, extra_fourth * cubes / squares, np.inf, 0.0)
-    return log_normal_tail(normal_score(curve, total - trace))
+    return log_normal_tail(normal_score(curve, statistic - trace))

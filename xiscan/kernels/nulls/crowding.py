@@ -270,14 +270,15 @@ def _add_overlaps(
     log_rate = _log_chance(c, t, m, n, log_factorials)
     if log_rate < _LOG_NEGLIGIBLE:
         return
-    rate, negligible = repeats * math.exp(log_rate), 1e-3 * repeats * math.exp(max(log_best, -99.0))
+    rate, negligible = repeats * math.exp(log_rate), 0.0
     event = gains["pool"] if pooled else gains["event"]
     for k in range(0 if pooled else len(event)):
         event[k] = 0.0
     first = below = int64(_FIRST_BIN - 2)
     mean = variance = third = 0.0
     per_width = 1 / width
-    while rate > _LEAST_RATE and (c <= enough or (c <= most and rate > negligible)):
+    while rate > max(_LEAST_RATE, negligible) and c <= most:
+        negligible = 1e-3 * rate if c == enough else negligible
         gain = c * (square * c + slope) - offset
         place = min(max(gain * per_width, 0.0), float(_LAST_BIN))
         # Gains fade in over one bin, so that the tail has no steps of its own.

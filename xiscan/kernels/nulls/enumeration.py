@@ -19,6 +19,7 @@ from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sam
 from xiscan.kernels.measures.polynomials import fill_scores, new_midranks
 from xiscan.kernels.measures.pooled_ranks import fill_rank_scores
 from xiscan.kernels.measures.rank_scores import RankStatistic, fill_weights
+from xiscan.kernels.nulls.rank_sum_counts import count_rank_sums
 from xiscan.kernels.nulls.shuffles import TOLERANCE
 
 # One record a case.
@@ -30,6 +31,7 @@ COUNTS = np.dtype(
     ]
 )
 TOO_MANY = 1e7  # counting stops here
+_FEW_SAMPLES, _FEW_TABLES = 48, 200  # between these, counting rank sums beats listing tables
 _STEP = np.dtype(  # of the search, as it was before a sample was added
     [
         *((name, np.int64) for name in ("group", "column", "majority_left")),
@@ -76,6 +78,8 @@ def count_tables(
                 n_present += own[j] > 0
                 log_ways -= log_factorials[own[j]]
             log_labellings += log_ways
+            if tables >= TOO_MANY and log_labellings >= 40:
+                break
             if n_present < 2 or len(sizes) < 2 or tables >= TOO_MANY:
                 continue
             ways = min(_ways_to_fill(sizes, n_present), _ways_to_fill(own, len(sizes)))
@@ -188,8 +192,15 @@ def list_pooled_tails(
                 segment = case // per_gene * n_strata + stratum
                 sizes = group_sizes(groups, segment)
                 if len(sizes) > 1:
-                    fill_rank_scores(groups, segment, aligned, doubled, ranks)
-                    n_new = _search(sizes, class_sizes[case, stratum], scores, spare)
+                    own = class_sizes[case, stratum]
+                    unit = fill_rank_scores(groups, segment, aligned, doubled, ranks)
+                    has_few_sums = (
+                        n_classes == 2 and not aligned and own[0] + own[1] <= _FEW_SAMPLES
+                    )
+                    if has_few_sums and n_strata == 1 and counts[i]["tables"] > _FEW_TABLES:
+                        n_new = _list_rank_sums(sizes, own, unit, spare)
+                    else:
+                        n_new = _search(sizes, own, scores, spare)
                     n_found = _combine(found, n_found, spare, n_new)
             for table in range(n_found):
                 total = 0.0
@@ -201,6 +212,20 @@ def list_pooled_tails(
             log_p[case] = log_p[cases[i - 1]]
             continue
         log_p[case] = _log_tail(found, chances[:n_found], observed[case] * (1 - 1e-10) - 1e-12)
+
+
+@array_helper
+def _list_rank_sums(sizes: np.ndarray, class_sizes: np.ndarray, unit: float, out: Tables) -> int:
+    """As `_search` for two classes, with one table for all that have the same rank sums."""
+    smaller, n = int64(class_sizes[1] < class_sizes[0]), class_sizes[0] + class_sizes[1]
+    m, n_listed = class_sizes[smaller], int64(0)
+    ways = count_rank_sums(sizes, n, m)
+    for u in range(len(ways)):
+        if ways[u]:
+            out.log_weight[n_listed], centred = math.log(ways[u]), (u - m * (n - m)) * unit
+            out.value[n_listed, smaller], out.value[n_listed, 1 - smaller] = centred, -centred
+            n_listed += 1
+    return n_listed
 
 
 @array_helper

@@ -14,8 +14,10 @@ _SPARE_ROOM = 2
 
 
 @kernel
-def matches_shape(groups: Groups, class_sizes: np.ndarray, shapes: np.ndarray) -> None:
-    """Add all of M's SHAPE but its excess to each case's record in `shapes`.
+def matches_shape(
+    groups: Groups, class_sizes: np.ndarray, wanted: np.ndarray, shapes: np.ndarray
+) -> None:
+    """Add all of M's SHAPE but its excess to `shapes`, for each case of the `wanted` genes.
 
     The three cumulants are exact (Mantel 1967).
     """
@@ -26,6 +28,8 @@ def matches_shape(groups: Groups, class_sizes: np.ndarray, shapes: np.ndarray) -
     for j in range(n_classes):
         ones[j] = 1.0
     for segment in range(len(groups.n_tied)):
+        if not wanted[segment // n_strata]:
+            continue
         n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
         first_case, stratum = segment // n_strata * per_gene, segment % n_strata
         if n < 3:

@@ -30,8 +30,5 @@ def weighted_simes(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
     It holds its level for tests that are independent or positively dependent.
     """
-    combined = np.zeros(log_p.shape[1])
-    for own in log_p:
-        spent = sum(weight * (other <= own) for weight, other in zip(weights, log_p, strict=True))
-        np.minimum(combined, own - np.log(spent / weights.sum()), out=combined)
-    return combined
+    spent = sum(weight * (other <= log_p) for weight, other in zip(weights, log_p, strict=True))
+    return np.minimum((log_p - np.log(spent / weights.sum())).min(axis=0), 0.0)

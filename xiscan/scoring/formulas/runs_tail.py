@@ -35,9 +35,8 @@ class RunsNull:
         Between whole numbers it is interpolated. It is NaN for a gene with strata that would
         take too long.
         """
-        n = sizes.sum(axis=(1, 2))
-        fewest = np.count_nonzero(sizes, axis=(1, 2))
-        runs = np.clip(n - matches, fewest, n)
+        n, fewest = np.einsum("gsc->g", sizes), np.einsum("gsc->g", np.sign(sizes))  # beats sum
+        runs = np.maximum(np.minimum(n - matches, n), fewest)
         upper = np.ceil(runs).astype(np.int64)
         log_cdf = np.full((len(n), 2), np.nan)  # at upper − 1 and at upper
 
@@ -45,8 +44,13 @@ class RunsNull:
         if shared.any():
             log_cdf[shared] = self._shared_table()[upper[shared, None] + np.array([-1, 0])]
         own = np.flatnonzero(~shared)
-        ordered = _descending(sizes[own])
-        cheap = exact_cost(ordered, upper[own]) <= _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
+        cheap = np.zeros(0, bool)
+        if len(own):
+            ordered, budget = (
+                _descending(sizes[own]),
+                _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own],
+            )
+            cheap = exact_cost(ordered, upper[own]) <= budget
         if cheap.any():
             log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)
 

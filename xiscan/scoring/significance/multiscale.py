@@ -67,17 +67,22 @@ class MultiscaleTest(Test):
         nulls, best = Nulls(context, groups, PART), np.zeros(len(totals))
         widths, log_weights = iter(self._widths), np.log(self._weights / self._weights.sum())
         for part, scale in enumerate(self._scales):
-            if scale == Scale.local:
-                finer, groups = groups, context.buffers.groups_like(f"bins {part % 2}", groups)
-                bin_groups(finer, next(widths), groups)
-                nulls, totals = nulls.with_groups(groups), context.totals(groups)
             nulls.log_to_beat = best
             if scale == Scale.shift and context.compares_rank_sums:
                 log_p[part], _ = nulls.of_pooled_ranks()
             elif scale in (Scale.shift, Scale.broad):
                 log_p[part], _ = nulls.of_rank_scores(LEVEL if scale == Scale.shift else BROAD)
-            else:
+            elif scale == Scale.adjacent:
                 log_p[part], _ = nulls.of_matches(totals)
+            else:
+                finer, groups = groups, context.buffers.groups_like(f"bins {part % 2}", groups)
+                bin_groups(finer, next(widths), groups)
+                # Where no groups were merged, as in many count genes, the p-value is the same.
+                merged = (finer.first_group - groups.first_group)[:: len(context.stratum_sizes)]
+                changed = merged[1:] > merged[:-1]
+                found, _ = nulls.with_groups(groups).of_matches(context.totals(groups), changed)
+                is_new = np.repeat(changed, len(totals) // len(changed))
+                log_p[part] = np.where(is_new, found, log_p[part - 1])
             best = np.minimum(best, log_p[part] - log_weights[part])
         return log_p
 

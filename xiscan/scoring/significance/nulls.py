@@ -49,6 +49,7 @@ _LOG_USEFUL = np.log(0.1)
 _SMALL_STUDY = 1e9  # labellings: about 32 samples in two classes, or 22 in three
 # Up to this many labellings, a quadratic statistic's curve is up to a tenth too low near 0.03.
 _ROUGH_STUDY, _LOG_MARGIN = 1e15, np.log(1.1)
+_COUNTABLE = 1e17  # `count_tables` stops counting labellings a little above this
 
 
 def choose_null(
@@ -95,14 +96,21 @@ class Nulls:
         other._groups = groups
         return other
 
-    def of_matches(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_matches(
+        self, totals: np.ndarray, genes: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With the mask `genes`, only their cases are right."""
         n_strata = self._sizes.shape[1]
         matches, untied = totals["matches"], totals["n_tied"] == 0
         log_p, method = np.zeros(len(totals)), np.full(len(totals), PMethod.scaled_runs, np.int8)
-        if n_strata > 1 or not untied.all():
+        # Without ties or strata, the distribution of runs is all that is needed.
+        wanted = self._groups.n_tied[::n_strata] > (0 if n_strata == 1 else -1)
+        if genes is not None:
+            wanted &= genes
+        if wanted.any():
             shapes = np.zeros(len(totals), SHAPE)
             shapes["excess"] = matches - totals["null_mean"]
-            matches_shape(self._groups, self._sizes, shapes)
+            matches_shape(self._groups, self._sizes, wanted, shapes)
             # Ties that take under 5% off the variance leave the shape of the untied distribution.
             kept = np.minimum(shapes["variance"] / np.maximum(shapes["untied_variance"], 1e-300), 1)
             log_p, method = self._refined(shapes, None, kept >= 0.95, untied)
@@ -137,7 +145,7 @@ class Nulls:
         method[cases[~fits]] = PMethod.moments
         method[method == PMethod.moments] = PMethod.saddlepoint
         if fits.any():
-            chosen = cases[fits], counts[fits]
+            chosen = cases[fits], counts.compress(fits)
             list_pooled_tails(self._groups, self._sizes, aligned, *chosen, weights, observed, log_p)
         return log_p, method
 
@@ -174,17 +182,20 @@ class Nulls:
         is_useful = self._effort.is_whole_test or log_p < np.minimum(_LOG_USEFUL, self.log_to_beat)
         cases = np.flatnonzero(~untied & (is_useful | few_ties))
         counts = np.empty(len(cases), COUNTS)
-        if len(cases):
-            aligned, factorials = self._context.aligned, self._log_factorials
-            count_tables(self._groups, self._sizes, cases, aligned, factorials, counts)
-            method[cases] = choose_null(counts, log_p[cases], few_ties[cases], self._effort)
+        if not len(cases):
+            return method, cases, counts
+        aligned, factorials = self._context.aligned, self._log_factorials
+        count_tables(self._groups, self._sizes, cases, aligned, factorials, counts)
+        fitted, labellings = log_p[cases], counts["labellings"]
+        method[cases] = chosen = choose_null(counts, fitted, few_ties[cases], self._effort)
+        if labellings.min() < _COUNTABLE:
             # Whatever a curve says, nothing is rarer than one labelling.
-            least = np.where(counts["labellings"] < 1e17, -np.log(counts["labellings"]), -np.inf)
-            is_rough = has_margin & (counts["labellings"] <= _ROUGH_STUDY)
-            log_p[cases] = np.clip(log_p[cases] + _LOG_MARGIN * is_rough, least, 0)
-        listed = np.flatnonzero(method[cases] == PMethod.exact)
+            least = np.where(labellings < _COUNTABLE, -np.log(labellings), -np.inf)
+            is_rough = has_margin & (labellings <= _ROUGH_STUDY)
+            log_p[cases] = np.clip(fitted + _LOG_MARGIN * is_rough, least, 0)
+        listed = np.flatnonzero(chosen == PMethod.exact)
         listed = listed[np.lexsort((observed[cases[listed]], counts["margins"][listed]))]
-        return method, cases[listed], counts[listed]
+        return method, cases[listed], counts.take(listed)
 
 
 @lru_cache(maxsize=4)
