@@ -57,16 +57,28 @@ def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
 
 
 def _design(run: Run) -> str:
-    labels = [
-        f"{label['name']} ({counted(label['n'], 'sample')} in "
-        f"{counted(sum(size > 0 for size in label['class_sizes'].values()), 'class')})"
-        for label in run.labels
-    ]
-    genes = "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
+    genes, labels = about_genes(run), about_labels(run)
+    return f"The association of {genes} with {labels} was measured {by_xi(run)}."
+
+
+def about_genes(run: Run) -> str:
+    return "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
+
+
+def about_labels(run: Run) -> str:
+    return listed(
+        [
+            f"{label['name']} ({counted(label['n'], 'sample')} in "
+            f"{counted(sum(size > 0 for size in label['class_sizes'].values()), 'class')})"
+            for label in run.labels
+        ]
+    )
+
+
+def by_xi(run: Run) -> str:
     return (
-        f"The association of {genes} with {listed(labels)} was measured by the coefficient ξ′ "
-        "(Kim, Moon and Jung, “An association measure for mixed-type variables”), using xiscan "
-        f"{run.version}."
+        "by the coefficient ξ′ (Kim, Moon and Jung, “An association measure for mixed-type "
+        f"variables”), using xiscan {run.version}"
     )
 
 

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import base64
-import hashlib
 from dataclasses import fields
-from importlib.resources import files
 from shlex import quote
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
 
 from xiscan.phrases import counted
+from xiscan.report.frame import read_asset, render
 from xiscan.report.methods import methods_paragraph
 from xiscan.report.page_rows import table_columns
 from xiscan.report.run import Run
@@ -27,11 +23,6 @@ _MOST_IDS = 500  # for each reason; the run record has them all
 def render_page(
     table: pd.DataFrame, run: Run | None, sections: list[Section], cautions: list[str]
 ) -> str:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    script = _asset("table.js")
     panels = {row: anchor for section in sections for row, (anchor, _) in section.panels.items()}
     content: dict[str, Any] = {
         "title": f"Genes ranked by {listed([section.name for section in sections]) or 'ξ′'}",
@@ -48,16 +39,7 @@ def render_page(
             "dropped": samples_dropped(run),
             "notes": run.record["notes"],
         }
-    return environment.from_string(_asset("page.html")).render(
-        css=Markup(_asset("page.css")),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        **content,
-    )
-
-
-def _asset(name: str) -> str:
-    return (files("xiscan.report") / "assets" / name).read_text(encoding="utf-8")
+    return render("assets/page.html", script=read_asset("assets/table.js"), **content)
 
 
 def run_facts(run: Run) -> list[tuple[str, str]]:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from xiscan.phrases import counted
 from xiscan.report import methods as of_scans
 from xiscan.report.design_methods import design_sentences
 from xiscan.report.run import Run
-from xiscan.results.wording import listed
 from xiscan.scoring.significance import named_test
 
 _FOLD_CHANGES = {
@@ -41,19 +39,10 @@ def marker_methods(run: Run, table: pd.DataFrame) -> str:
 
 
 def _design(run: Run) -> str:
-    labels = [
-        f"{label['name']} ({counted(label['n'], 'sample')} in "
-        f"{counted(len(label['class_sizes']), 'class')})"
-        for label in run.labels
-    ]
     reference = run.record["settings"]["reference"]
     others = "all its other classes" if reference is None else f"the class {reference}"
-    genes = "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
-    return (
-        f"Each class of {listed(labels)} was compared with {others} in {genes} by the coefficient "
-        "ξ′ (Kim, Moon and Jung, “An association measure for mixed-type variables”), using xiscan "
-        f"{run.version}."
-    )
+    genes, labels = of_scans.about_genes(run), of_scans.about_labels(run)
+    return f"Each class of {labels} was compared with {others} in {genes} {of_scans.by_xi(run)}."
 
 
 def _missing(run: Run, table: pd.DataFrame) -> str:

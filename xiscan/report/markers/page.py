@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import base64
-import hashlib
-from importlib.resources import files
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
 
 from xiscan.columns import HIT_Q, Pattern
 from xiscan.report import page as of_scans
+from xiscan.report.frame import read_asset, render
 from xiscan.report.markers.findings import SHIFTS, ClassMarkers, LabelMarkers
 from xiscan.report.markers.methods import marker_methods
 from xiscan.report.markers.section import MarkerSection
@@ -28,12 +24,9 @@ _LEFT_TO_THE_FILE = ["p_value", "n_in", "n_out", "p_method", "mean_in", "mean_ou
 def render_page(
     labels: list[LabelMarkers], run: Run | None, sections: list[MarkerSection], cautions: list[str]
 ) -> str:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     # The scan's table script is run again on the rows that each choice of filters leaves.
-    script = f"function showTable() {{\n{_read('assets/table.js')}}}\n{_read('markers/filters.js')}"
+    table, filters = read_asset("assets/table.js"), read_asset("markers/filters.js")
+    script = f"function showTable() {{\n{table}}}\n{filters}"
     classes = [each for label in labels for each in label.classes]
     per_class = max(_MOST_ROWS // len(classes), 1)
     shown = pd.concat([_shown_rows(each, per_class) for each in classes], ignore_index=True)
@@ -51,16 +44,8 @@ def render_page(
         "run": run and _about_run(run),
         "methods": run and marker_methods(run, shown),
     }
-    return environment.from_string(_read("markers/page.html")).render(
-        css=Markup(_read("assets/page.css") + _read("markers/page.css")),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        **content,
-    )
-
-
-def _read(name: str) -> str:
-    return files("xiscan.report").joinpath(name).read_text(encoding="utf-8")
+    css = read_asset("markers/page.css")
+    return render("markers/page.html", script=script, css=css, **content)
 
 
 def _shown_rows(markers: ClassMarkers, count: int) -> pd.DataFrame:

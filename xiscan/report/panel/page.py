@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
 
 from xiscan.io.atomic import StrPath, atomic_output
 from xiscan.phrases import counted
+from xiscan.report.frame import render
 from xiscan.report.panel import plots
 from xiscan.report.section import Image
 from xiscan.results.kind import Record
@@ -27,15 +25,10 @@ MOST_CLASSES_DRAWN = 60  # in the confusion table
 
 def write_panel_report(panel: Panel, path: StrPath) -> None:
     """Write one self-contained HTML page."""
-    record, assets = panel.record, files("xiscan.report")
-    rows = shown_rows(panel.table)
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
-    )
-    template = environment.from_string((assets / "panel" / "page.html").read_text(encoding="utf-8"))
-    page = template.render(
-        css=Markup((assets / "assets" / "page.css").read_text(encoding="utf-8")),
-        label=record["labels"][0]["name"],
+    record, rows = panel.record, shown_rows(panel.table)
+    page = render(
+        "panel/page.html",
+        title=f"A gene panel for {record['labels'][0]['name']}",
         finding=finding(panel),
         warnings=record["warnings"],
         columns=[column for column in COLUMNS if any(row.get(column.name) for row in rows)],
