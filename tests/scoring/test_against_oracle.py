@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.scoring import oracle
-from tests.scoring.helpers import as_sparse, score, varied_genes
+from tests.scoring.helpers import as_sparse, assert_identical, score, varied_genes
 from xiscan.columns import Status
 from xiscan.scoring.tiles import TILE_VALUES
 
@@ -58,6 +58,8 @@ def test_a_block_of_several_tiles():
     assert genes.size > 2 * TILE_VALUES
     scores = score(np.asfortranarray(genes), codes, also=ALSO)
     assert_matches_oracle(genes[::27], codes, {name: value[::27] for name, value in scores.items()})
+    fused = score(np.asfortranarray(genes), codes)  # which has larger tiles
+    assert_identical(fused, {name: scores[name] for name in fused})
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)

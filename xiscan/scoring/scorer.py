@@ -139,8 +139,9 @@ class Scorer:
         overhead = max(sizes.size for sizes in self._sizes)
         if self.settings.ties == "random" and isinstance(block, SparseBlock):
             overhead += block.n_samples  # its zeros are put in order too
-        for genes, tile in cut_into_tiles(block, overhead, buffers):
-            if len(labels) == 1 and labels[0].can_fuse:
+        is_fused = len(labels) == 1 and labels[0].can_fuse
+        for genes, tile in cut_into_tiles(block, overhead, buffers, is_fused):
+            if is_fused:
                 labels[0].add_fused(genes, tile, self._sorter.used)
                 continue
             as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)

@@ -22,11 +22,17 @@ TRANSPOSED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy convert
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
 
-def cut_into_tiles(block: Block, overhead: int, buffers: Buffers) -> Iterator[tuple[slice, Tile]]:
-    """Each tile with its genes. A gene counts as its stored values plus `overhead`."""
+def cut_into_tiles(
+    block: Block, overhead: int, buffers: Buffers, is_fused: bool = False
+) -> Iterator[tuple[slice, Tile]]:
+    """Each tile with its genes. A gene counts as its stored values plus `overhead`.
+
+    The fused kernel keeps much less for each value, so its tiles can be larger and fewer.
+    """
+    most_values = TILE_VALUES * (2 if is_fused else 1)
     if isinstance(block, SparseBlock):
-        return _sparse_tiles(block, overhead, buffers)
-    return _dense_tiles(block, overhead, buffers)
+        return _sparse_tiles(block, overhead, most_values, buffers)
+    return _dense_tiles(block, overhead, most_values, buffers)
 
 
 def dense_tile(values: np.ndarray) -> Tile:
@@ -35,10 +41,10 @@ def dense_tile(values: np.ndarray) -> Tile:
 
 
 def _dense_tiles(
-    block: np.ndarray, overhead: int, buffers: Buffers
+    block: np.ndarray, overhead: int, most_values: int, buffers: Buffers
 ) -> Iterator[tuple[slice, Tile]]:
     n_genes, n_samples = block.shape
-    per_tile = max(TILE_VALUES // (n_samples + overhead), 1)
+    per_tile = max(most_values // (n_samples + overhead), 1)
     per_panel = per_tile
     if _is_sample_major(block):
         per_panel *= max(
@@ -77,13 +83,13 @@ def _load_panel(source: np.ndarray, buffers: Buffers) -> np.ndarray:
 
 
 def _sparse_tiles(
-    block: SparseBlock, overhead: int, buffers: Buffers
+    block: SparseBlock, overhead: int, most_values: int, buffers: Buffers
 ) -> Iterator[tuple[slice, Tile]]:
     offsets = block.offsets.astype(np.int64)
     cost = offsets + np.arange(len(offsets)) * overhead
     start = 0
     while start < len(block):
-        stop = max(int(np.searchsorted(cost, cost[start] + TILE_VALUES, "right")) - 1, start + 1)
+        stop = max(int(np.searchsorted(cost, cost[start] + most_values, "right")) - 1, start + 1)
         stored = slice(offsets[start], offsets[stop])
         given, bounds = block.values[stored], offsets[start : stop + 1] - offsets[start]
         values = buffers.array("panel", len(given), np.float64)
