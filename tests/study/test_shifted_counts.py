@@ -33,6 +33,14 @@ def test_their_depth_is_noticed_and_matched(study, form):
     assert (scan(values, classes, test="shift", depth="match")["q_value"] <= 0.05).sum() < 5
 
 
+def test_signed_whole_numbers_have_no_depth(study):
+    classes = study[1]
+    calls = np.random.default_rng(0).normal(0.5 * classes[:, None], 1, (120, 500)).round()
+    assert "depth" not in warnings_of(scan(calls, classes, test="shift"))
+    with pytest.raises(xiscan.XiscanError, match="--depth-column"):
+        scan(calls, classes, depth="match")
+
+
 @pytest.mark.parametrize("options", [{"depth": "match"}, {"normalise": "total"}])
 def test_an_infinite_count_is_named(study, options):
     values = study[0].astype(float)

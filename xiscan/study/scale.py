@@ -152,7 +152,8 @@ def scale_of(blocks: Iterable[Block]) -> CountScale:
                 fractions += int(np.count_nonzero(values > np.floor(values)))
     if smallest >= 0 and not fractions and largest < math.inf:
         return CountScale("counts", smallest, largest)
-    kind, one_count, is_exact = _steps(_three_smallest(blocks))
+    lowest = _three_smallest(blocks)
+    kind, one_count, is_exact = _steps(lowest)
     is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
     if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
         return CountScale("estimated counts", smallest, largest)
@@ -160,7 +161,10 @@ def scale_of(blocks: Iterable[Block]) -> CountScale:
         return CountScale("linear" if is_linear else "unknown", smallest, largest)
     if kind and smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
-    return CountScale(kind or "scaled", smallest, largest, one_count, is_exact)
+    scale = CountScale(kind or "scaled", smallest, largest, one_count, is_exact)
+    # Whole numbers on both sides of zero, such as calls of copy number, count nothing.
+    is_signed = not kind and scale.is_unscaled and np.mean(lowest[0] < 0) > 0.5
+    return CountScale("unknown", smallest, largest) if is_signed else scale
 
 
 def as_counts(block: Block, scale: CountScale) -> Block:
@@ -177,7 +181,7 @@ def as_counts(block: Block, scale: CountScale) -> Block:
         values /= np.nanmedian(scale.one_count)
     else:
         values /= at_samples(block, scale.one_count)
-    return with_values(block, np.rint(values))
+    return with_values(block, np.rint(values).clip(min=0))
 
 
 def _differ(one_count: np.ndarray | None) -> bool:
