@@ -125,6 +125,17 @@ def test_a_few_replicates_in_equal_classes_keep_their_level(test, values, n_clas
     assert (true_p <= np.maximum(1.2 * p, p > 0.2)).all()
 
 
+@pytest.mark.parametrize("test", ["auto", "multiscale", "shift"])
+@pytest.mark.parametrize(("size", "n_high"), [(10, 4), (10, 7), (13, 4), (50, 9), (200, 30)])
+def test_a_gene_of_two_values_keeps_its_level(test, size, n_high):
+    y, inside = np.repeat([0, 1], size), np.arange(n_high + 1)
+    genes = np.array([np.r_[np.arange(size) < k, np.arange(size) < n_high - k] for k in inside])
+    p = np.exp(score(genes, y, test=test, ci=None)["log_p"])
+    true_p = (p <= p[:, None] * (1 + 1e-9)) @ stats.hypergeom.pmf(inside, 2 * size, size, n_high)
+    assert (true_p <= 1.1 * p)[p <= 0.05].all()
+    assert p.min() < 0.1
+
+
 @pytest.mark.parametrize("decimals", [1, 2, 4])
 def test_variance_of_a_long_gene_by_mantels_formula(decimals):
     rng = np.random.default_rng(decimals)

@@ -210,7 +210,7 @@ def _half_step(own: np.void) -> float:
 def _score(own: np.void, side: float, distance: float) -> float:
     end = own["most"] if side > 0 else own["least"]
     return normal_score(
-        sum_like(own["variance"], side * own["third"], own["fourth"], end), distance
+        sum_like(own["variance"], side * own["third"], own["fourth"], end), distance, 0.0
     )
 
 
@@ -277,4 +277,4 @@ def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
         cubes = 2 * squares  # no eigenvalue is above 2
     extra_fourth = 48 * cubes * max(min(cubes * cubes * trace / squares**3, 2.0) - 1, 0.0)
     curve = gamma_like(2 * squares, 8 * cubes, extra_fourth * cubes / squares, np.inf, 0.0)
-    return log_normal_tail(normal_score(curve, statistic - trace))
+    return log_normal_tail(normal_score(curve, statistic - trace, 0.0))

@@ -34,6 +34,7 @@ _GAUSS = np.polynomial.legendre.leggauss(6)
 _NODES, _WEIGHTS = tuple((_GAUSS[0] + 1) / 2), tuple(_GAUSS[1] / 2)
 _NEAR_MEAN = 1e-3  # in standard deviations; r* is 0/0 at the mean
 _NEAR_END = 1 - 1e-6
+_MOST_HALF_TILT = 2.0  # beyond it the next step holds the whole tail, and the correction overshoots
 
 
 class Curve(NamedTuple):
@@ -56,7 +57,7 @@ def fit_tails(shapes: np.ndarray, log_p: np.ndarray) -> None:
         shape, log_p[case] = shapes[case], 0.0
         variance = shape["variance"]
         if variance > NO_VARIANCE:
-            excess = shape["excess"] - 0.5 * shape["step_by_variance"] / variance
+            half_step = 0.5 * shape["step_by_variance"] / variance
             curve = gamma_like(
                 variance,
                 shape["third"],
@@ -64,7 +65,8 @@ def fit_tails(shapes: np.ndarray, log_p: np.ndarray) -> None:
                 shape["room"],
                 1 + shape["is_beta_like"],
             )
-            log_p[case] = log_normal_tail(normal_score(curve, excess))
+            z = normal_score(curve, shape["excess"] - half_step, half_step)
+            log_p[case] = log_normal_tail(z)
 
 
 @helper
@@ -88,8 +90,12 @@ def sum_like(variance: float, third: float, fourth: float, end: float) -> Curve:
 
 
 @helper
-def normal_score(curve: Curve, excess: float) -> float:
-    """The z whose upper normal tail is the curve's beyond `excess`."""
+def normal_score(curve: Curve, excess: float, half_step: float) -> float:
+    """The z whose upper normal tail is the curve's beyond `excess`.
+
+    If the statistic moves in steps, `excess` lies halfway between two, and this is Daniels's (1987)
+    second continuity correction.
+    """
     deviation = math.sqrt(curve.variance)
     if excess < 0:  # p is then about a half or more, and a gamma of the same skewness will do
         return gamma_score(
@@ -111,6 +117,9 @@ def normal_score(curve: Curve, excess: float) -> float:
     root = math.sqrt(2 * rate)
     # The variance vanishes at the end of the range, where r* would turn back up.
     spread = max(tilt * math.sqrt(_variance_at(curve, x)) / root, 0.5)
+    half_tilt = min(tilt * half_step, _MOST_HALF_TILT)
+    if half_tilt > 1e-3:
+        spread *= 0.5 * (math.exp(half_tilt) - math.exp(-half_tilt)) / half_tilt
     return root + math.log(spread) / root
 
 

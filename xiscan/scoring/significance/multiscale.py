@@ -53,18 +53,19 @@ class MultiscaleTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, PMethod]:
-        log_p = self._parts(groups, totals)
+        nulls = Nulls(self.context, groups, PART)
+        log_p = self._parts(nulls, groups, totals)
         handicaps = _LOG_BROAD_HANDICAP * (self._scales == Scale.broad)
         self._strongest[genes] = self._scales[(log_p + handicaps[:, None]).argmin(axis=0)]
-        return weighted_simes(log_p, self._weights), PMethod.multiscale
+        return nulls.with_margin(weighted_simes(log_p, self._weights)), PMethod.multiscale
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         return {**super().finish(tested, totals), "scale": self._strongest[tested]}
 
-    def _parts(self, groups: Groups, totals: np.ndarray) -> np.ndarray:
+    def _parts(self, nulls: Nulls, groups: Groups, totals: np.ndarray) -> np.ndarray:
         """Scales × cases of log p. The likeliest to be best come first, which spares the others."""
         context, log_p = self.context, np.empty((len(self._scales), len(totals)))
-        nulls, best = Nulls(context, groups, PART), np.zeros(len(totals))
+        best = np.zeros(len(totals))
         widths, log_weights = iter(self._widths), np.log(self._weights / self._weights.sum())
         for part, scale in enumerate(self._scales):
             nulls.log_to_beat = best

@@ -43,8 +43,9 @@ MATCHES = Effort(400, 4000, 0.3, 1e-4)
 KRUSKAL = Effort(400, 4000, 0.3, 0.1)
 # In a large one its saddlepoint is close, even for a count of non-zeros.
 RANK_SUM = Effort(40, 300, 0.02, 0.1)
-# One part of the multiscale test matters only if it can make the gene a hit.
-PART = Effort(0, 300, 0.02, 1e-4, crowding_p=0.005, is_whole_test=False)
+# One part of the multiscale test matters only if it can make the gene a hit. But with few tables,
+# as for a gene of two values, its fitted tail near 0.03 can be four times too small.
+PART = Effort(0, 300, 0.1, 1e-4, crowding_p=0.005, is_whole_test=False)
 _LOG_USEFUL = np.log(0.1)
 _SMALL_STUDY = 1e9  # labellings: about 32 samples in two classes, or 22 in three
 # Up to this many labellings, a quadratic statistic's curve is up to a tenth too low near 0.03.
@@ -148,6 +149,12 @@ class Nulls:
             chosen = cases[fits], counts.compress(fits)
             list_pooled_tails(self._groups, self._sizes, aligned, *chosen, weights, observed, log_p)
         return log_p, method
+
+    def with_margin(self, log_p: np.ndarray) -> np.ndarray:
+        """For a combination of parts. Simes' rule, too, is a little liberal in a small study."""
+        totals = self._log_factorials[np.einsum("gsc->gs", self._sizes)]
+        ways = np.einsum("gs->g", totals) - np.einsum("gsc->g", self._log_factorials[self._sizes])
+        return np.minimum(log_p + _LOG_MARGIN * (ways <= np.log(_ROUGH_STUDY)), 0.0)
 
     def _refined(
         self,
