@@ -63,3 +63,15 @@ def test_the_assumed_scale_is_stated_and_is_that_of_all_parts(
     assert "--value-scale" in record["warnings" if is_doubtful else "notes"][-1]
     assert len(caught) == is_doubtful
     np.testing.assert_array_equal(found, changes(values, value_scale=scale)[0])
+
+
+@pytest.mark.parametrize("scale", ["log1p", "log2"])
+def test_counts_that_xiscan_scaled_are_not_taken_for_logarithms(scale):
+    with pytest.warns(xiscan.XiscanWarning, match=f"--value-scale {scale} does not apply"):
+        found, _ = changes(MATRIX, normalise="total", value_scale=scale)
+    np.testing.assert_array_equal(found, changes(MATRIX, normalise="total")[0])
+
+
+def test_values_too_large_for_the_given_logarithm_get_a_warning():
+    with pytest.warns(xiscan.XiscanWarning, match="too large for logarithms"):
+        changes(MATRIX * 10, value_scale="log2")

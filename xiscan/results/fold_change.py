@@ -32,6 +32,10 @@ class ValueRange:
     n_values: int = 0
     n_zeros: int = 0
 
+    @property
+    def are_too_large_for_logarithms(self) -> bool:
+        return self.largest > 2 * _LARGEST_LOGARITHM  # intensities in proteomics can pass 2³⁰
+
     def add(self, scores: Scores) -> None:
         self.smallest = min(self.smallest, float(scores["smallest"].min()))
         self.largest = max(self.largest, float(scores["largest"].max()))

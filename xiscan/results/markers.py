@@ -49,6 +49,10 @@ COLUMNS = (
     Column("n_out", int, "Other samples that have a value"),
     Column("p_method", str, "How p_value was obtained", PMethod),
 )
+_AMONG_ALL_DEPTHS = (
+    "The pattern, auc and p-value compare samples of like depth. The means and fold change are "
+    "over all samples, so for a few genes they can point the other way."
+)
 _ROW_BYTES = len(COLUMNS) * CELL_BYTES // 2  # many of its cells are a byte until they are written
 _BYTES_OF_EVERY_GENE = sum(np.dtype(kind).itemsize for kind in OF_EVERY_GENE.values())
 
@@ -114,25 +118,40 @@ class MarkerTable(ResultTable):
         }
         if scale.because:
             record["warnings" if scale.is_doubtful else "notes"].append(scale.remark())
-        options = record["input_options"]
-        if (
-            options.get("depth") == "match"
-            and self._values.is_whole
-            and not options.get("normalise")
-        ):
-            record["warnings"].append(
+        if doubt := self._doubt_about(scale):
+            record["warnings"].append(doubt)
+        if record["input_options"].get("depth") == "match":
+            record["notes"].append(_AMONG_ALL_DEPTHS)
+        return Result(table, _cut(table, settings), record, table)
+
+    def _was_scaled_here(self) -> bool:
+        designs = self.record.get("design", {}).get("labels", {})
+        return any(facts.get("normalised") for facts in designs.values())
+
+    def _scale(self) -> ValueScale:
+        given = self.settings.value_scale
+        if self._was_scaled_here() and given not in ("linear", "none"):
+            return ValueScale("linear", "they were scaled from counts" if given == "auto" else None)
+        return ValueScale.judged_from(self._values) if given == "auto" else ValueScale(given)
+
+    def _doubt_about(self, scale: ValueScale) -> str | None:
+        given, depth = self.settings.value_scale, self.record["input_options"].get("depth")
+        if given not in ("auto", scale.name):
+            return (
+                f"--value-scale {given} does not apply, since xiscan has scaled the counts itself, "
+                "and taken no logarithm. The fold changes are those of the scaled counts."
+            )
+        if given.startswith("log") and self._values.are_too_large_for_logarithms:
+            return (
+                f"The values reach {self._values.largest:,.0f}, which is too large for logarithms, "
+                f"so log2_fold_change is wrong with --value-scale {given}. Leave that option out."
+            )
+        if depth == "match" and self._values.is_whole and not self._was_scaled_here():
+            return (
                 "The means and fold changes are of raw counts, so they follow sequencing depth, "
                 "and can contradict the pattern. Add --normalise total."
             )
-        return Result(table, _cut(table, settings), record, table)
-
-    def _scale(self) -> ValueScale:
-        if self.settings.value_scale != "auto":
-            return ValueScale(self.settings.value_scale)
-        designs = self.record.get("design", {}).get("labels", {})
-        if any(facts.get("normalised") for facts in designs.values()):
-            return ValueScale("linear", "they were scaled from counts")
-        return ValueScale.judged_from(self._values)
+        return None
 
     def _rows(self, label: str, classes: list[str], ranked: Scores, scale: str) -> Rows:
         ranked["log2_fold_change"] = log2_fold_change(ranked["mean_in"], ranked["mean_out"], scale)
