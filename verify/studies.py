@@ -68,6 +68,20 @@ def real_cells() -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     return cells.obs["celltype"].cat.codes.to_numpy(), totals, genes[genes > 30] / genes.sum()
 
 
+def half_sequenced_less(rng: np.random.Generator) -> Planted | None:
+    """The PBMC file's B cells in two random classes, one of which keeps 60% of its counts."""
+    path = reference_file("single_cell/pbmc_facs.h5ad")
+    if path is None:
+        return None
+    import anndata
+
+    cells = anndata.read_h5ad(path)
+    counts = cells.X[(cells.obs["celltype"] == "CD19+ B").to_numpy()].toarray().astype(int)
+    group = rng.integers(2, size=len(counts))
+    kept = rng.binomial(counts, np.where(group, 0.6, 1.0)[:, np.newaxis])
+    return Planted(sparse.csr_array(kept), pd.DataFrame({"group": group}), 0)
+
+
 def _like_real_cells(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sizes, medians = np.array(_PBMC_TYPES).T
     types = np.repeat(np.arange(len(sizes)), sizes)

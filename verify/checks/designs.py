@@ -66,6 +66,23 @@ def depth_match(run: Run) -> Iterator[Row]:
     yield from _depth_rows(drawn)
 
 
+@check("depth-technical", quick=False)
+def depth_technical(run: Run) -> Iterator[Row]:
+    """False hits where one class was merely sequenced less, as means of four draws.
+
+    Without the reference data, simulated bulk samples stand in for the real cells.
+    """
+    real = [studies.half_sequenced_less(run.rng) for _ in range(4)]
+    drawn = [study or studies.bulk(run.rng, 2) for study in real]
+    case = "767 real B cells" if real[0] else "200 simulated samples"
+    for depth in (None, "match", "thin"):
+        hits = [study.scan(test="shift", depth=depth)["q_value"] <= ALPHA for study in drawn]
+        false = float(np.mean([found[drawn[0].n_planted :].sum() for found in hits]))
+        measure = f"--depth {depth}" if depth else "no option"
+        most = max(1, MOST_FALSE * drawn[0].n_planted) if depth == "thin" else np.inf
+        yield Row(case, measure, false, high=most, format=".1f")
+
+
 @check("depth-match-large", quick=False)
 def depth_match_large(run: Run) -> Iterator[Row]:
     """The same with 50,000 cells, where smaller remainders show; one draw."""

@@ -16,6 +16,12 @@ from xiscan.study.measurements import is_measurement, numbers_in
 DEPTH = "sequencing depth"
 _THIN = "For classes whose depths barely overlap, give --depth thin, on counts."
 
+_MATCHING_COMPARES = (
+    "If one class was merely sequenced deeper, --depth match compares its small cells with the "
+    "large cells of another, and genes that go with a cell's size can be false hits. --depth thin, "
+    "on raw counts, is safe then."
+)
+
 
 def drop_without_covariates(comparison: LabelPlan) -> None:
     """Before depths are measured, so that those see the samples that are scanned."""
@@ -87,6 +93,8 @@ def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None
         f"{counted(n_alone, 'sample')} of {n:,} had nothing to be "
         "compared with."
     )
+    if by_depth:
+        comparison.notes.append(_MATCHING_COMPARES)
     compared = np.bincount(label.codes[comparison.used & ~alone], minlength=len(label.classes))
     lost = [name for name, count in zip(label.classes, compared, strict=True) if not count]
     if lost or (by_depth and 2 * n_alone > n):  # the scorer warns of the number alone

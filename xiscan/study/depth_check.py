@@ -88,7 +88,7 @@ class DepthCheck:
         elif scale is not None and not (scale.is_counts or scale.is_unscaled):
             # Only some genes were looked at, and the others may not show the depth so clearly.
             match += " (with the total counts as --depth-column, if it asks for them)"
-        remedy = f"Give {match}, or {thin} if the depths barely overlap."
+        remedy = f"Give {thin} if some classes were merely sequenced deeper, or else {match}."
         if self._comparison.paired:
             remedy = f"With pairs, give {thin}."
         elif found.barely_overlap:
