@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import xiscan
 from tests.engine.helpers import SMALL_STUDY, run
 from tests.io import sample_folders as made
 from tests.io.every_way import assert_reads_in_every_way
@@ -300,3 +301,9 @@ def test_the_gdcs_own_file(tmp_path):
     found = load(tmp_path, {"a": "x", "b": "y"})
     assert (found.genes, found.names) == (list(expected["gene_id"]), list(expected["gene_name"]))
     np.testing.assert_array_equal(found.values[1], expected["tpm_unstranded"])
+
+
+def test_an_option_that_needs_counts_names_their_layer(tmp_path, frame, group):
+    quants = write_folder(tmp_path / "quants", frame / 7, made.salmon, "{}/quant.sf")
+    with pytest.raises(xiscan.XiscanError, match="Give --layer NumReads"):
+        xiscan.scan(quants, group, depth="thin")

@@ -172,6 +172,13 @@ def test_a_named_pipe(tmp_path, matrix_file, frame, group):
     assert_reads_as(load(pipe, group), frame, group)
 
 
+def test_labels_from_a_pipe_are_no_column_name(tmp_path, matrix_file, frame, group):
+    os.mkfifo(pipe := tmp_path / "63")
+    text = group.to_csv(sep="\t", index_label="sample").encode()
+    threading.Thread(target=write, args=(pipe, text), daemon=True).start()
+    assert_reads_as(load(matrix_file, str(pipe)), frame, group)
+
+
 def test_firehose(table):
     text = (
         "Hybridization REF\ts1\ts1\ts1\ts2\ts2\ts2\ts3\ts3\ts3\ngene_id"

@@ -235,3 +235,10 @@ def test_refusals(options, message):
 def test_the_function_has_the_commands_defaults():
     parameters = inspect.signature(xiscan.panel).parameters
     assert all(parameters[field.name].default == field.default for field in fields(PanelSettings))
+
+
+def test_a_class_too_small_to_win_the_vote_is_named_as_the_cause():
+    y = np.repeat([0, 1], [30, 3])
+    X = np.random.default_rng(0).normal(size=(33, 20)) + 20 * y[:, None]
+    warnings = quiet_panel(X, y, size=2).attrs["run"]["warnings"]
+    assert any("1 class can hardly win a vote" in warning for warning in warnings)

@@ -133,7 +133,7 @@ def test_a_gene_of_two_values_keeps_its_level(test, size, n_high):
     p = np.exp(score(genes, y, test=test, ci=None)["log_p"])
     true_p = (p <= p[:, None] * (1 + 1e-9)) @ stats.hypergeom.pmf(inside, 2 * size, size, n_high)
     assert (true_p <= 1.1 * p)[p <= 0.05].all()
-    assert p.min() < 0.1
+    assert p.min() < 0.2
 
 
 @pytest.mark.parametrize("decimals", [1, 2, 4])

@@ -131,8 +131,12 @@ def test_samples_without_a_partner_are_dropped_and_reported():
 def test_tcga_pairs_answer_the_warning_about_patients():
     ids = [f"TCGA-AA-{n // 2:04}-{'01' if n % 2 else '11'}A" for n in range(120)]
     counts, about = COUNTS.set_axis(ids), ABOUT.set_axis(ids)
-    assert "--one-per-patient" not in warnings_of(scan(counts, about, paired="pair"))
-    assert "--one-per-patient" in warnings_of(scan(counts, about, paired="site"))
+    assert "independent samples" not in warnings_of(scan(counts, about, paired="pair"))
+    assert "independent samples" in warnings_of(scan(counts, about, paired="site"))
+    tissue = about.assign(group=["normal", "tumour"] * 60)
+    advice = warnings_of(scan(counts, tissue))
+    assert "--paired" in advice
+    assert "--one-per-patient" not in advice  # which would leave only tumours
 
 
 def test_categorical_covariates_are_strata():

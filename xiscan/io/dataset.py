@@ -124,7 +124,8 @@ def open_dataset(
 def _is_path(text: str) -> bool:
     """A string on its own is a column name unless there is such a file, or it looks like one."""
     endings = (".tsv", ".csv", ".txt", ".gz", ".cls", ".xlsx", ".parquet")
-    return text == "-" or text.lower().endswith(endings) or os.path.isfile(text)  # noqa: PTH113
+    is_file = os.path.exists(text) and not os.path.isdir(text)  # noqa: PTH110, PTH112 (or a pipe)
+    return text == "-" or text.lower().endswith(endings) or is_file
 
 
 def _open_labels(

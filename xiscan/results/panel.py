@@ -26,8 +26,16 @@ TABLE_NAME = "panel"
 CONDITIONAL_TABLE_NAME = "panel-conditional"
 NO_BETTER_THAN_CHANCE = (
     "No panel clearly beats chance on held-out samples, so do not rely on these genes. "
-    "Their xi is high only because they were chosen on the same samples."
+    "Their xi may be high only because they were chosen on the same samples."
 )
+
+
+def about_small_classes(n_classes: int, voters: int) -> str:
+    return (
+        f"With fewer than {voters} samples, {counted(n_classes, 'class')} can hardly win a vote of "
+        f"the {voters} nearest, so the held-out figures are too low even for perfect markers. "
+        f"--min-class-size {voters} leaves such classes out."
+    )
 
 
 class GeneStatus(IntEnum):

@@ -10,6 +10,7 @@ import numpy as np
 from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.base import Matrix
+from xiscan.phrases import as_option
 from xiscan.study.depth_estimate import DepthEstimate
 from xiscan.study.scale import CountScale, as_counts, scale_of
 from xiscan.study.sums import sums_by_sample
@@ -47,7 +48,9 @@ class Depths:
         if scale.kind == "counts" or (scale.is_counts and not whole):
             return
         remedy = "Give the matrix of raw counts; in an h5ad file, --layer may find it."
-        if scale.is_counts:
+        if self.matrix.layer_of_counts not in (None, self.matrix.layer):
+            remedy = f"Give {as_option('--layer', str(self.matrix.layer_of_counts))}."
+        elif scale.is_counts:
             remedy = "Round them to whole numbers first."
         elif not scale.is_finite:
             remedy = "Correct it, or leave it empty."

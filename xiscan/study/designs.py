@@ -156,7 +156,7 @@ def _gather_remarks(study: Study, comparisons: list[LabelPlan]) -> None:
     if decisive := [c.decisive for c in comparisons if c.decisive]:
         study.identify("pool_members" if study.options.pool else "depth_values", decisive)
     if _keeps_patients_together(study):
-        study.warnings[:] = [text for text in study.warnings if "--one-per-patient" not in text]
+        study.warnings[:] = [text for text in study.warnings if tcga.NOT_INDEPENDENT not in text]
 
 
 def _keeps_patients_together(study: Study) -> bool:

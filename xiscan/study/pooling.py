@@ -110,9 +110,10 @@ def pool_samples(comparison: LabelPlan) -> None:
         "donors": len(comparison.units.classes),
         "sizes": dict(zip(pools.classes, sizes.tolist(), strict=True)),
     }
+    span = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
     comparison.notes.append(
         f"For {label.name}, {used.sum():,} samples are pooled into {len(sizes):,}, one for each "
-        f"{name} and class, of {sizes.min():,} to {sizes.max():,} each."
+        f"{name} and class, of {span} each."
     )
 
 

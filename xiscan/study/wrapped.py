@@ -13,7 +13,8 @@ from xiscan.io.matrices.base import Matrix, OnProgress
 VALUES_AT_ONCE = 500_000  # of a source, read to make a block or to measure its samples
 
 _DESCRIPTION = (
-    *("name", "files", "notes", "warnings", "layer", "in_memory", "sparse", "dtype"),
+    *("name", "files", "notes", "warnings", "layer", "layer_of_counts", "in_memory", "sparse"),
+    "dtype",
     *("gene_ids", "gene_names", "numbered_genes"),
     *("n_samples", "sample_ids", "numbered_samples", "annotation_names"),
 )

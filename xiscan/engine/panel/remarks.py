@@ -11,9 +11,7 @@ from xiscan.study.prepared import Study
 
 _WITHIN_DONORS = re.compile(r"(.* is constant within each (.*), so .* independent ones), and", re.S)
 _DEPTH = re.compile(r"(Sequencing depth differs .*) Genes can then be hits", re.S)
-_PATIENTS = re.compile(
-    r"(.*), but the test assumes independent samples\. .*--one-per-patient", re.S
-)
+_PATIENTS = re.compile(rf"(.*), {re.escape(tcga.NOT_INDEPENDENT)}", re.S)
 
 
 def notes_of(study: Study) -> list[str]:
@@ -38,7 +36,7 @@ def warnings_of(study: Study) -> Iterator[str]:
             if not _keeps_patients_together(study):
                 yield (
                     f"{found[1]}, which can fall in different folds. Name the column of patients "
-                    "with --donor, or give --one-per-patient."
+                    f"with --donor{', or give --one-per-patient' * ('--one-per' in message)}."
                 )
         elif "too few for a rank test" not in message:
             yield message

@@ -23,7 +23,7 @@ from xiscan.results.panel import GeneStatus
 from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows
 from xiscan.scoring.panel import joint
-from xiscan.scoring.panel.held_out import HeldOut, Verdict
+from xiscan.scoring.panel.held_out import VOTERS, HeldOut, Verdict
 from xiscan.scoring.panel.samples import PanelSamples, assign_folds, in_own_order, subsample
 from xiscan.scoring.panel.selection import Step, select
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
@@ -198,6 +198,8 @@ class RankedStudy:
 
         chosen = [step.gene for step in steps]
         self._warn_of_missing_values(chosen)
+        if verdict is not None and (n_small := int(np.sum(samples.class_sizes < VOTERS))):
+            self.remark([], [tables.about_small_classes(n_small, VOTERS)])
         if verdict is not None and verdict.suggested_size is None:
             self.remark([], [tables.NO_BETTER_THAN_CHANCE])
         self.record["panel"] |= {

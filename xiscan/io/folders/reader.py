@@ -73,6 +73,7 @@ def open_sample_folder(request: ReadRequest) -> FolderMatrix:
         raise unknown_name(place, "gene column", options.gene_column or "", gene_columns)
     samples = name_samples(request, found, files)
     matrix = FolderMatrix(request, samples, measure)
+    matrix.layer_of_counts = output.reads
     matrix.notes += notes + samples.notes
     if options.layer is None and set(STRANDS) == set(output.measures):
         matrix.notes += _about_strands(place, files[0])

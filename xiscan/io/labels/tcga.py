@@ -67,6 +67,9 @@ def repeats(barcodes: Sequence[Barcode | None], ids: Sequence[str], used: np.nda
     return repeated
 
 
+NOT_INDEPENDENT = "but the test assumes independent samples."
+
+
 def design_warnings(
     barcodes: Sequence[Barcode | None], label: Label, by_patient: bool
 ) -> list[str]:
@@ -87,10 +90,13 @@ def design_warnings(
         classes_differ = len({(b.patient, code) for b, code in used}) > len(
             {b.patient for b, _ in used}
         )
-        paired = "To compare each patient's own samples, give --paired with a column of patients. "
+        remedy = "To use one each, give --one-per-patient."
+        if classes_differ:
+            paired = "To compare a patient's own samples, give --paired with a column of patients."
+            # It prefers tumours, and so would leave no normal tissue to compare them with.
+            remedy = paired if normal and not any(agree) else f"{paired} {remedy}"
         warnings.append(
             f"{counted(len(several), 'patient')} with more than one sample ({sum(several):,} in "
-            "all), but the test assumes independent samples. "
-            f"{paired * classes_differ}To use one each, give --one-per-patient."
+            f"all), {NOT_INDEPENDENT} {remedy}"
         )
     return warnings

@@ -30,6 +30,7 @@ class Matrix(ABC):
     id_column_names: Sequence[str] = ()  # what --sample-column may name
     numbered_genes = False  # named by position
     layer: str | None = None  # the one chosen, where the source has several
+    layer_of_counts: str | None = None  # where its format says which that is
     in_memory = False
     ids_may_repeat = False  # as is common among cells, and harmless where nothing is joined
     sparse = False
