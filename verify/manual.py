@@ -56,6 +56,6 @@ def _beside(row: Row) -> str:
         limits = f"≥ {low}" if math.isfinite(row.low) else f"≤ {high}"
     if row.reference in (f"≥ {row.low:g}", f"≤ {row.high:g}"):
         return row.reference
-    if not row.reference or row.reference.startswith(("≤", "≥")):
+    if not row.reference or row.reference.startswith(("≤", "≥", ">")):
         return limits
     return row.reference if low == high else f"{row.reference}; {limits}"
