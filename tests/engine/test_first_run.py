@@ -5,10 +5,12 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from tests.scoring.helpers import label
+from tests.scoring.helpers import label, score
+from tests.scoring.test_invariance import strong_markers
 from xiscan.design import Design
 from xiscan.engine import first_run
 from xiscan.kernels.compiler.calls import Call
+from xiscan.scoring.kernel_calls import null_calls
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
@@ -44,3 +46,11 @@ def test_it_needs_an_empty_cache_a_cpu_and_memory(
     # What the other process would compile is exactly what the scan then used.
     assert all(call.signature in call.kernel.signatures for call in handed_over)
     assert scorer.settings.ci == ci
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_that_scoring_calls():
+    genes = np.array([np.arange(12) % 4, np.arange(12) // 6])
+    score(genes, np.arange(12) // 6, test="multiscale")
+    score(*strong_markers(), test="multiscale")
+    for call in null_calls().values():
+        assert call.signature in call.kernel.signatures

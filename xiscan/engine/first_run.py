@@ -11,7 +11,7 @@ from xiscan.engine.resources import MIB
 from xiscan.kernels.compiler.calls import compiled_meanwhile
 from xiscan.kernels.measures.neighbours import room_to_slide
 from xiscan.kernels.sorting.sort import sort_genes
-from xiscan.scoring.kernel_calls import example_calls
+from xiscan.scoring.kernel_calls import example_calls, null_calls
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import TRANSPOSED_TYPES
 
@@ -30,13 +30,24 @@ def warm_up(scorer: Scorer, dtype: np.dtype, sparse: bool, threads: int, spare_b
 
 
 def _compile_in_two_processes(scorer: Scorer, dtype: np.dtype, sparse: bool) -> None:
-    """The p-values' kernels are only found by scoring a gene. So the other process begins with
-    kernels that scoring needs, and goes on to those that it can do without."""
-    settings, labels = scorer.settings, scorer.design.labels
+    """Most p-values' kernels are only found by scoring a gene. So the other process begins with
+    kernels that scoring needs, while this one takes some that are known beforehand."""
+    settings, labels, test = scorer.settings, scorer.design.labels, scorer.test
     calls = example_calls(room_to_slide(len(labels[0].classes)) is not None, dtype)
     if calls["sort_genes"].is_compiled():
         return
-    theirs, ours = ["sort_genes", "count_matches"], ["tabulate", "sort_and_count"]
+    calls |= null_calls()
+    theirs, ours = ["sort_genes", "count_matches"], ["tabulate"]
+    if not test.needs_class_counts:
+        ours.append("sort_and_count")
+    if test.fits_tail_of_matches or test.sees_shifts:
+        ours.append("count_tables")
+    if test.fits_tail_of_matches:
+        ours.append("matches_shape")
+    if test.sees_shifts and scorer.compares_rank_sums:
+        theirs += ["pooled_rank_test", "list_pooled_tails"]
+    if test.sees_shifts and (test.fits_tail_of_matches or not scorer.compares_rank_sums):
+        theirs += ["add_crowding", "list_tails"]
     if settings.ci == "knn":
         theirs.append("knn_variance")
     if not sparse and dtype in TRANSPOSED_TYPES:

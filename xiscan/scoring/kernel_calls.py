@@ -10,7 +10,13 @@ from xiscan.kernels.compiler.calls import Call
 from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
+from xiscan.kernels.measures.pooled_ranks import pooled_rank_test
+from xiscan.kernels.measures.rank_scores import RankStatistic
 from xiscan.kernels.measures.rank_sums import add_rank_sums
+from xiscan.kernels.nulls.crowding import add_crowding
+from xiscan.kernels.nulls.enumeration import COUNTS, count_tables, list_pooled_tails, list_tails
+from xiscan.kernels.nulls.null_shape import matches_shape
+from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import transpose
@@ -39,6 +45,22 @@ def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str
         Call(
             sort_and_count, (Steps(0, 0, 0, 0, 0), 0, tile, samples, neighbours, genes, groups, out)
         ),
+    ]
+    return {call.kernel.__name__: call for call in calls}
+
+
+def null_calls() -> dict[str, Call]:
+    """Those of the null distributions that take longest to compile."""
+    groups, statistic = Buffers().groups("", 0, 0, 0), RankStatistic(np.ones(1), False)
+    sizes, cases, counts = np.empty((0, 0, 0), np.int64), np.empty(0, np.int64), np.empty(0, COUNTS)
+    floats, table, shapes = np.empty(0), np.empty((0, 0)), np.empty(0, SHAPE)
+    calls = [
+        Call(matches_shape, (groups, sizes, np.empty(0, bool), shapes)),
+        Call(count_tables, (groups, sizes, cases, False, floats, counts)),
+        Call(pooled_rank_test, (groups, 1, False, floats, table, floats)),
+        Call(list_pooled_tails, (groups, sizes, False, cases, counts, table, floats, floats)),
+        Call(list_tails, (groups, sizes, statistic, cases, counts, floats, floats)),
+        Call(add_crowding, (groups, sizes, statistic, shapes, cases, floats, floats)),
     ]
     return {call.kernel.__name__: call for call in calls}
 

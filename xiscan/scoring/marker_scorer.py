@@ -47,6 +47,10 @@ class MarkerScorer(Scorer):
         # half a million if a twentieth of the values are stored.
         return max(2 * super().cost, 160 * n_classes / len(self._codes[0]))
 
+    @property
+    def compares_rank_sums(self) -> bool:
+        return True
+
     def working_bytes(self) -> int:
         return super().working_bytes() + self._kept_bytes
 

@@ -84,6 +84,12 @@ class Scorer:
         subsamples = 30 * (self.settings.ci == "subsample")
         return (1 + self.test.cost(self.settings) + subsamples) * len(self.design.labels)
 
+    @property
+    def compares_rank_sums(self) -> bool:
+        """As a Context's, for the first label."""
+        n_strata, n_classes = self._sizes[0].shape
+        return n_classes == 2 or n_strata > 1
+
     def working_bytes(self) -> int:
         """What one call of `score` may allocate, besides its block and its result."""
         n_samples = len(self._codes[0])

@@ -12,7 +12,7 @@ from xiscan.settings import Settings
 
 class AutoTest(Test):
     name = "auto"
-    follows_null_of_matches = True
+    follows_null_of_matches = fits_tail_of_matches = True
 
     @classmethod
     def methods_sentence(cls, settings: Settings, within: str, nulls: str) -> str:

@@ -90,6 +90,7 @@ class Test(ABC):
 
     # What it needs.
     needs_class_counts: ClassVar[bool] = False  # in each group of equal values, not only its size
+    fits_tail_of_matches: ClassVar[bool] = False  # and so needs those kernels
     needs_seeds: ClassVar[bool] = False
     own_settings: ClassVar[tuple[str, ...]] = ()  # fields of Settings that no other test reads
     copies_of_gene: ClassVar[int] = 0  # further forms of a sorted gene that it keeps in memory

@@ -29,7 +29,7 @@ _FEWEST_BINS = 8
 class MultiscaleTest(Test):
     name = "multiscale"
     columns = (Column("scale", str, "The scale with the strongest evidence", Scale),)
-    needs_class_counts = sees_shifts = True
+    needs_class_counts = sees_shifts = fits_tail_of_matches = True
     copies_of_gene = 1
     remark = "the multiscale p-value combines several tests"
 
