@@ -130,8 +130,8 @@ class MarkerTable(ResultTable):
 
     def _scale(self) -> ValueScale:
         given = self.settings.value_scale
-        if self._was_scaled_here() and given not in ("linear", "none"):
-            return ValueScale("linear", "they were scaled from counts" if given == "auto" else None)
+        if self._was_scaled_here() and given != "none":
+            return ValueScale("linear")
         return ValueScale.judged_from(self._values) if given == "auto" else ValueScale(given)
 
     def _doubt_about(self, scale: ValueScale) -> str | None:
