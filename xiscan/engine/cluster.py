@@ -60,6 +60,8 @@ def _without_dask_tracebacks() -> Iterator[None]:
     import asyncio
 
     def is_worth_showing(record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("Failed to reconnect"):
+            return False
         error = record.exc_info[1] if record.exc_info else None
         return not isinstance(error, (OSError, CancelledError, asyncio.CancelledError))
 
