@@ -20,6 +20,7 @@ from xiscan.api import markers
 from xiscan.errors import XiscanWarning
 
 DEALS = {30: 1, 163: 5}  # by the size of a class
+SIMULATED_DEALS = {30: 1, 163: 80}  # they are quick, and 115 runs cannot tell 0.04 from 0.05
 SCANPY_RUNS = 3  # its correction for ties takes seconds for each class
 FALSE_RUNS, SHARED_HITS, RIGHT_PATTERNS = 0.05, 0.9, 0.9
 SCANPY = {"scanpy": False, "scanpy, tie_correct": True}
@@ -80,12 +81,14 @@ def markers_null(run: Run) -> Iterator[Row]:
     The cells are dealt at random into classes of 30, or of 163, and each such class against the
     rest is one run: 125 of the first size and 115 of the second, and 3 of each for scanpy's
     Wilcoxon test. The counts are those of the blood cells if XISCAN_REFERENCE_DATA is set, and are
-    simulated otherwise. The default test must keep its limit as measured; `shift` is allowed the
-    Monte Carlo error. scanpy corrects for ties only on request, so both are shown.
+    otherwise simulated, with more runs. The default test must keep its limit as measured; `shift`
+    is allowed the Monte Carlo error.
+    scanpy corrects for ties only on request, so both are shown.
     """
     name, counts, _ = _cells(run)
     n_cells = counts.shape[0]
-    for size, n_deals in list(DEALS.items())[: 1 if run.quick else None]:
+    by_size = DEALS if name == "PBMC" else SIMULATED_DEALS
+    for size, n_deals in list(by_size.items())[: 1 if run.quick else None]:
         # The cells that are left over make one more class, which is not counted.
         classes = [str(j) for j in range(n_cells // size)]
         dealt = np.minimum(np.arange(n_cells) // size, len(classes))
