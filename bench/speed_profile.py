@@ -17,7 +17,7 @@ from bench import speed_inputs as inputs
 
 # By the start of a kernel's module, under xiscan.kernels. The first that fits is taken.
 GROUPS = {
-    "Listing": ("nulls.enumeration",),
+    "Listing": ("nulls.enumeration", "nulls.table_counts"),
     "Crowding": ("nulls.crowding",),
     "Moments and tails": ("nulls", "measures.rank_scores", "measures.pooled_ranks"),
     "Sorting and counting": ("",),

@@ -56,26 +56,27 @@ def reference_file(name: str) -> Path | None:
 
 
 @cache
-def real_cells() -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The PBMC cells' types and totals, and the shares of the genes with over 30 counts."""
-    path = reference_file("single_cell/pbmc_facs.h5ad")
-    if path is None:
-        return None
+def blood_cells() -> Any:
+    """The PBMC study as an AnnData, if the reference data are at hand. Do not change it."""
     import anndata
 
-    cells = anndata.read_h5ad(path)
+    path = reference_file("single_cell/pbmc_facs.h5ad")
+    return None if path is None else anndata.read_h5ad(path)
+
+
+@cache
+def real_cells() -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The PBMC cells' types and totals, and the shares of the genes with over 30 counts."""
+    if (cells := blood_cells()) is None:
+        return None
     totals, genes = (np.asarray(cells.X.sum(axis), float).ravel() for axis in (1, 0))
     return cells.obs["celltype"].cat.codes.to_numpy(), totals, genes[genes > 30] / genes.sum()
 
 
 def half_sequenced_less(rng: np.random.Generator) -> Planted | None:
     """The PBMC file's B cells in two random classes, one of which keeps 60% of its counts."""
-    path = reference_file("single_cell/pbmc_facs.h5ad")
-    if path is None:
+    if (cells := blood_cells()) is None:
         return None
-    import anndata
-
-    cells = anndata.read_h5ad(path)
     counts = cells.X[(cells.obs["celltype"] == "CD19+ B").to_numpy()].toarray().astype(int)
     group = rng.integers(2, size=len(counts))
     kept = rng.binomial(counts, np.where(group, 0.6, 1.0)[:, np.newaxis])

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from scipy import sparse
 from verify.registry import Run, check
 from verify.replicates import ALPHA
 from verify.rows import Estimate, Row, at_least, at_most, rate_at_most
+from verify.studies import blood_cells
 from xiscan.api import markers
 from xiscan.errors import XiscanWarning
 
@@ -60,12 +59,7 @@ def _scanpy_hits(matrix: Any, labels: np.ndarray, tie_correct: bool, groups: Any
 
 def _cells(run: Run) -> tuple[str, sparse.csr_matrix, np.ndarray]:
     """A name, counts and cell types: the blood cells if they are at hand, or else made-up ones."""
-    folder = os.environ.get("XISCAN_REFERENCE_DATA")
-    path = Path(folder or "", "single_cell", "pbmc_facs.h5ad")
-    if folder and path.exists() and not run.quick:
-        import anndata
-
-        cells = anndata.read_h5ad(path)
+    if not run.quick and (cells := blood_cells()) is not None:
         return "PBMC", sparse.csr_matrix(cells.X), cells.obs["celltype"].to_numpy(str)
     n_cells, n_genes = (1800, 60) if run.quick else (3774, 4000)
     types = run.rng.integers(6, size=n_cells)

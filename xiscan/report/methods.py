@@ -57,15 +57,15 @@ def methods_paragraph(run: Run, table: pd.DataFrame) -> str:
 
 
 def _design(run: Run) -> str:
-    genes, labels = about_genes(run), about_labels(run)
+    genes, labels = each_gene(run), labels_with_sizes(run)
     return f"The association of {genes} with {labels} was measured {by_xi(run)}."
 
 
-def about_genes(run: Run) -> str:
+def each_gene(run: Run) -> str:
     return "one gene" if run.n_genes == 1 else f"each of {run.n_genes:,} genes"
 
 
-def about_labels(run: Run) -> str:
+def labels_with_sizes(run: Run) -> str:
     return listed(
         [
             f"{label['name']} ({counted(label['n'], 'sample')} in "

@@ -14,9 +14,10 @@ from xiscan.kernels.measures.pooled_ranks import pooled_rank_test
 from xiscan.kernels.measures.rank_scores import RankStatistic
 from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.nulls.crowding import add_crowding
-from xiscan.kernels.nulls.enumeration import COUNTS, count_tables, list_pooled_tails, list_tails
+from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
+from xiscan.kernels.nulls.table_counts import COUNTS, count_tables
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import transpose

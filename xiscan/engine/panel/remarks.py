@@ -34,9 +34,10 @@ def warnings_of(study: Study) -> Iterator[str]:
             )
         elif found := _PATIENTS.match(message):
             if not _keeps_patients_together(study):
+                other = ", or give --one-per-patient" if "--one-per-patient" in message else ""
                 yield (
                     f"{found[1]}, which can fall in different folds. Name the column of patients "
-                    f"with --donor{', or give --one-per-patient' * ('--one-per' in message)}."
+                    f"with --donor{other}."
                 )
         elif "too few for a rank test" not in message:
             yield message

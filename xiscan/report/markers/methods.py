@@ -41,7 +41,7 @@ def marker_methods(run: Run, table: pd.DataFrame) -> str:
 def _design(run: Run) -> str:
     reference = run.record["settings"]["reference"]
     others = "all its other classes" if reference is None else f"the class {reference}"
-    genes, labels = of_scans.about_genes(run), of_scans.about_labels(run)
+    genes, labels = of_scans.each_gene(run), of_scans.labels_with_sizes(run)
     return f"Each class of {labels} was compared with {others} in {genes} {of_scans.by_xi(run)}."
 
 

@@ -46,10 +46,8 @@ class RunsNull:
         own = np.flatnonzero(~shared)
         cheap = np.zeros(0, bool)
         if len(own):
-            ordered, budget = (
-                _descending(sizes[own]),
-                _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own],
-            )
+            ordered = _descending(sizes[own])
+            budget = _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
             cheap = exact_cost(ordered, upper[own]) <= budget
         if cheap.any():
             log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)

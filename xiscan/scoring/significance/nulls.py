@@ -14,9 +14,10 @@ from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.pooled_ranks import pooled_rank_test
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.nulls.crowding import add_crowding
-from xiscan.kernels.nulls.enumeration import COUNTS, count_tables, list_pooled_tails, list_tails
+from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.kernels.nulls.table_counts import COUNTS, count_tables
 from xiscan.scoring.significance.base import Context
 
 KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
