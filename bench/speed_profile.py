@@ -17,7 +17,7 @@ from bench import speed_inputs as inputs
 
 # By the start of a kernel's module, under xiscan.kernels. The first that fits is taken.
 GROUPS = {
-    "Listing": ("nulls.enumeration", "nulls.table_counts"),
+    "Listing": ("nulls.enumeration", "nulls.choice"),
     "Crowding": ("nulls.crowding",),
     "Moments and tails": ("nulls", "measures.rank_scores", "measures.pooled_ranks"),
     "Sorting and counting": ("",),
@@ -30,8 +30,9 @@ def _timed(kernel, seconds):
 
     def call(*arguments):
         started = time.thread_time()
-        kernel(*arguments)
+        result = kernel(*arguments)
         seconds[group] += time.thread_time() - started
+        return result
 
     return call
 

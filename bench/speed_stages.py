@@ -9,6 +9,7 @@ from bench.speed_timing import medians
 from xiscan.design import Design, Label
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
+from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -30,16 +31,17 @@ def _stage_times(matrix, labels, repeats):
     genes, tile = next(cut_into_tiles(matrix.T, 0, buffers))
     sort, n = partial(Sorter(Design((label,))).sort, tile, None, buffers), genes.stop
     groups, totals = buffers.groups("groups", n, n_classes, len(tile.values)), np.zeros(n, TOTALS)
+    sizes = label.class_sizes[None]
     in_cache = {
         "sort": sort,
-        "tabulate ties": partial(tabulate, sort()[0], label.codes, label.class_sizes[None], groups),
+        "tabulate ties": partial(tabulate, sort()[0], label.codes, sizes, groups),
         "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
         "null moments": partial(
             matches_shape,
-            groups,
-            np.tile(label.class_sizes, (n, 1, 1)),
+            Margins(groups.first_group, groups.size, sizes[None, None], sizes.sum(keepdims=True)),
             np.ones(n, bool),
             np.zeros(n, SHAPE),
+            np.zeros(n),
         ),
         "k-NN interval": partial(
             knn_variance, groups, 0, room_to_slide(n_classes), np.empty(n, KNN_VARIANCE)

@@ -58,3 +58,16 @@ def pooled_statistic(scores, labellings, strata):
 def p_value(statistic, labellings, y):
     observed = statistic[(labellings == y).all(axis=1)][0]
     return np.mean(statistic >= observed - 1e-9)
+
+
+def bins_of(x, width):
+    """Each sample's bin: that of the middle of its ties, among equal bins of about this width."""
+    n_bins = max(int(len(x) / width + 0.5), 1)
+    return (2 * stats.rankdata(x) - 1) * n_bins // (2 * len(x))
+
+
+def matches_of_table(x, y):
+    """M, from the table of equal values by classes."""
+    table = stats.contingency.crosstab(x, y).count
+    shares = table / table.sum(axis=1, keepdims=True)
+    return ((table - 1) * shares).sum() + (shares[1:] * shares[:-1]).sum()

@@ -8,7 +8,8 @@ from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod, Scale, Status
 from xiscan.design import Design
 from xiscan.errors import OptionError
-from xiscan.scoring.formulas.multiple_testing import adjust_log_p, weighted_simes
+from xiscan.kernels.nulls.simes import weighted_simes
+from xiscan.scoring.formulas.multiple_testing import adjust_log_p
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
@@ -136,8 +137,9 @@ def test_multiscale_finds_each_kind_of_effect_and_names_its_scale(rng, effect, s
 
 
 def test_weighted_simes():
-    log_p = weighted_simes(np.log([[0.04, 0.01, 0.9], [1, 1, 1]]).T, np.array([8, 1, 1]))
-    assert np.exp(log_p) == pytest.approx([0.04 / 0.9, 1])
+    parts, log_p = np.log([[0.04, 1, np.nan], [0.01, 1, 0.5], [0.9, 1, 0.5]]), np.empty(3)
+    weighted_simes(parts, np.array([0.8, 0.1, 0.1]), log_p)
+    assert np.exp(log_p) == pytest.approx([0.04 / 0.9, 1, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize("method", ["bh", "by", "holm", "bonferroni"])

@@ -12,11 +12,12 @@ from tests.scoring import oracle
 from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
+from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
+from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
-from xiscan.kernels.sorting.regroup import bin_groups
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.sorter import Sorter
@@ -43,17 +44,22 @@ def groups_of(x, y):
     return groups
 
 
+def margins_of(groups):
+    sizes = groups.class_sizes
+    return Margins(groups.first_group, groups.size, sizes[None, None], sizes.sum(keepdims=True))
+
+
 def shape_of(groups):
     totals, shape = np.zeros(1, TOTALS), np.zeros(1, SHAPE)
     count_matches(groups, totals, np.zeros(groups.class_sizes.shape))
-    matches_shape(groups, groups.class_sizes[None], np.ones(1, bool), shape)
+    matches_shape(margins_of(groups), np.ones(1, bool), shape, np.zeros(1))
     shape["excess"] = totals["matches"] - totals["null_mean"]
     return shape
 
 
 def rank_shape_of(x, y, statistic):
     groups, shape = groups_of(x, y), np.zeros(1, SHAPE)
-    rank_score_shape(groups, groups.class_sizes[None], statistic, shape)
+    rank_score_shape(groups, margins_of(groups), statistic, shape, shape[:0])
     return shape
 
 
@@ -158,15 +164,44 @@ def test_rank_scores_of_a_gene_with_many_values(emphasis, n_zeros):
     assert_moments(shape, oracle.rank_score_statistic(x, y, emphasis, 0.75), null[pairs])
 
 
+@pytest.mark.parametrize("n_values", [3, 400])
+def test_the_level_comes_with_the_broad_scores(n_values):
+    rng = np.random.default_rng(n_values)
+    x, y = rng.integers(0, n_values, 300), rng.integers(0, 4, 300)
+    groups, (broad, level) = groups_of(x, y), np.zeros((2, 1), SHAPE)
+    rank_score_shape(groups, margins_of(groups), RankStatistic(np.ones(6), False), broad, level)
+    alone = rank_shape_of(x, y, RankStatistic(np.ones(1), False))
+    assert level[0].tolist() == pytest.approx(alone[0].tolist())
+
+
+def binned(x, y, widths, n_cases):
+    shape = (len(widths), len(x) + 16)
+    first, matches = np.empty((len(widths), 2), np.int64), np.zeros((len(widths), n_cases))
+    bins = Bins(first, np.empty(shape, np.uint32), matches)
+    count_in_bins(groups_of(x, y), np.array(widths), 1, bins)
+    return [
+        sizes[:stop].tolist() for sizes, stop in zip(bins.size, first[:, 1], strict=True)
+    ], matches
+
+
 def test_bins_keep_tie_groups_whole():
     x = np.array([0] * 9 + list(range(1, 12)) + [12] * 4)
-    y = np.arange(24) % 3
-    groups = groups_of(x, y)
-    bins = Buffers().groups_like("bins", groups)
-    bin_groups(groups, 6, bins)
-    assert bins.size[: bins.first_group[1]].tolist() == [9, 3, 6, 6]
-    binned = groups_of(np.repeat(np.arange(4), [9, 3, 6, 6]), y)
-    assert shape_of(bins).tolist() == shape_of(binned).tolist()
+    assert binned(x, np.arange(24) % 3, [6], 1)[0] == [[9, 3, 6, 6]]
+
+
+@pytest.mark.parametrize(("n", "n_classes"), [(70, 3), (300, 11), (1143, 5), (9000, 150)])
+@pytest.mark.parametrize("decimals", [1, 2, 9])
+def test_matches_in_ever_wider_bins(n, n_classes, decimals):
+    rng = np.random.default_rng(n)
+    x, y = rng.normal(size=n).round(decimals), rng.permutation(n) % n_classes
+    sizes, matches = binned(x, y, [8, 32], 1)
+    _, against_rest = binned(x, y, [8, 32], n_classes)
+    for scale, width in enumerate([8, 32]):
+        x = literal.bins_of(x, width)
+        assert sizes[scale] == np.unique(x, return_counts=True)[1].tolist()
+        assert matches[scale, 0] == pytest.approx(literal.matches_of_table(x, y))
+        for j in (0, n_classes - 1):
+            assert against_rest[scale, j] == pytest.approx(literal.matches_of_table(x, y == j))
 
 
 def test_an_exact_p_value_below_the_range_of_floats():

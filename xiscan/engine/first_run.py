@@ -41,11 +41,11 @@ def _compile_in_two_processes(scorer: Scorer, dtype: np.dtype, sparse: bool) -> 
     if not test.needs_class_counts:
         ours.append("sort_and_count")
     if test.fits_tail_of_matches or test.sees_shifts:
-        ours.append("count_tables")
+        ours.append("choose_nulls")
     if test.fits_tail_of_matches:
         ours.append("matches_shape")
     if test.sees_shifts and scorer.compares_rank_sums:
-        theirs += ["pooled_rank_test", "list_pooled_tails"]
+        theirs += ["sum_pooled_ranks", "list_pooled_tails"]
     if test.sees_shifts and (test.fits_tail_of_matches or not scorer.compares_rank_sums):
         theirs += ["add_crowding", "list_tails"]
     if settings.ci == "knn":

@@ -63,8 +63,8 @@ def largest_size(sizes: np.ndarray) -> int:
 
 
 @helper
-def most_groups(groups: Groups) -> int:
+def most_groups(first_group: np.ndarray) -> int:
     most = 0
-    for segment in range(len(groups.n_tied)):
-        most = max(most, groups.first_group[segment + 1] - groups.first_group[segment])
+    for segment in range(len(first_group) - 1):
+        most = max(most, first_group[segment + 1] - first_group[segment])
     return most

@@ -39,9 +39,3 @@ class Buffers:
             self.array(f"{name} value", room, np.float64),
             *self.array(f"{name} indices", 5 * room, np.uint32).reshape(5, room),
         )
-
-    def groups_like(self, name: str, groups: Groups) -> Groups:
-        """Room for a coarser form of `groups`."""
-        n_segments, n_classes = groups.class_sizes.shape
-        n_entries = int(groups.first_entry[groups.first_group[-1]])
-        return self.groups(name, n_segments, n_classes, n_entries)

@@ -8,20 +8,24 @@ import numpy as np
 
 from xiscan.kernels.compiler.calls import Call
 from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
+from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
-from xiscan.kernels.measures.pooled_ranks import pooled_rank_test
-from xiscan.kernels.measures.rank_scores import RankStatistic
+from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
+from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.measures.rank_sums import add_rank_sums
+from xiscan.kernels.nulls.choice import TO_LIST, choose_nulls
 from xiscan.kernels.nulls.crowding import add_crowding
 from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
+from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
-from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
-from xiscan.kernels.nulls.table_counts import COUNTS, count_tables
+from xiscan.kernels.nulls.rank_sum_tails import rank_sum_tails
+from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import transpose
 from xiscan.scoring.buffers import Buffers
+from xiscan.scoring.significance.nulls import MATCHES
 
 NO_CODES = np.empty(0, np.int32)
 
@@ -53,15 +57,22 @@ def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str
 def null_calls() -> dict[str, Call]:
     """Those of the null distributions that take longest to compile."""
     groups, statistic = Buffers().groups("", 0, 0, 0), RankStatistic(np.ones(1), False)
-    sizes, cases, counts = np.empty((0, 0, 0), np.int64), np.empty(0, np.int64), np.empty(0, COUNTS)
+    sizes, whole = np.empty((0, 0, 0, 0), np.int64), np.empty(0, np.int64)
+    margins = Margins(groups.first_group, groups.size, sizes, groups.class_sizes)
     floats, table, shapes = np.empty(0), np.empty((0, 0)), np.empty(0, SHAPE)
+    choices, to_list, sums = np.empty(0, np.int8), np.empty(0, TO_LIST), np.empty((0, 0), RANK_SUM)
+    bins = Bins(groups.class_sizes, np.empty((0, 0), np.uint32), table)
     calls = [
-        Call(matches_shape, (groups, sizes, np.empty(0, bool), shapes)),
-        Call(count_tables, (groups, sizes, cases, False, floats, counts)),
-        Call(pooled_rank_test, (groups, 1, False, floats, table, floats)),
-        Call(list_pooled_tails, (groups, sizes, False, cases, counts, table, floats, floats)),
-        Call(list_tails, (groups, sizes, statistic, cases, counts, floats, floats)),
-        Call(add_crowding, (groups, sizes, statistic, shapes, cases, floats, floats)),
+        Call(matches_shape, (margins, np.empty(0, bool), shapes, floats)),
+        Call(rank_score_shape, (groups, margins, statistic, shapes, shapes)),
+        Call(count_in_bins, (groups, whole, 0, bins)),
+        Call(fit_tails, (shapes, floats)),
+        Call(choose_nulls, (margins, floats, MATCHES, floats, floats, floats, choices, to_list)),
+        Call(sum_pooled_ranks, (groups, False, sums, np.empty(0, LINKS))),
+        Call(rank_sum_tails, (sums.ravel(), floats, floats)),
+        Call(list_pooled_tails, (margins, floats, to_list, table, floats, floats, floats)),
+        Call(list_tails, (margins, statistic, to_list, shapes, floats, floats)),
+        Call(add_crowding, (margins, statistic, shapes, whole, floats, floats)),
     ]
     return {call.kernel.__name__: call for call in calls}
 

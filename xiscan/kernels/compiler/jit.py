@@ -34,7 +34,8 @@ def helper(function: Function) -> Function:
 
 
 def array_helper(function: Function) -> Function:
-    """A helper that allocates or returns arrays."""
+    """A helper that allocates or returns arrays. A plain `helper` would never free them, so it
+    must not call one."""
     return _compile(function, "HelperCompiler", no_cpython_wrapper=True, _nrt=True)
 
 

@@ -25,6 +25,16 @@ def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any) ->
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
+def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    """One of LLVM's own functions, which is named for the type of its values."""
+    values = arguments[0].type if result == ir.VoidType() else result
+    lane = getattr(values, "element", values).intrinsic_name
+    suffix = f"v{values.count}{lane}" if isinstance(values, ir.VectorType) else lane
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
+    return builder.call(function, arguments)
+
+
 def halves(items: list[Any]) -> tuple[list[Any], list[Any]]:
     return items[: len(items) // 2], items[len(items) // 2 :]
 

@@ -17,7 +17,10 @@ def between_class_share(groups: Groups, on_ranks: bool, out: np.ndarray) -> None
     With `on_ranks` it is that of the midranks: the Kruskal–Wallis statistic over n − 1.
     """
     n_segments, n_classes = groups.class_sizes.shape
-    sums, scores = np.empty(n_classes, np.float64), np.empty(most_groups(groups), np.float64)
+    sums, scores = (
+        np.empty(n_classes, np.float64),
+        np.empty(most_groups(groups.first_group), np.float64),
+    )
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         sizes = groups.class_sizes[segment]
@@ -40,7 +43,7 @@ def distance_correlation(groups: Groups, out: np.ndarray) -> None:
     The values are sorted, so each sum of distances comes from running totals.
     """
     n_segments, n_classes = groups.class_sizes.shape
-    scores = np.empty(most_groups(groups), np.float64)
+    scores = np.empty(most_groups(groups.first_group), np.float64)
     seen, seen_sum = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
     within, class_rows = np.empty(n_classes, np.float64), np.empty(n_classes, np.float64)
     for segment in range(n_segments):

@@ -8,7 +8,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, count_less, filled, gather, load, store, where
+from xiscan.kernels.compiler.lanes import as_bits, filled, where
+from xiscan.kernels.compiler.memory import count_less, gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value

@@ -6,7 +6,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, load, store, total
+from xiscan.kernels.compiler.lanes import as_floats, filled, total
+from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
 

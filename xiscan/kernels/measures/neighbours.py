@@ -13,7 +13,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import filled, load, store
+from xiscan.kernels.compiler.lanes import filled
+from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 from xiscan.kernels.measures.line import Bounds, find_bounds, lay_out, new_keys, new_line
@@ -46,7 +47,7 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
     variance is that of Kim, Moon and Jung's theorem on normality under dependence.
     """
     n_segments, n_classes = groups.class_sizes.shape
-    room, group_room = int64(0), most_groups(groups)
+    room, group_room = int64(0), most_groups(groups.first_group)
     for segment in range(n_segments):
         n = sample_count(groups, segment)
         room = max(room, min(n, group_room * (neighbour_count(n, chosen_k) + 1)))

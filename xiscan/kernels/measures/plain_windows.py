@@ -11,16 +11,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_length, int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import (
-    as_bits,
-    as_floats,
-    filled,
-    gather,
-    lane_numbers,
-    load,
-    store,
-    where,
-)
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, where
+from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.measures.line import Keys, Line, LineLayout
 from xiscan.kernels.measures.windows import Sums, add_lanes

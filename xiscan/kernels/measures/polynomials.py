@@ -15,7 +15,8 @@ from numpy.polynomial import chebyshev, legendre
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import Vector, filled, load, store, total
+from xiscan.kernels.compiler.lanes import Vector, as_floats, filled, lane, running_sum, total
+from xiscan.kernels.compiler.memory import load, load_within, store
 from xiscan.kernels.compiler.vectors import LANES
 
 MOST_DEGREE = 6
@@ -70,11 +71,13 @@ def new_midranks(most_groups: int, emphasis: np.ndarray) -> Midranks:
 @helper
 def fill_midranks(sizes: np.ndarray, n: float, highest_degree: int, out: Midranks) -> Points:
     """Place the groups. Return the points that sum polynomials of up to the given degree."""
-    place, weight, below, per_n = out.place[N_NODES:], out.weight[N_NODES:], 0, 1 / n
-    for g in range(len(sizes)):
-        size = int64(sizes[g])
-        place[g], weight[g] = (2 * below + size - n) * per_n, size
-        below += size
+    place, weight, below, per_n = out.place[N_NODES:], out.weight[N_NODES:], 0.0, 1 / n
+    for g in range(0, len(sizes), LANES):
+        own = load_within(sizes, g, LANES)
+        size, within = as_floats(own), as_floats(running_sum(own))
+        store(place, g, (within + within - size + (2 * below - n)) * per_n)
+        store(weight, g, size)
+        below += lane(within, LANES - 1)
     for g in range(len(sizes), len(sizes) + _STRIDE, LANES):
         store(place, g, filled(0.0, LANES))
         store(weight, g, filled(0.0, LANES))

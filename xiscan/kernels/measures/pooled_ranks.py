@@ -2,31 +2,27 @@
 
 A sample's score is its midrank within its stratum, over n + 1. For aligned ranks (Hodges and
 Lehmann 1962) the values are already ranks, and are the scores. Either is centred in its stratum.
-A class's sum has exact cumulants, and from them a saddlepoint normal score. With two classes that
-gives the two-sided p-value of Wilcoxon's test. With more, it is combined with the sum of
-the scores' squares, which does better if several classes differ.
+A class's sum has exact cumulants.
 """
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, load, total, where
+from xiscan.kernels.compiler.lanes import (
+    as_floats,
+    filled,
+    total,
+    where,
+)
+from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
-from xiscan.kernels.nulls.saddlepoint_tail import (
-    gamma_like,
-    log_normal_tail,
-    normal_score,
-    sum_like,
-)
 
 # One record for each class of a gene. Every field is a sum over the strata.
-_RANK_SUM = np.dtype(
+RANK_SUM = np.dtype(
     [
         ("value", np.float64),
         ("variance", np.float64),
@@ -40,72 +36,64 @@ _RANK_SUM = np.dtype(
         ("unpooled_variance", np.float64),  # had its samples been drawn with replacement
     ]
 )
-_MOST_EXACT_CLASSES = 64  # with more, the cube of their correlations is bounded, not computed
+# One record a gene: the traces of the first three powers of its rank sums' covariances, each row
+# of which is divided by that class's unpooled variance.
+LINKS = np.dtype([(name, np.float64) for name in ("trace", "squares", "cubes")])
+_MOST_EXACT_CLASSES = 64  # with more, the cubes are bounded, not computed
 
 
 @kernel
-def pooled_rank_test(
-    groups: Groups,
-    n_strata: int,
-    aligned: bool,
-    log_p: np.ndarray,
-    weights: np.ndarray,
-    statistics: np.ndarray,
-) -> None:
-    """Fill `log_p` for each case. If a gene has several, each is one class against the rest.
+def sum_pooled_ranks(groups: Groups, aligned: bool, sums: np.ndarray, links: np.ndarray) -> None:
+    """Add to `sums`, which is genes × classes of RANK_SUM, or may hold only the first class.
 
-    `statistics` gets Σ_j w_j S_j² of the rank sums S, and `weights` (cases × classes) the w_j.
-    In one stratum that is the Kruskal–Wallis statistic.
+    Unless `links` is empty, each gene's row gets its LINKS.
     """
-    n_genes, n_classes = len(groups.n_tied) // n_strata, groups.class_sizes.shape[1]
-    per_gene, n_linked = len(log_p) // n_genes, n_classes if weights.shape[1] > 2 else 0
-    scores, sums = np.empty(most_groups(groups), np.float64), np.empty(n_classes, _RANK_SUM)
-    doubled, tally = np.empty(len(scores), np.int64), np.empty(n_classes, np.int64)
-    links = np.empty((n_linked, n_linked), np.float64)  # minus the covariances of the rank sums
-    nothing = np.zeros(1, _RANK_SUM)
-
+    (n_genes, n_classes), room = (
+        (len(sums), groups.class_sizes.shape[1]),
+        most_groups(groups.first_group),
+    )
+    n_strata, n_linked = len(groups.n_tied) // n_genes, n_classes if len(links) else 0
+    scores, doubled = np.empty(room, np.float64), np.empty(room, np.int64)
+    tally, covariances = np.empty(n_classes, np.int64), np.empty((n_linked, n_linked), np.float64)
     for gene in range(n_genes):
-        for j in range(n_classes):
-            sums[j] = nothing[0]
         for j in range(n_linked):
             for k in range(n_linked):
-                links[j, k] = 0.0
+                covariances[j, k] = 0.0
         for segment in range(gene * n_strata, (gene + 1) * n_strata):
-            if len(group_sizes(groups, segment)) > 1:
-                unit = fill_rank_scores(groups, segment, aligned, doubled, scores)
-                _add_values(groups, segment, doubled, scores, unit, tally, sums)
-                _add_cumulants(groups, segment, scores, aligned, sums, links)
+            sizes, n = group_sizes(groups, segment), sample_count(groups, segment)
+            if len(sizes) > 1:
+                values = groups.value[
+                    groups.first_group[segment] if aligned else len(groups.value) :
+                ]
+                unit = fill_rank_scores(sizes, n, values, doubled, scores)
+                _add_values(groups, segment, doubled, scores, unit, tally, sums[gene])
+                _add_cumulants(groups, segment, scores, aligned, sums[gene], covariances)
         if n_linked:
-            log_p[gene], statistics[gene] = _log_p_of_many(sums, links), 0.0
-            for j in range(n_classes):
-                spread = sums[j]["unpooled_variance"]
-                weights[gene, j] = 1 / spread if spread > 0 else 0.0
-                statistics[gene] += weights[gene, j] * sums[j]["value"] ** 2
-            continue
-        for j in range(per_gene):
-            case, own = gene * per_gene + j, sums[j]
-            log_p[case] = _two_sided_log_p(own)
-            weights[case, 0], weights[case, 1] = 1 / max(own["variance"], 1e-300), 0.0
-            statistics[case] = weights[case, 0] * own["value"] ** 2
+            _sum_links(sums[gene], covariances, links[gene])
 
 
 @helper
 def fill_rank_scores(
-    groups: Groups, segment: int, aligned: bool, doubled: np.ndarray, scores: np.ndarray
+    sizes: np.ndarray, n: int, aligned_ranks: np.ndarray, doubled: np.ndarray, scores: np.ndarray
 ) -> float:
     """Fill in each group's centred score, and twice its rank as a whole number, whose sums do not
-    depend on the order of adding. Return what one of those is worth as a score."""
-    first, sizes = groups.first_group[segment], group_sizes(groups, segment)
-    n, below, overall = sample_count(groups, segment), 0, 0
-    if aligned:
+    depend on the order of adding. Return what one of those is worth as a score.
+
+    If `aligned_ranks` is empty, the ranks are midranks.
+    """
+    below = overall = 0
+    if len(aligned_ranks):
         for g in range(len(sizes)):
-            doubled[g] = int(2 * groups.value[first + g])
+            doubled[g] = int(2 * aligned_ranks[g])
             overall += sizes[g] * doubled[g]
+    elif len(sizes) == n:
+        for g in range(len(sizes)):
+            doubled[g] = 2 * g + 1 - n
     else:
         for g in range(len(sizes)):
             size = int64(sizes[g])
             doubled[g], below = 2 * below + size - n, below + size
-    unit, mean = 0.5 if aligned else 0.5 / (n + 1), overall / n
+    unit, mean = 0.5 if len(aligned_ranks) else 0.5 / (n + 1), overall / n
     for g in range(len(sizes)):
         scores[g] = (doubled[g] - mean) * unit
     return unit
@@ -128,7 +116,7 @@ def _add_values(
         rank = doubled[np.uint64(groups.entry_group[entry] - first)]
         tally[groups.entry_class[entry]] += groups.entry_count[entry] * rank
     mean = doubled[0] * unit - scores[0]
-    for j in range(len(tally)):
+    for j in range(len(sums)):
         sums[j]["value"] += tally[j] * unit - groups.class_sizes[segment, j] * mean
 
 
@@ -139,28 +127,30 @@ def _add_cumulants(
     scores: np.ndarray,
     aligned: bool,
     sums: np.ndarray,
-    links: np.ndarray,
+    covariances: np.ndarray,
 ) -> None:
     """Those of m scores drawn from n without replacement."""
-    sizes, class_sizes = group_sizes(groups, segment), groups.class_sizes[segment]
+    sizes = groups.size[groups.first_group[segment] : groups.first_group[segment + 1]]
+    class_sizes = groups.class_sizes[segment]
     n, bulk = float(sample_count(groups, segment)), largest(sizes)
     p2, p3, p4, positive, size_squares = _power_sums(sizes, scores)
     top, bottom, others = scores[len(sizes) - 1], -scores[0], n - sizes[bulk]
     # A pair's aligned ranks are ±2, ±4 and so on, so exchanging them moves a sum by fours.
     step = 4.0 if aligned else (size_squares - float(sizes[bulk]) ** 2) / (others * (n + 1))
     gap, per2 = abs(scores[bulk]) * n / others, 1 / (n * (n - 1))
+    per_n = 1 / n
     per3 = per2 / (n - 2) if n > 2 else 0.0
     per4 = per3 / (n - 3) if n > 3 else 0.0
 
-    for j in range(len(class_sizes)):
+    for j in range(len(sums)):
         m, own = float(class_sizes[j]), sums[j]
         pairs = m * (n - m)
         if pairs == 0:
             continue
-        variance, fourth = pairs * p2 * per2, p4 / n
+        variance, fourth = pairs * p2 * per2, p4 * per_n
         if n > 3:
             fourth = pairs * per4 * ((n * n + n - 6 * pairs) * p4 + 3 * (pairs - n + 1) * p2 * p2)
-        count_variance = pairs * per2 * others * sizes[bulk] / n
+        count_variance = pairs * per2 * others * sizes[bulk] * per_n
         own["variance"] += variance
         own["third"] += pairs * (n - 2 * m) * p3 * per3
         own["fourth"] += fourth - 3 * variance * variance
@@ -169,10 +159,10 @@ def _add_cumulants(
         own["step_by_variance"] += step * variance
         own["count_variance"] += count_variance
         own["gap_by_count_variance"] += gap * count_variance
-        own["unpooled_variance"] += m * p2 / (n - 1)
+        own["unpooled_variance"] += m * p2 * per2 * n
         shared = m * p2 * per2
-        for k in range(len(links)):
-            links[j, k] += shared * class_sizes[k]
+        for k in range(len(covariances)):
+            covariances[j, k] += shared * class_sizes[k]
 
 
 @helper
@@ -197,84 +187,22 @@ def _power_sums(sizes: np.ndarray, scores: np.ndarray) -> tuple[float, float, fl
 
 
 @helper
-def _half_step(own: np.void) -> float:
-    """The continuity correction. Most of a sparse gene's rank sum is a count of non-zeros times
-    one gap, and that lattice shows unless the other scores blur it."""
-    gap = own["gap_by_count_variance"] / own["count_variance"]
-    blur = max(own["variance"] - gap * own["gap_by_count_variance"], 0.0)
-    lattice = gap * math.exp(-(math.pi**2) * blur / (gap * gap)) if gap > 0 else 0.0
-    return 0.5 * max(lattice, own["step_by_variance"] / own["variance"])
-
-
-@helper
-def _score(own: np.void, side: float, distance: float) -> float:
-    end = own["most"] if side > 0 else own["least"]
-    return normal_score(
-        sum_like(own["variance"], side * own["third"], own["fourth"], end), distance, 0.0
-    )
-
-
-@helper
-def _two_sided_log_p(own: np.void) -> float:
-    if own["variance"] <= 0:
-        return 0.0
-    side = 1.0 if own["value"] > 0 else -1.0
-    distance = side * own["value"] - _half_step(own)
-    if distance <= 0:
-        return 0.0
-    log_p = log_normal_tail(_score(own, side, distance))
-    if side * own["value"] <= (own["least"] if side > 0 else own["most"]) * (1 + 1e-9):
-        opposite = log_normal_tail(_score(own, -side, distance))
-        log_p = max(log_p, opposite) + math.log1p(math.exp(-abs(log_p - opposite)))
-    return min(log_p, 0.0)
-
-
-@helper
-def _log_p_of_many(sums: np.ndarray, links: np.ndarray) -> float:
-    """Simes' rule on two tests: of the most extreme class, by Bonferroni's, and of all together."""
-    log_least, n_compared = 0.0, 0
-    for j in range(len(sums)):
-        log_least = min(log_least, _two_sided_log_p(sums[j]))
-        n_compared += sums[j]["variance"] > 0
-    one = min(log_least + math.log(max(n_compared, 1)), 0.0)
-    together = _log_p_of_squares(sums, links)
-    return min(min(one, together) + math.log(2), max(one, together))
-
-
-@helper
-def _log_p_of_squares(sums: np.ndarray, links: np.ndarray) -> float:
-    """Σ_j d_j z_j² of the classes' normal scores, as if they were jointly normal. It is nearly
-    chi-squared with d_j = variance / unpooled variance, which is 1 − p_j in one stratum."""
-    n_classes, statistic = len(sums), 0.0
+def _sum_links(sums: np.ndarray, covariances: np.ndarray, out: np.void) -> None:
+    """`covariances` come with their signs changed, and are used up."""
+    n_classes = len(sums)
     for j in range(n_classes):
-        own = sums[j]
-        links[j, j] = -own["variance"]
-        if own["variance"] > 0:
-            side = 1.0 if own["value"] > 0 else -1.0
-            # Mid-p scores, since a correction for each class would add up to far too much. But a
-            # mid-p is at least half the whole p-value, also at the very end of the range.
-            middle = _score(own, side, side * own["value"])
-            whole = max(_score(own, side, side * own["value"] - _half_step(own)), 0.0)
-            statistic += (
-                min(middle**2, whole**2 + 2 * math.log(2))
-                * own["variance"]
-                / own["unpooled_variance"]
-            )
-    for j in range(n_classes):  # the powers of this matrix have the traces that are needed
+        covariances[j, j] = -sums[j]["variance"]
         scale = -1 / sums[j]["unpooled_variance"] if sums[j]["variance"] > 0 else 0.0
         for k in range(n_classes):
-            links[j, k] *= scale
+            covariances[j, k] *= scale
     trace = squares = cubes = 0.0
     for j in range(n_classes):
-        trace += links[j, j]
+        trace += covariances[j, j]
         for k in range(n_classes):
-            squares += links[j, k] * links[k, j]
+            squares += covariances[j, k] * covariances[k, j]
             for i in range(n_classes if n_classes <= _MOST_EXACT_CLASSES else 0):
-                cubes += links[j, k] * links[k, i] * links[i, j]
-    if trace <= 0:
-        return 0.0
-    if n_classes > _MOST_EXACT_CLASSES:
-        cubes = 2 * squares  # no eigenvalue is above 2
-    extra_fourth = 48 * cubes * max(min(cubes * cubes * trace / squares**3, 2.0) - 1, 0.0)
-    curve = gamma_like(2 * squares, 8 * cubes, extra_fourth * cubes / squares, np.inf, 0.0)
-    return log_normal_tail(normal_score(curve, statistic - trace, 0.0))
+                cubes += covariances[j, k] * covariances[k, i] * covariances[i, j]
+    out["trace"], out["squares"] = trace, squares
+    out["cubes"] = (
+        cubes if n_classes <= _MOST_EXACT_CLASSES else 2 * squares
+    )  # no eigenvalue is above 2

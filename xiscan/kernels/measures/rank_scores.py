@@ -14,9 +14,10 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
-from xiscan.kernels.compiler.lanes import filled, lane_numbers, load, store, total, where
+from xiscan.kernels.compiler.lanes import filled, lane, lane_numbers, total, where
+from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups, sample_count
+from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups
 from xiscan.kernels.measures.polynomials import (
     MOST_DEGREE,
     N_NODES,
@@ -29,7 +30,14 @@ from xiscan.kernels.measures.polynomials import (
     scores_at,
 )
 from xiscan.kernels.nulls import mantel
-from xiscan.kernels.nulls.label_cache import is_new, new_label_cache, store_side, stored_side
+from xiscan.kernels.nulls.label_cache import (
+    LabelCache,
+    is_new,
+    new_label_cache,
+    store_side,
+    stored_multipliers,
+)
+from xiscan.kernels.nulls.margins import Margins, is_shared, row_of, samples_in, split_by_gene
 
 # After a point's scores, its vector has room for 1 and |φ|².
 _ONE, _LENGTH = MOST_DEGREE, MOST_DEGREE + 1
@@ -41,79 +49,131 @@ class RankStatistic(NamedTuple):
     is_kruskal: bool  # otherwise w_j is p_j^−¾, which trusts small classes a little less
 
 
+class Positions(NamedTuple):
+    """A segment's side of one statistic."""
+
+    side: mantel.Side
+    eigenvalue: float
+
+
+class ClassSums(NamedTuple):
+    """A vector for each class. In the end, lane 0 is for the statistic and lane 1 for its first
+    polynomial alone."""
+
+    sums: np.ndarray  # of φ; in the end, |Σφ|²
+    squares: np.ndarray  # of φ²; in the end, Σ|φ|²
+
+
 @kernel
 def rank_score_shape(
-    groups: Groups, class_sizes: np.ndarray, statistic: RankStatistic, shapes: np.ndarray
+    groups: Groups,
+    margins: Margins,
+    statistic: RankStatistic,
+    shapes: np.ndarray,
+    level_shapes: np.ndarray,
 ) -> None:
-    """Add the statistic's SHAPE to each case's record in `shapes`.
+    """Add the statistic's SHAPE to each case's record in `shapes`; and, unless `level_shapes` is
+    empty, that of its first polynomial alone there.
 
     If a gene has several cases, each is one of the classes of `groups` against the rest.
     """
-    n_cases, n_strata, n_sides = class_sizes.shape
-    per_gene = n_cases * n_strata // len(groups.n_tied)
+    _, n_contrasts, n_strata, n_sides = margins.class_sizes.shape
     degree, n_classes = len(statistic.emphasis), groups.class_sizes.shape[1]
-    midranks = new_midranks(most_groups(groups), statistic.emphasis)
-    products, row = _new_rows(int64(_N_PAIRS)), _new_rows(int64(1))
-    sums, squares, gram = _new_rows(n_classes), _new_rows(n_classes), _new_rows(int64(MOST_DEGREE))
-    known = new_label_cache(per_gene * n_strata, n_sides)
-    class_weights = np.empty(known.sizes.shape, np.float64)
-    untied_n, eigenvalue, points = -1.0, 0.0, Points(int64(0), int64(0))
-    polynomials = centred_polynomials(midranks, points, 1.0)
-    positions = mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    midranks = new_midranks(most_groups(groups.first_group), statistic.emphasis)
+    products, gram = _new_rows(_N_PAIRS + 1), _new_rows(MOST_DEGREE)
+    by_class = ClassSums(_new_rows(n_classes), _new_rows(n_classes))
+    known = new_label_cache(n_contrasts * n_strata, n_sides)
+    weights = np.empty((n_contrasts * n_strata, n_sides), np.float64)
+    untied_n, polynomials = -1.0, centred_polynomials(midranks, Points(0, 0), 1.0)
+    whole = level = Positions(mantel.Side(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0.0)
 
     for segment in range(len(groups.n_tied)):
-        n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
+        gene, stratum = split_by_gene(segment, n_strata)
+        n, sizes = float(samples_in(margins, gene, stratum)), group_sizes(groups, segment)
         if n < 3 or len(sizes) < 2:
             continue
-        if groups.n_tied[segment] or n != untied_n:  # untied genes share their scores
+        if len(sizes) < n or n != untied_n:  # untied genes share their scores
             points = fill_midranks(sizes, n, 6 * degree, midranks)  # up to the cube of |φ|²
-            polynomials = centred_polynomials(midranks, points, n)
-            if degree == 1:
+            polynomials, untied_n = (
+                centred_polynomials(midranks, points, n),
+                -1.0 if len(sizes) < n else n,
+            )
+            if degree == 1 or len(level_shapes):
                 raw = _level_sums(midranks, points, n, polynomials, statistic.is_kruskal)
-                eigenvalue = 0.0 if statistic.is_kruskal else -raw.total
-            else:
-                _sum_products(midranks, points, polynomials, row, products)
-                raw, eigenvalue = _score_sums(midranks, points, n, polynomials, products, gram)
-            positions, untied_n = mantel.centre(raw, n), -1.0 if groups.n_tied[segment] else n
-        _sum_by_class(groups, segment, midranks.place, polynomials, degree, sums, squares)
-        all_lengths = 0.0
-        for j in range(n_classes):
-            all_lengths += squares[j, 0]
-
-        for contrast in range(per_gene):
-            case = segment // n_strata * per_gene + contrast
-            own, shape = class_sizes[case, segment % n_strata], shapes[case]
-            slot = contrast * n_strata + segment % n_strata
-            label, weights = known.labels[slot], class_weights[slot]
-            if is_new(known, slot, own):
-                label["n_present"] = fill_weights(own, n, statistic.is_kruskal, weights)
-                store_side(mantel.centre(mantel.class_weight_sums(own, weights, n), n), label)
-                label["eigenvalue"] = mantel.class_eigenvalue(own, weights, n)
-            if label["n_present"] < 2:
-                continue
-            value = most = 0.0
-            for j in range(n_sides):
-                # The rest's scores sum to minus the class's.
-                given = contrast if per_gene > 1 else j
-                length = (
-                    all_lengths - squares[given, 0] if per_gene > 1 and j else squares[given, 0]
+                whole = level = Positions(
+                    mantel.centre(raw, n), 0.0 if statistic.is_kruskal else -raw.total
                 )
-                repeats = own[j] if statistic.is_kruskal else 1
-                value += weights[j] * (sums[given, 0] - repeats * length)
-                most = max(most, weights[j] * (own[j] - repeats) * all_lengths)
-            labels = stored_side(label)
-            cumulants = mantel.moments(positions, labels, n)
-            step = 0.5 * mantel.pair_step(positions) * mantel.pair_step(labels)
-            # From the same sums as the value, so that their rounding cancels.
-            mean = -all_lengths * labels.total / ((1 if statistic.is_kruskal else n) * (n - 1))
-            typical = eigenvalue * label["eigenvalue"]
-            shape["excess"] += value - mean
-            shape["variance"] += cumulants.variance
-            shape["third"] += cumulants.third
-            shape["extra_fourth"] += mantel.extra_fourth(positions, labels, n, typical, cumulants)
-            shape["step_by_variance"] += step * cumulants.variance
-            shape["is_beta_like"] = statistic.is_kruskal and _is_beta_like(sizes, own, n)
-            shape["room"] += most - mean
+            if degree > 1:
+                _sum_products(midranks, points, polynomials, products)
+                raw, eigenvalue = _score_sums(midranks, points, n, polynomials, products, gram)
+                whole = Positions(mantel.centre(raw, n), eigenvalue)
+        _sum_by_class(groups, segment, midranks.place, polynomials, degree, by_class)
+        for column in range(2 if len(level_shapes) else 1):
+            positions, out = level if column else whole, level_shapes if column else shapes
+            place = (gene, stratum, column)
+            _add_cases(
+                margins,
+                place,
+                sizes,
+                statistic.is_kruskal,
+                positions,
+                by_class,
+                known,
+                weights,
+                out,
+            )
+
+
+@helper
+def _add_cases(
+    margins: Margins,
+    place: tuple[int, int, int],
+    sizes: np.ndarray,
+    is_kruskal: bool,
+    positions: Positions,
+    by_class: ClassSums,
+    known: LabelCache,
+    class_weights: np.ndarray,
+    shapes: np.ndarray,
+) -> None:
+    """`place` is the gene, the stratum, and the lane of `by_class`."""
+    (gene, stratum, column), (sums, squares) = place, by_class
+    _, n_contrasts, n_strata, n_sides = margins.class_sizes.shape
+    n, all_lengths = float(samples_in(margins, gene, stratum)), 0.0
+    for j in range(len(squares)):
+        all_lengths += squares[j, column]
+    # From the same sums as the value, so that their rounding cancels.
+    pair_mean = -all_lengths / ((1 if is_kruskal else n) * (n - 1))
+    half_step = 0.5 * mantel.pair_step(positions.side)
+    for contrast in range(n_contrasts):
+        own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
+        slot, shape = contrast * n_strata + stratum, shapes[gene * n_contrasts + contrast]
+        label, weights = known.labels[slot], class_weights[slot]
+        if is_new(known, slot, own, is_shared(margins)):
+            label["n_present"] = fill_weights(own, n, is_kruskal, weights)
+            store_side(mantel.centre(mantel.class_weight_sums(own, weights, n), n), n, label)
+            label["eigenvalue"] = mantel.class_eigenvalue(own, weights, n)
+        if label["n_present"] < 2:
+            continue
+        value = most = 0.0
+        for j in range(n_sides):
+            # The rest's scores sum to minus the class's.
+            given = contrast if n_contrasts > 1 else j
+            length = squares[given, column]
+            length = all_lengths - length if n_contrasts > 1 and j else length
+            repeats = own[j] if is_kruskal else 1
+            value += weights[j] * (sums[given, column] - repeats * length)
+            most = max(most, weights[j] * (own[j] - repeats) * all_lengths)
+        labels, mean = stored_multipliers(label), pair_mean * label["pair_total"]
+        cumulants = mantel.moments(positions.side, labels)
+        typical = positions.eigenvalue * label["eigenvalue"]
+        shape["excess"] += value - mean
+        shape["variance"] += cumulants.variance
+        shape["third"] += cumulants.third
+        shape["extra_fourth"] += mantel.extra_fourth(positions.side, labels, typical, cumulants)
+        shape["step_by_variance"] += half_step * label["pair_step"] * cumulants.variance
+        shape["is_beta_like"] = is_kruskal and _is_beta_like(sizes, own, n)
+        shape["room"] += most - mean
 
 
 @helper
@@ -151,10 +211,9 @@ def _sum_by_class(
     places: np.ndarray,
     polynomials: Polynomials,
     degree: int,
-    sums: np.ndarray,
-    squares: np.ndarray,
+    out: ClassSums,
 ) -> None:
-    """Leave each class's |Σφ|² at the start of its row of `sums`, and Σ|φ|² in `squares`."""
+    sums, squares = out
     first, stop = groups.first_group[segment], groups.first_group[segment + 1]
     entries, offset = range(groups.first_entry[first], groups.first_entry[stop]), N_NODES - first
     owners, classes, counts = groups.entry_group, groups.entry_class, groups.entry_count
@@ -162,7 +221,7 @@ def _sum_by_class(
         store(sums, j, filled(0.0, LANES))
         store(squares, j, filled(0.0, LANES))
     if degree == 1:
-        constant, slope = total(polynomials[0]), total(polynomials[1])
+        constant, slope = lane(polynomials[0], 0), lane(polynomials[1], 0)
         for entry in entries:
             score = constant + slope * places[np.uint64(owners[entry] + offset)]
             term = score * counts[entry]
@@ -177,8 +236,9 @@ def _sum_by_class(
         store(sums, j, load(sums, j, LANES) + terms)
         store(squares, j, load(squares, j, LANES) + terms * scores)
     for j in range(len(sums)):
-        own = load(sums, j * LANES, LANES)
-        sums[j, 0], squares[j, 0] = total(own * own), total(load(squares, j * LANES, LANES))
+        own, lengths = load(sums, j * LANES, LANES), load(squares, j * LANES, LANES)
+        sums[j, 0], sums[j, 1] = total(own * own), lane(own, 0) ** 2
+        squares[j, 0], squares[j, 1] = total(lengths), lane(lengths, 0)
 
 
 @helper
@@ -189,7 +249,7 @@ def _level_sums(
 
     Kruskal and Wallis's statistic is a constant less Σ_j w_j Σ_{i≠l} (φ_i − φ_l)²/2.
     """
-    constant, slope = total(polynomials[0]), total(polynomials[1])
+    constant, slope = lane(polynomials[0], 0), lane(polynomials[1], 0)
     second = third = fourth = sixth = filled(0.0, LANES)
     for i in range(points.start, points.stop, LANES):
         scores = load(midranks.place, i, LANES) * slope + constant
@@ -209,21 +269,23 @@ def _level_sums(
 
 @helper
 def _sum_products(
-    midranks: Midranks, points: Points, polynomials: Polynomials, row: np.ndarray, out: np.ndarray
+    midranks: Midranks, points: Points, polynomials: Polynomials, out: np.ndarray
 ) -> None:
-    """Σ φ_a φ_b × (φ, 1, |φ|²) over the samples, in a row of `out` for each b ≤ a."""
+    """Σ φ_a φ_b × (φ, 1, |φ|²) over the samples, in a row of `out` for each b ≤ a. One
+    more row is working room."""
     lanes = lane_numbers(LANES)
     for pair in range(0, _N_PAIRS * LANES, LANES):
         store(out, pair, filled(0.0, LANES))
     for i in range(np.uint64(points.start), np.uint64(points.stop)):
         scores = scores_at(polynomials, midranks.place[i])
-        store(row, 0, scores)
         extras = where(lanes < _LENGTH, filled(1.0, LANES), total(scores * scores))
-        weighted, pair = where(lanes < _ONE, scores, extras) * midranks.weight[i], 0
+        weighted = where(lanes < _ONE, scores, extras) * midranks.weight[i]
+        store(out, _N_PAIRS * LANES, scores)
+        pair = 0
         for a in range(MOST_DEGREE):
-            terms = weighted * row[0, a]
+            terms = weighted * out[_N_PAIRS, a]
             for b in range(a + 1):
-                store(out, pair, load(out, pair, LANES) + terms * row[0, b])
+                store(out, pair, load(out, pair, LANES) + terms * out[_N_PAIRS, b])
                 pair += LANES
 
 

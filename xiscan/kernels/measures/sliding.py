@@ -9,7 +9,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.lanes import filled, store
+from xiscan.kernels.compiler.lanes import filled
+from xiscan.kernels.compiler.memory import store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.windows import Batch, Sums, add_neighbourhood

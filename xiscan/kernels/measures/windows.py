@@ -12,7 +12,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_length, int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, gather, load, store, total
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, total
+from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
 from xiscan.kernels.measures.line import Bounds

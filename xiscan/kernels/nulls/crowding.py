@@ -13,41 +13,70 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import int64
+from xiscan.kernels.compiler.bits import bit_count, trailing_zeros
+from xiscan.kernels.compiler.elementary import exp, normal_tail
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import filled, load, store, total
-from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
-from xiscan.kernels.measures.polynomials import (
-    N_NODES,
-    Midranks,
-    centred_polynomials,
-    fill_midranks,
-    new_midranks,
-    scores_at,
+from xiscan.kernels.compiler.lanes import (
+    Vector,
+    as_bits,
+    as_floats,
+    ceil,
+    filled,
+    floor,
+    greater,
+    highest,
+    lane,
+    lane_numbers,
+    lesser,
+    running_product,
+    sqrt,
+    total,
+    where,
 )
+from xiscan.kernels.compiler.memory import load, look_up, store
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import most_groups
+from xiscan.kernels.measures.polynomials import new_midranks
 from xiscan.kernels.measures.rank_scores import RankStatistic, fill_weights
+from xiscan.kernels.nulls.crowded_sets import (
+    SMALL_GROUP,
+    list_classes,
+    list_extremes,
+    list_tie_groups,
+)
+from xiscan.kernels.nulls.margins import (
+    Margins,
+    groups_of,
+    is_shared,
+    row_of,
+    samples_in,
+    split_by_gene,
+)
 from xiscan.kernels.nulls.saddlepoint_tail import gamma_score
 
 _BINS = 16  # the observed excess is this many bins of gain
 _FIRST_BIN, _LAST_BIN = 5, 20
 _ZERO = 3 * LANES  # the bins fill three vectors, after as many that stay empty
 _LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
-_SMALL_GROUP = 32  # groups up to this size are counted, and taken together
 # An event happens once or not at all. Where this many are alike, they go into one pool.
 _MANY = 8
 _LOG_NEGLIGIBLE = -40.0
 _LEAST_RATE = 1e-25
 _LOG_UNIMPORTANT = -6.0
+_EVENTS_AT_ONCE = 128
 
 
-class Block(NamedTuple):
-    """A set of samples, as one side of the statistic sees it. On average a pair is worth a
-    constant, plus `single` for each of its samples that is in the set, plus `pair` if both are."""
+class Events(NamedTuple):
+    """In each lane, a set of t samples and a class of m. An overlap of c gains the statistic
+    c × (square × c + slope) − offset."""
 
-    size: float
-    single: float
-    pair: float
+    t: Vector
+    m: Vector
+    square: Vector
+    slope: Vector
+    offset: Vector
+    repeats: Vector  # how many sets are alike
+    log_margins: Vector  # the part of an overlap's log chance that does not depend on c
 
 
 _GAINS = np.dtype(
@@ -61,17 +90,16 @@ _GAINS = np.dtype(
         ("log_floor", np.float64),  # the best single event, repeated if it falls short
         ("chances", np.float64, 2 * _ZERO),  # of each total gain so far, from `_ZERO`
         ("beyond", np.float64),  # and of a total in the last bin or past it
-        ("event", np.float64, _LAST_BIN + 2),  # the expected number of the event in hand
-        ("pool", np.float64, _LAST_BIN + 2),  # and of the pooled ones
-        ("leaving", np.float64, _ZERO),
+        ("event", np.float64, _ZERO),  # the expected number of the event in hand
+        ("pool", np.float64, _ZERO),  # and of the pooled ones
+        ("spare", np.float64, _ZERO),
     ]
 )
 
 
 @kernel
 def add_crowding(
-    groups: Groups,
-    class_sizes: np.ndarray,
+    margins: Margins,
     statistic: RankStatistic | None,
     shapes: np.ndarray,
     cases: np.ndarray,
@@ -79,224 +107,215 @@ def add_crowding(
     log_p: np.ndarray,
 ) -> None:
     """Raise `log_p[case]` to that tail, for each of `cases`. Without a statistic, it is M's."""
-    n_cases, n_strata, n_classes = class_sizes.shape
-    per_gene, room = n_cases * n_strata // len(groups.n_tied), most_groups(groups) + 2
+    _, n_contrasts, n_strata, n_classes = margins.class_sizes.shape
+    room = most_groups(margins.first_group) + 2
     sets, repeats = np.empty((room, 3), np.float64), np.empty(room, np.float64)
-    weights, work = np.empty(n_classes, np.float64), np.zeros(1, _GAINS)
-    tally = np.empty(_SMALL_GROUP + 1, np.int64)
+    weights, classes = np.empty(n_classes, np.float64), np.empty((4, n_classes + LANES), np.float64)
+    events = np.empty((7, _EVENTS_AT_ONCE + n_classes + LANES), np.float64)
+    tally, work = np.empty(SMALL_GROUP + 1, np.int64), np.empty(1, _GAINS)
     if statistic is not None:
         midranks = new_midranks(room, statistic.emphasis)
-    described, n_sets = -1, 0
+    for j in range(n_classes):
+        weights[j] = 1.0
+    sets_of = classes_of = -1
+    n_sets = n_listed = n_present = 0
     work[0]["log_unimportant"] = _LOG_UNIMPORTANT - math.log(n_classes * n_strata)
 
     for i in range(len(cases)):
         case, gains = cases[i], work[0]  # taken here, since a record does not keep its array alive
-        gains["bin_width"], gains["log_floor"] = shapes[case]["excess"] / _BINS, -np.inf
-        gains["log_fitted"] = log_p[case]
-        gains["mean"] = gains["variance"] = gains["third"] = gains["beyond"] = 0.0
-        for k in range(_LAST_BIN):
-            gains["chances"][_ZERO + k] = k == 0
-        for k in range(_LAST_BIN + 2):
-            gains["pool"][k] = 0.0
+        _begin(shapes[case]["excess"], log_p[case], gains)
+        gene, contrast = split_by_gene(case, n_contrasts)
         for stratum in range(n_strata):
-            segment, own = case // per_gene * n_strata + stratum, class_sizes[case, stratum]
-            n, sizes = float(sample_count(groups, segment)), group_sizes(groups, segment)
+            segment, n = gene * n_strata + stratum, float(samples_in(margins, gene, stratum))
+            sizes = margins.group_size[groups_of(margins, segment)]
             if n < 4 or len(sizes) < 2:
                 continue
-            if statistic is None:
-                if segment != described:
-                    n_sets = _tie_groups(sizes, n, tally, sets, repeats)
-                for j in range(n_classes):
-                    weights[j] = 1.0
-            else:
-                if segment != described:
-                    n_sets = _extremes(sizes, n, statistic, midranks, sets, repeats)
-                fill_weights(own, n, statistic.is_kruskal, weights)
-            described = segment
-            _add_stratum(sets[:n_sets], repeats, own, weights, n, log_factorials, gains)
+            if segment != sets_of:
+                if statistic is None:
+                    n_sets = list_tie_groups(sizes, n, tally, sets, repeats)
+                else:
+                    n_sets = list_extremes(sizes, n, statistic, midranks, sets, repeats)
+            if not is_shared(margins) or contrast * n_strata + stratum != classes_of:
+                own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
+                if statistic is not None:
+                    fill_weights(own, n, statistic.is_kruskal, weights)
+                n_listed, n_present = list_classes(own, weights, n, classes)
+                for j in range(n_listed):
+                    classes[3, j] = _log_margins(classes[0, j], n, log_factorials)
+            sets_of, classes_of, n_events = segment, contrast * n_strata + stratum, 0
+            for k in range(n_sets):
+                _list_events(
+                    sets[k], repeats[k], classes, n_listed, n, log_factorials, events, n_events
+                )
+                n_events += n_listed
+                if n_events >= _EVENTS_AT_ONCE or k == n_sets - 1:
+                    _add_events(events, n_events, n, n_present, log_factorials, gains)
+                    n_events = 0
         if gains["mean"] > 0:
-            _convolve(
-                gains, gains["pool"], int64(_FIRST_BIN - 1), int64(_LAST_BIN + 2), int64(_MANY)
-            )
+            _convolve(gains, gains["pool"], _FIRST_BIN - 1, _LAST_BIN + 2, _MANY)
         tail = max(gains["log_floor"], _log_tail(shapes[case], gains))
         log_p[case] = min(max(log_p[case], tail), 0.0)
 
 
 @helper
-def _block(size: float, inside: float, rows: float, overall: float, n: float) -> Block:
-    """From the sums of a matrix within the set, over the set's rows and over all. A set of more
-    than half the samples is replaced by the others."""
-    within = inside / max(size * (size - 1), 1.0)
-    across = (rows - inside) / (size * (n - size))
-    outside = (overall - 2 * rows + inside) / max((n - size) * (n - size - 1), 1.0)
-    pair = within - 2 * across + outside
-    if 2 * size > n:
-        return Block(n - size, across - within, pair)
-    return Block(size, across - outside, pair)
-
-
-@helper
-def _tie_groups(
-    sizes: np.ndarray, n: float, tally: np.ndarray, sets: np.ndarray, repeats: np.ndarray
-) -> int:
-    """List M's sets as rows of Block fields, with how many are alike. Return their number."""
-    bulk, runner_up, n_sets = largest(sizes), 0, 0
-    for small in range(len(tally)):
-        tally[small] = 0
-    for g in range(len(sizes)):
-        runner_up = max(runner_up, 0 if g == bulk else sizes[g])
-    for g in range(len(sizes)):
-        size = float(sizes[g])
-        if 2 * size > n and 2 * runner_up > n - size:
-            continue  # the samples outside this group are much the same set as the runner-up
-        is_end = g == 0 or g == len(sizes) - 1  # and so lacks half a link
-        if size > _SMALL_GROUP or g == bulk or is_end:
-            block = _block(size, size - 1, size - 0.5 * is_end, n - 1, n)
-            (sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2]), repeats[n_sets] = block, 1.0
-            n_sets += 1
-        else:
-            tally[sizes[g]] += 1
-    for small in range(2, len(tally)):
-        if tally[small]:
-            block = _block(float(small), small - 1.0, float(small), n - 1, n)
-            sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2] = block
-            repeats[n_sets] = tally[small]
-            n_sets += 1
-    return n_sets
-
-
-@helper
-def _extremes(
-    sizes: np.ndarray,
-    n: float,
-    statistic: RankStatistic,
-    midranks: Midranks,
-    sets: np.ndarray,
-    repeats: np.ndarray,
-) -> int:
-    """As `_tie_groups`, for rank scores. Along the direction of the lowest value's scores, and of
-    the highest's, the samples are taken as two sets, with the same variance and skewness."""
-    degree = len(statistic.emphasis)
-    n_sets = 1 if degree == 1 or len(sizes) == 2 else 2
-    points = fill_midranks(sizes, n, 3 * degree, midranks)
-    c = centred_polynomials(midranks, points, n)
-    for side in range(n_sets):
-        end = scores_at(c, midranks.place[N_NODES + side * (len(sizes) - 1)])
-        towards_end = (
-            total(c[0] * end), total(c[1] * end), total(c[2] * end), total(c[3] * end),
-            total(c[4] * end), total(c[5] * end), total(c[6] * end),
-        )  # fmt: skip
-        squares = cubes = filled(0.0, LANES)
-        for i in range(points.start, points.stop, LANES):
-            along = scores_at(towards_end, load(midranks.place, i, LANES))
-            terms = load(midranks.weight, i, LANES) * along * along
-            squares, cubes = squares + terms, cubes + terms * along
-        length, second, third = total(end * end), total(squares) / n, total(cubes) / n
-        skewness = abs(third) / (second * math.sqrt(second))
-        if degree > 1 and third > 0:
-            # The end stands out from its set. Go halfway to the set that has the end's own score.
-            reach = length / math.sqrt(second)
-            skewness = max(skewness, 0.5 * (skewness + reach - 1 / reach))
-        size = max(np.floor(0.5 * n * (1 - skewness / math.sqrt(skewness**2 + 4)) + 0.5), 1.0)
-        pair = second / length * n * n / (size * (n - size))
-        single = -pair * (0.5 if statistic.is_kruskal else size / n)
-        sets[side, 0], sets[side, 1], sets[side, 2] = Block(size, single, pair)
-        repeats[side] = 1.0
-    return n_sets
-
-
-@helper
-def _add_stratum(
-    sets: np.ndarray,
-    repeats: np.ndarray,
-    class_sizes: np.ndarray,
-    weights: np.ndarray,
-    n: float,
-    log_factorials: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    overall, n_present = 0.0, 0
-    for j in range(len(class_sizes)):
-        overall += weights[j] * class_sizes[j] * (class_sizes[j] - 1.0)
-        n_present += class_sizes[j] > 0
-    for j in range(len(class_sizes) if n_present > 1 else 0):
-        size = float(class_sizes[j])
-        if size == 0 or (n_present == 2 and 2 * size > n):  # the other class says the same
-            continue
-        inside = weights[j] * size * (size - 1)
-        members = _block(size, inside, inside, overall, n)
-        for k in range(len(sets)):
-            chosen = Block(sets[k, 0], sets[k, 1], sets[k, 2])
-            if (n - 2 * chosen.size) * (n - 2 * members.size) >= _LEAST_SKEW * n * n:
-                pooled = repeats[k] * (n_present - 1) >= _MANY
-                _add_overlaps(chosen, members, n, repeats[k], pooled, log_factorials, gains)
-
-
-@helper
-def _add_overlaps(
-    chosen: Block,
-    members: Block,
-    n: float,
-    repeats: float,
-    pooled: bool,
-    log_factorials: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    """Bin the gain of every overlap c that is large enough."""
-    t, m, width = chosen.size, members.size, gains["bin_width"]
-    square = chosen.pair * members.pair
-    slope = 2 * chosen.single * (members.single * (n - 2) + members.pair * (m - 1))
-    slope += 2 * chosen.pair * members.single * (t - 1) - square
-    expected, most = t * m / n, min(t, m)
-    offset = expected * (slope + square * (1 + (t - 1) * (m - 1) / (n - 1)))
-    least = np.floor(expected) + 1
-
-    c = _first_to_reach(square, slope, offset + _BINS * width, least, most)
-    gain = c * (square * c + slope) - offset
-    if gain <= 0:
-        return
-    log_best, excess = _log_chance(c, t, m, n, log_factorials), _BINS * width
-    # Far out, the chances below are too small to be summed, and this takes over. It is held low, as
-    # it may repeat an event that cannot be repeated.
-    log_floor = log_best * max(excess / gain, 1.0)
-    log_floor += max(log_floor, 0.25 * _LOG_NEGLIGIBLE)
-    gains["log_floor"] = max(gains["log_floor"], log_floor)
-    # If the fitted curve gains as much far more cheaply, the event changes nothing.
-    log_repeats = log_factorials[int(repeats)] - log_factorials[int(repeats) - 1]
-    advantage = log_repeats + log_best - gains["log_fitted"] * min(gain / excess, 1.0)
-    if gain <= (_FIRST_BIN - 1) * width or advantage < gains["log_unimportant"]:
-        return
-    enough, c = c, _first_to_reach(square, slope, offset + (_FIRST_BIN - 1) * width, least, c)
-    log_rate = _log_chance(c, t, m, n, log_factorials)
-    if log_rate < _LOG_NEGLIGIBLE:
-        return
-    rate, negligible = repeats * math.exp(log_rate), 0.0
-    event = gains["pool"] if pooled else gains["event"]
-    for k in range(0 if pooled else len(event)):
-        event[k] = 0.0
-    first = below = int64(_FIRST_BIN - 2)
-    mean = variance = third = 0.0
-    per_width = 1 / width
-    while rate > max(_LEAST_RATE, negligible) and c <= most:
-        negligible = 1e-3 * rate if c == enough else negligible
-        gain = c * (square * c + slope) - offset
-        place = min(max(gain * per_width, 0.0), float(_LAST_BIN))
-        # Gains fade in over one bin, so that the tail has no steps of its own.
-        counted, below = rate * min(max(place - _FIRST_BIN + 1, 0.0), 1.0), int(place)
-        event[np.uint64(below)] += counted * (below + 1 - place)
-        event[np.uint64(below + 1)] += counted * (place - below)
-        mean, variance, third = (
-            mean + counted * gain,
-            variance + counted * gain**2,
-            third + counted * gain**3,
+def _begin(excess: float, log_fitted: float, gains: np.void) -> None:
+    gains["bin_width"], gains["log_floor"], gains["log_fitted"] = (
+        excess / _BINS,
+        -np.inf,
+        log_fitted,
+    )
+    gains["mean"] = gains["variance"] = gains["third"] = gains["beyond"] = 0.0
+    for k in range(0, _ZERO, LANES):
+        store(gains["chances"], k, filled(0.0, LANES))
+        store(
+            gains["chances"], _ZERO + k, where(lane_numbers(LANES) == -k, filled(1.0, LANES), 0.0)
         )
-        rate *= (t - c) * (m - c) / ((c + 1) * (n - t - m + c + 1))
-        c += 1
-    gains["mean"] += mean
-    gains["variance"] += variance
-    gains["third"] += third
+        store(gains["pool"], k, filled(0.0, LANES))
+
+
+@helper
+def _list_events(
+    chosen: np.ndarray,
+    repeats: float,
+    classes: np.ndarray,
+    n_classes: int,
+    n: float,
+    log_factorials: np.ndarray,
+    events: np.ndarray,
+    start: int,
+) -> None:
+    """One set with each class, into the columns of `events` from `start`."""
+    t, set_single, set_pair = chosen[0], chosen[1], chosen[2]
+    log_margins = _log_margins(t, n, log_factorials) - log_factorials[int(n)]
+    for j in range(0, n_classes, LANES):
+        m, single, pair = (
+            load(classes[0], j, LANES),
+            load(classes[1], j, LANES),
+            load(classes[2], j, LANES),
+        )
+        square = pair * set_pair
+        slope = (single * (n - 2) + pair * (m - 1.0)) * (2 * set_single)
+        slope += single * (2 * set_pair) * (t - 1) - square
+        offset = m * (t / n) * (slope + square * (1.0 + (m - 1.0) * ((t - 1) / (n - 1))))
+        margins = load(classes[3], j, LANES) + log_margins
+        store(events[0], start + j, filled(t, LANES))
+        store(events[1], start + j, m)
+        store(events[2], start + j, square)
+        store(events[3], start + j, slope)
+        store(events[4], start + j, offset)
+        store(events[5], start + j, filled(repeats, LANES))
+        store(events[6], start + j, margins)
+
+
+@helper
+def _log_margins(size: float, n: float, log_factorials: np.ndarray) -> float:
+    return log_factorials[np.uint64(int(size))] + log_factorials[np.uint64(int(n - size))]
+
+
+@helper
+def _add_events(
+    listed: np.ndarray,
+    n_events: int,
+    n: float,
+    n_present: int,
+    log_factorials: np.ndarray,
+    gains: np.void,
+) -> None:
+    """Find the overlaps that matter in each event, and bin their gains."""
+    width = gains["bin_width"]
+    excess, least_gain = _BINS * width, (_FIRST_BIN - 1) * width
+    for i in range(0, n_events, LANES):
+        # Spare lanes get a harmless event, since sizes are looked up in a table.
+        inside = lane_numbers(LANES) < n_events - i
+        t, m = (
+            where(inside, load(listed[0], i, LANES), 1.0),
+            where(inside, load(listed[1], i, LANES), 1.0),
+        )
+        is_live = inside & ((n - 2.0 * t) * (n - 2.0 * m) >= _LEAST_SKEW * n * n)
+        if not as_bits(is_live):
+            continue
+        square, slope, offset = (
+            load(listed[2], i, LANES),
+            load(listed[3], i, LANES),
+            load(listed[4], i, LANES),
+        )
+        repeats = where(inside, load(listed[5], i, LANES), 1.0)
+        events = Events(t, m, square, slope, offset, repeats, load(listed[6], i, LANES))
+        least = floor(t * m / n) + 1.0
+        enough = _first_to_reach(events, excess, least, lesser(t, m))
+        gain, log_best = (
+            enough * (square * enough + slope) - offset,
+            _log_chance(events, enough, n, log_factorials),
+        )
+        is_live = is_live & (gain > 0.0)
+        # Far out, the chances below are too small to be summed, and this takes over. It is held
+        # low, as it may repeat an event that cannot be repeated.
+        log_floor = log_best * greater(excess / gain, 1.0)
+        log_floor += greater(log_floor, 0.25 * _LOG_NEGLIGIBLE)
+        gains["log_floor"] = max(gains["log_floor"], highest(where(is_live, log_floor, -np.inf)))
+        # If the fitted curve gains as much far more cheaply, the event changes nothing.
+        log_advantage = log_best - lesser(gain * (1 / excess), 1.0) * gains["log_fitted"]
+        advantage = repeats * exp(lesser(log_advantage - gains["log_unimportant"], 1.0))
+        is_live = is_live & (gain > least_gain) & (advantage >= 1.0)
+        if not as_bits(is_live):
+            continue
+        first = _first_to_reach(events, least_gain, least, enough)
+        log_rate = _log_chance(events, first, n, log_factorials)
+        rate, negligible = repeats * exp(log_rate), 1e-3 * repeats * exp(log_best)
+        live = as_bits(is_live & (log_rate >= _LOG_NEGLIGIBLE))
+        while live:
+            k, live = trailing_zeros(live), live & (live - 1)
+            overlaps = (lane(first, k), lane(enough, k), lane(rate, k), lane(negligible, k))
+            _bin_gains(listed, i + k, overlaps, n, n_present, gains)
+
+
+@helper
+def _bin_gains(
+    listed: np.ndarray,
+    column: int,
+    overlaps: tuple[float, float, float, float],
+    n: float,
+    n_present: int,
+    gains: np.void,
+) -> None:
+    """For one event. `overlaps` are the first that counts, the first that is enough by itself, the
+    expected number of the former, and a number that is negligible after the latter."""
+    first, enough, rate, negligible = overlaps
+    t, m, square, slope = listed[0, column], listed[1, column], listed[2, column], listed[3, column]
+    offset, repeats, per_width = listed[4, column], listed[5, column], 1 / gains["bin_width"]
+    pooled = repeats * (n_present - 1) >= _MANY
+    event, below = gains["pool"] if pooled else gains["event"], _FIRST_BIN - 2
+    mean = variance = third = filled(0.0, LANES)
+    for k in range(0, 0 if pooled else _ZERO, LANES):
+        store(event, k, mean)
+    c, n_counted = as_floats(lane_numbers(LANES)) + first, LANES
+    while n_counted == LANES:
+        ratios = (t + 1 - c) * (m + 1 - c) / (c * (c + (n - t - m)))  # to the overlap before
+        rates = running_product(where(c > first, ratios, 1.0)) * rate
+        is_counted = (rates > _LEAST_RATE) & ((c <= enough) | (rates > negligible))
+        gain = c * (c * square + slope) - offset
+        place = lesser(greater(gain * per_width, 0.0), float(_LAST_BIN))
+        # Gains fade in over one bin, so that the tail has no steps of its own.
+        counted = where(
+            is_counted, rates * lesser(greater(place - (_FIRST_BIN - 1), 0.0), 1.0), 0.0
+        )
+        upper, n_counted = counted * (place - floor(place)), bit_count(as_bits(is_counted))
+        for k in range(n_counted):
+            below = int(lane(place, k))
+            event[np.uint64(below)] += lane(counted, k) - lane(upper, k)
+            event[np.uint64(below + 1)] += lane(upper, k)
+        by_gain = counted * gain
+        mean, variance, third = (
+            mean + by_gain,
+            variance + by_gain * gain,
+            third + by_gain * gain * gain,
+        )
+        c, rate = c + float(LANES), lane(rates, LANES - 1)
+    gains["mean"] += total(mean)
+    gains["variance"] += total(variance)
+    gains["third"] += total(third)
     if not pooled:
-        _convolve(gains, event, first, below + 2, int(repeats))
+        _convolve(gains, event, _FIRST_BIN - 2, below + 2, int(repeats))
 
 
 @helper
@@ -309,11 +328,13 @@ def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copie
         return
     per_copy, zero = 1 / max(float(copies), expected), filled(0.0, LANES)
     # The chance that one copy takes each total to the last bin or beyond.
-    leaving, reached = gains["leaving"], 0.0
+    leaving, reached = gains["spare"], 0.0
     for below in range(_LAST_BIN):
         gain = _LAST_BIN - below
         reached += event[np.uint64(gain)] + (0.0 if below else event[_LAST_BIN + 1])
         leaving[below] = reached * per_copy
+    for below in range(_LAST_BIN, _ZERO):
+        leaving[below] = 0.0
     for _ in range(copies):
         low, middle = load(chances, _ZERO, LANES), load(chances, _ZERO + LANES, LANES)
         high = load(chances, _ZERO + 2 * LANES, LANES)
@@ -332,29 +353,23 @@ def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copie
 
 
 @helper
-def _first_to_reach(square: float, slope: float, target: float, low: float, high: float) -> float:
-    """The least c from `low` at which square c² + slope c reaches the target; or else `high`."""
-    if high * (square * high + slope) < target:
-        return high
-    if low * (square * low + slope) >= target:
-        return min(low, high)
-    root = math.sqrt(max(slope * slope + 4 * square * target, 0.0))
-    c = 2 * target / (slope + root) if slope > 0 else (root - slope) / (2 * square)
-    return min(max(np.ceil(c - 1e-9), low), high)
+def _first_to_reach(events: Events, gain: float, low: Vector, high: Vector) -> Vector:
+    """The least overlap from `low` that has this gain; or else `high`."""
+    square, slope, target = events.square, events.slope, events.offset + gain
+    root = sqrt(greater(slope * slope + 4.0 * square * target, 0.0))
+    is_rising = slope > 0.0
+    c = where(is_rising, target + target, root - slope) / where(
+        is_rising, slope + root, square + square
+    )
+    c = where(low * (square * low + slope) >= target, low, greater(low, ceil(c - 1e-9)))
+    return where(high * (square * high + slope) < target, high, lesser(high, c))
 
 
 @helper
-def _log_chance(c: float, t: float, m: float, n: float, log_factorials: np.ndarray) -> float:
-    """Of an overlap c between sets of t and m samples among n."""
-    margins = _at(log_factorials, t) + _at(log_factorials, n - t) - _at(log_factorials, n)
-    margins += _at(log_factorials, m) + _at(log_factorials, n - m)
-    cells = _at(log_factorials, c) + _at(log_factorials, n - t - m + c)
-    return margins - cells - _at(log_factorials, t - c) - _at(log_factorials, m - c)
-
-
-@helper
-def _at(values: np.ndarray, whole: float) -> float:
-    return values[np.uint64(int(whole))]
+def _log_chance(events: Events, c: Vector, n: float, log_factorials: np.ndarray) -> Vector:
+    inside = look_up(log_factorials, c) + look_up(log_factorials, c + n - events.t - events.m)
+    across = look_up(log_factorials, events.t - c) + look_up(log_factorials, events.m - c)
+    return events.log_margins - inside - across
 
 
 @helper
@@ -369,11 +384,13 @@ def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
     skewness = third / (variance * deviation)
     # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
     needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
+    for k in range(0, _ZERO, LANES):
+        z = (needed - as_floats(lane_numbers(LANES) + k) * width) / deviation
+        made_up = normal_tail(gamma_score(z, filled(skewness, LANES)))
+        store(gains["spare"], k, where(z > -3.0, made_up, 1.0))
     beyond = 1.0  # the chance that the rest makes up the difference, which falls with k
     for k in range(_LAST_BIN, 0, -1):
         if chances[k] * beyond > 1e-3 * tail:
-            short = needed - k * width
-            if short > 0 or short * short < 9 * variance:
-                beyond = 0.5 * math.erfc(gamma_score(short / deviation, skewness) * 0.5**0.5)
+            beyond = gains["spare"][k]
             tail += chances[k] * beyond
     return math.log(tail) if tail > 0 else -np.inf

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.nulls.mantel import Side
+from xiscan.kernels.nulls.mantel import Multipliers, Side, multipliers, pair_step
 
 _LABEL = np.dtype(
     [
-        *((name, np.float64) for name in Side._fields),
+        *((name, np.float64) for name in Multipliers._fields),
         ("n_present", np.float64),  # classes
+        ("pair_total", np.float64),  # of the matrix's Side
+        ("pair_step", np.float64),
         ("eigenvalue", np.float64),  # `mantel.class_eigenvalue`
         # For M alone: the cumulants of one link between untied neighbours.
         ("link_fourth", np.float64),
@@ -39,8 +41,10 @@ def new_label_cache(n_slots: int, n_classes: int) -> LabelCache:
 
 
 @helper
-def is_new(cache: LabelCache, slot: int, class_sizes: np.ndarray) -> bool:
+def is_new(cache: LabelCache, slot: int, class_sizes: np.ndarray, never_change: bool) -> bool:
     """Whether the slot is for other sizes. It is then taken for these, and must be filled."""
+    if never_change and cache.sizes[slot, 0] >= 0:
+        return False
     differences = 0
     for j in range(len(class_sizes)):
         differences |= cache.sizes[slot, j] ^ class_sizes[j]
@@ -49,14 +53,18 @@ def is_new(cache: LabelCache, slot: int, class_sizes: np.ndarray) -> bool:
 
 
 @helper
-def store_side(side: Side, label: np.void) -> None:
-    label["total"], label["row_squares"], label["row_cubes"], label["squares"] = side[:4]
-    label["cubes"], label["triangles"], label["row_by_squares"], label["row_form"] = side[4:]
+def store_side(side: Side, n: float, label: np.void) -> None:
+    found = multipliers(side, n)
+    label["total"], label["row_squares"], label["row_cubes"], label["squares"] = found[:4]
+    label["cubes"], label["triangles"], label["row_by_squares"], label["row_form"] = found[4:8]
+    label["limit_squares"], label["limit_triangles"] = found[8:]
+    label["pair_total"], label["pair_step"] = side.total, pair_step(side)
 
 
 @helper
-def stored_side(label: np.void) -> Side:
-    return Side(
+def stored_multipliers(label: np.void) -> Multipliers:
+    return Multipliers(
         label["total"], label["row_squares"], label["row_cubes"], label["squares"],
         label["cubes"], label["triangles"], label["row_by_squares"], label["row_form"],
+        label["limit_squares"], label["limit_triangles"],
     )  # fmt: skip

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.vectors import dot
-from xiscan.kernels.groups import largest_size
-
-WORK_SHAPE = (3, 129)  # of the array that `neighbour_sums` works in
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, total, where
+from xiscan.kernels.compiler.memory import load
+from xiscan.kernels.compiler.vectors import LANES
 
 
 class RawSums(NamedTuple):
@@ -42,6 +41,21 @@ class Side(NamedTuple):
     triangles: float  # trace ã³
     row_by_squares: float  # Σ u_i ã_il²
     row_form: float  # u′ãu
+
+
+class Multipliers(NamedTuple):
+    """What each field of the other Side is multiplied by, in the one cumulant that it enters."""
+
+    total: float
+    row_squares: float
+    row_cubes: float
+    squares: float
+    cubes: float
+    triangles: float
+    row_by_squares: float
+    row_form: float
+    limit_squares: float  # these two give Σλ² and Σλ³; see `extra_fourth`
+    limit_triangles: float
 
 
 class Cumulants(NamedTuple):
@@ -75,7 +89,7 @@ def centre(raw: RawSums, n: float) -> Side:
 
 
 @helper
-def moments(a: Side, b: Side, n: float) -> Cumulants:
+def multipliers(b: Side, n: float) -> Multipliers:
     # One over the number of ways to pick 2, ..., 6 samples in order; no terms if there are none.
     per2 = 1 / (n * (n - 1))
     per3 = per2 / (n - 2)
@@ -83,18 +97,31 @@ def moments(a: Side, b: Side, n: float) -> Cumulants:
     per5 = per4 / (n - 4) if n > 4 else 0.0
     per6 = per5 / (n - 5) if n > 5 else 0.0
     scale, two_edges = 2 * (n - 2), 2 * per2 + 4 * per3 + 4 * per4
-
-    variance = scale**2 * a.row_squares * b.row_squares / (n - 1)
-    variance += two_edges * a.squares * b.squares
-    third = scale**3 * n * n * per3 * a.row_cubes * b.row_cubes
-    third += 3 * scale**2 * two_edges * a.row_form * b.row_form
     two_edges_and_a_row = 4 * per2 + 20 * per3 + 52 * per4 + 64 * per5
-    third += 3 * scale * two_edges_and_a_row * a.row_by_squares * b.row_by_squares
-    third += (4 * per2 + 24 * per3 + 56 * per4) * a.cubes * b.cubes
-    third += 8 * per3 * a.triangles * b.triangles
-    third += 24 * per4 * (a.cubes - a.triangles) * (b.cubes - b.triangles)
-    third += (48 * per5 + 64 * per6) * (2 * a.cubes - a.triangles) * (2 * b.cubes - b.triangles)
-    return Cumulants(a.total * b.total * per2, variance, third)
+    of_four = 24 * per4 * (b.cubes - b.triangles)
+    of_more = (48 * per5 + 64 * per6) * (2 * b.cubes - b.triangles)
+    return Multipliers(
+        b.total * per2,
+        scale**2 * b.row_squares / (n - 1),
+        scale**3 * n * n * per3 * b.row_cubes,
+        two_edges * b.squares,
+        (4 * per2 + 24 * per3 + 56 * per4) * b.cubes + of_four + 2 * of_more,
+        8 * per3 * b.triangles - of_four - of_more,
+        3 * scale * two_edges_and_a_row * b.row_by_squares,
+        3 * scale**2 * two_edges * b.row_form,
+        b.squares / n**2,
+        b.triangles / n**3,
+    )
+
+
+@helper
+def moments(a: Side, b: Multipliers) -> Cumulants:
+    variance = a.row_squares * b.row_squares + a.squares * b.squares
+    of_rows = a.row_cubes * b.row_cubes + a.row_form * b.row_form
+    of_edges = a.cubes * b.cubes + a.triangles * b.triangles
+    return Cumulants(
+        a.total * b.total, variance, of_rows + a.row_by_squares * b.row_by_squares + of_edges
+    )
 
 
 @helper
@@ -104,30 +131,39 @@ def pair_step(side: Side) -> float:
 
 
 @helper
-def neighbour_sums(group_sizes: np.ndarray, n: float, work: np.ndarray) -> RawSums:
-    """The weights of M, for two groups or more: 1/t within one, 1/(2 t t′) between neighbours."""
-    inverse, link, term = work[0], work[1], work[2]
-    squares = cubes = triangles = inverse[0] = 0.0
-    for start in range(0, len(group_sizes), WORK_SHAPE[1] - 1):
-        sizes = group_sizes[start : start + WORK_SHAPE[1] - 1]
-        m = len(sizes)
-        if inverse[0] == 1 and largest_size(sizes) == 1:  # nothing is tied here
-            squares, cubes = squares + 0.5 * m, cubes + 0.25 * m
+def neighbour_sums(sizes: np.ndarray, first: int, stop: int, n: float) -> tuple[RawSums, float]:
+    """The weights of M, for the groups `first:stop`, which are two or more: 1/t within one, and
+    1/(2 t t′) between neighbours. Also how many links join two groups of one."""
+    one = filled(1.0, LANES)
+    squares = cubes = triangles = untied = one - one
+    n_plain = 0
+    for g in range(first, stop - 1, LANES):  # each group but the first, with the one before
+        before, here = load(sizes, g, LANES), load(sizes, g + 1, LANES)
+        if g + LANES < stop and not as_bits((before | here) != 1):
+            n_plain += LANES
             continue
-        for g in range(m):
-            inverse[g + 1] = 1.0 / sizes[g]
-        for g in range(m):
-            link[g], term[g] = inverse[g] * inverse[g + 1], 1 - inverse[g + 1]
-        within, both = dot(term[:m], inverse[1:]), dot(term[:m], term)
-        squares += within + both + 0.5 * dot(inverse[:m], inverse[1:])
-        cubes += within + 0.25 * dot(link[:m], link)
-        for g in range(m):
-            term[g] += 1 - inverse[g]
-        triangles += both - within + 0.75 * dot(link[:m], term)
-        inverse[0] = inverse[m]
-    first = (1.0 / group_sizes[0], 1.0 / group_sizes[1])
-    last = (1.0 / group_sizes[-1], 1.0 / group_sizes[-2])
-    return _with_ends(squares, cubes, triangles, first, last, len(group_sizes) == 2, n)
+        inside, product = lane_numbers(LANES) < stop - 1 - g, as_floats(before) * as_floats(here)
+        link = where(inside, one / product, 0.0)
+        inverse = link * as_floats(before)
+        term = where(inside & (here != 1), 1.0 - inverse, 0.0)
+        squares += term + 0.5 * link
+        cubes += term * inverse + 0.25 * link * link
+        beside = term + where(before != 1, 1.0 - link * as_floats(here), 0.0)
+        triangles += term * (term - inverse) + 0.75 * link * beside
+        untied += where(product == 1.0, link, 0.0)
+    opening = (1.0 / sizes[first], 1.0 / sizes[first + 1])
+    closing = (1.0 / sizes[stop - 1], 1.0 / sizes[stop - 2])
+    alone = 1 - opening[0]
+    sums = _with_ends(
+        total(squares) + alone + 0.5 * n_plain,
+        total(cubes) + alone * opening[0] + 0.25 * n_plain,
+        total(triangles) + alone * (alone - opening[0]),
+        opening,
+        closing,
+        stop - first == 2,
+        n,
+    )
+    return sums, total(untied) + n_plain
 
 
 @helper
@@ -215,14 +251,14 @@ def distance_sums(n: float, p2: float, p3: float, p4: float, p6: float) -> RawSu
 
 
 @helper
-def extra_fourth(a: Side, b: Side, n: float, eigenvalue: float, cumulants: Cumulants) -> float:
+def extra_fourth(a: Side, b: Multipliers, eigenvalue: float, cumulants: Cumulants) -> float:
     """What unequal chi-squared terms add to the fourth cumulant, beyond a gamma's.
 
     In large samples the statistic is Σ λ χ², with cumulants 2Σλ², 8Σλ³ and 48Σλ⁴. `eigenvalue` is
     Σλ⁴/Σλ³. In small ones, the terms shrink as the exact third cumulant does.
     """
-    squares, cubes = a.squares * b.squares / n**2, a.triangles * b.triangles / n**3
-    if min(a.triangles, b.triangles, squares) <= 0:
+    squares, cubes = a.squares * b.limit_squares, a.triangles * b.limit_triangles
+    if min(a.triangles, b.limit_triangles, squares) <= 0:
         return 0.0
     shrinkage = min(max(cumulants.third / (8 * cubes), 0.5), 1.0)
     return 48 * shrinkage**2 * cubes * max(eigenvalue - cubes / squares, 0.0)

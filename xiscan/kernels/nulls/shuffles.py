@@ -10,7 +10,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import GOLDEN_STEP, int64, scramble, uniform
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.groups import Groups, group_sizes, largest, sample_count
+from xiscan.kernels.groups import largest
+from xiscan.kernels.nulls.margins import Margins, groups_of, row_of, samples_in, split_by_gene
 
 # For each sample. Equal values of M can be summed in different orders.
 TOLERANCE = 1e-14
@@ -25,8 +26,7 @@ _PLAN = np.dtype(  # one record for each stratum
 
 @kernel
 def count_exceedances(
-    groups: Groups,
-    class_sizes: np.ndarray,
+    margins: Margins,
     cases: np.ndarray,
     observed: np.ndarray,
     seeds: np.ndarray,
@@ -35,22 +35,23 @@ def count_exceedances(
 ) -> None:
     """Set `reached[case]` to how many of `n_draws` shuffles give an M of `observed[case]` or more,
     for each of `cases`. `seeds[case]` starts its random numbers."""
-    n_cases, n_strata, n_classes = class_sizes.shape
-    per_gene = n_cases * n_strata // len(groups.n_tied)
+    _, n_contrasts, n_strata, n_classes = margins.class_sizes.shape
     plans = np.empty(n_strata + 1, _PLAN)
     for case in cases:
-        first = case // per_gene * n_strata
+        gene, contrast = split_by_gene(case, n_contrasts)
+        first = gene * n_strata
         plans[0]["start"], width = 0, n_classes
         for stratum in range(n_strata):
-            size = sample_count(groups, first + stratum)
+            size = samples_in(margins, gene, stratum)
             plans[stratum + 1]["start"] = plans[stratum]["start"] + size
-            width = max(width, len(group_sizes(groups, first + stratum)) + 2)
+            width = max(width, len(margins.group_size[groups_of(margins, first + stratum)]) + 2)
         pool, tallies = (
             np.empty(plans[n_strata]["start"], np.uint32),
             np.zeros((3, width), np.int64),
         )
         for stratum in range(n_strata):
-            sizes, own = group_sizes(groups, first + stratum), class_sizes[case, stratum]
+            sizes = margins.group_size[groups_of(margins, first + stratum)]
+            own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
             plan = plans[stratum]
             plan["bulk"], plan["majority"] = largest(sizes), largest(own)
             if len(sizes) and sizes[plan["bulk"]] >= own[plan["majority"]]:
@@ -64,7 +65,8 @@ def count_exceedances(
             matches = 0.0
             for stratum in range(n_strata):
                 members = pool[plans[stratum]["start"] : plans[stratum + 1]["start"]]
-                sizes, own = group_sizes(groups, first + stratum), class_sizes[case, stratum]
+                sizes = margins.group_size[groups_of(margins, first + stratum)]
+                own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
                 bulk, majority = plans[stratum]["bulk"], plans[stratum]["majority"]
                 n_drawn = len(members) - (sizes[bulk] if majority < 0 else own[majority])
                 state = _shuffle_front(members, n_drawn, state)

@@ -23,7 +23,8 @@ from xiscan.kernels.compiler.bits import (
     trailing_zeros,
 )
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_bits, load
+from xiscan.kernels.compiler.lanes import as_bits
+from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
 
 _INSERTION_LIMIT = 24

@@ -6,7 +6,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_bits, filled, gather, lane_numbers, load, store
+from xiscan.kernels.compiler.lanes import as_bits, filled, lane_numbers
+from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
 from xiscan.kernels.sorting.sort import Sorted

@@ -1,4 +1,4 @@
-"""Adjust and combine p-values, as natural logarithms so that nothing underflows."""
+"""Adjust p-values, as natural logarithms so that nothing underflows."""
 
 from __future__ import annotations
 
@@ -23,12 +23,3 @@ def adjust_log_p(log_p: np.ndarray, method: str) -> np.ndarray:
         adjusted = np.minimum.accumulate(stepped[::-1])[::-1]
     log_q[order] = np.minimum(adjusted, 0.0)
     return log_q
-
-
-def weighted_simes(log_p: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Combine each column of `log_p` by the weighted Simes rule (Benjamini and Hochberg 1997).
-
-    It holds its level for tests that are independent or positively dependent.
-    """
-    spent = sum(weight * (other <= log_p) for weight, other in zip(weights, log_p, strict=True))
-    return np.minimum((log_p - np.log(spent / weights.sum())).min(axis=0), 0.0)

@@ -27,34 +27,36 @@ class RunsNull:
         self._lock = threading.Lock()
         self._of_two: dict[tuple[int, int | None], RunsNull] = {}
         n = complete_sizes.sum(keepdims=True).ravel()
+        self._n_samples = int(n[0])
         self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= _SHARED_BUDGET
 
     def log_tail(self, sizes: np.ndarray, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log P(M ≥ matches) for each gene, and whether it came from the exact distribution.
 
-        Between whole numbers it is interpolated. It is NaN for a gene with strata that would
-        take too long.
+        One gene's `sizes` may stand for all. Between whole numbers it is interpolated. It is NaN
+        for a gene with strata that would take too long.
         """
         n, fewest = np.einsum("gsc->g", sizes), np.einsum("gsc->g", np.sign(sizes))  # beats sum
         runs = np.maximum(np.minimum(n - matches, n), fewest)
         upper = np.ceil(runs).astype(np.int64)
-        log_cdf = np.full((len(n), 2), np.nan)  # at upper − 1 and at upper
+        shared = (n == self._n_samples) & self._has_table
+        if shared.all():
+            table = self._shared_table()
+            log_p = _interpolated(table.take(upper - 1), table.take(upper), upper - runs)
+            return log_p, np.ones(len(matches), bool)
 
-        shared = (n == self._complete.sum()) & self._has_table
+        sizes = np.broadcast_to(sizes, (len(matches), *sizes.shape[1:]))
+        n, shared = np.broadcast_to(n, len(matches)), np.broadcast_to(shared, len(matches))
+        log_cdf = np.full((len(n), 2), np.nan)  # at upper − 1 and at upper
         if shared.any():
             log_cdf[shared] = self._shared_table()[upper[shared, None] + np.array([-1, 0])]
         own = np.flatnonzero(~shared)
-        cheap = np.zeros(0, bool)
-        if len(own):
-            ordered = _descending(sizes[own])
-            budget = _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
-            cheap = exact_cost(ordered, upper[own]) <= budget
+        ordered = _descending(sizes[own])
+        cheap = exact_cost(ordered, upper[own]) <= _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
         if cheap.any():
             log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)
 
-        log_p, short = log_cdf[:, 1], upper - runs
-        between = short > 0
-        log_p[between] += short[between] * (log_cdf[between, 0] - log_p[between])
+        log_p = _interpolated(log_cdf[:, 0], log_cdf[:, 1], upper - runs)
         is_exact = ~np.isnan(log_p)
         if sizes.shape[1] == 1 and not cheap.all():
             rest = own[~cheap]
@@ -73,8 +75,7 @@ class RunsNull:
     def _shared_table(self) -> np.ndarray:
         with self._lock:
             if self._table is None:
-                n = int(self._complete.sum())
-                sizes = _descending(self._complete[None])
+                n, sizes = self._n_samples, _descending(self._complete[None])
                 self._table = exact_log_cdf(sizes, np.array([n], np.int64), n + 1)[0]
             return self._table
 
@@ -104,6 +105,10 @@ def exact_cost(sizes: np.ndarray, most_runs: np.ndarray) -> np.ndarray:
     n = sizes.sum(axis=2)
     widths = np.minimum(np.minimum(n, 2 * (n - sizes[:, :, 0]) + 1), spare_runs[:, :, 0])
     return cost + (widths * (np.cumsum(widths, axis=1) - widths)).sum(axis=1) / 2
+
+
+def _interpolated(below: np.ndarray, at: np.ndarray, short: np.ndarray) -> np.ndarray:
+    return at + short * (np.where(short > 0, below, at) - at)
 
 
 def _descending(sizes: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ class AutoTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return Nulls(self.context, groups, MATCHES).of_matches(totals)
+        return Nulls(self.context, groups, totals, MATCHES).of_matches()
 
 
 TEST = AutoTest

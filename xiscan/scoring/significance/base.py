@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from xiscan.columns import Column, PMethod
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.against_rest import count_against_rest
 from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.nulls.margins import Margins
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.settings import Settings
@@ -42,19 +44,38 @@ class Context:
 
     @property
     def compares_rank_sums(self) -> bool:
-        """Whether a shift is tested by `pooled_rank_test`, rather than as a quadratic statistic."""
+        """Whether a shift is tested by pooled rank sums, rather than as a quadratic statistic."""
         return self.n_sides == 2 or len(self.stratum_sizes) > 1 or self.aligned
 
-    def class_sizes(self, groups: Groups) -> np.ndarray:
-        """Cases × strata × classes, for one tile."""
+    def margins(self, groups: Groups, totals: np.ndarray) -> Margins:
+        """Those of one tile's cases, whose TOTALS these are."""
+        if totals["n"].min() == self._n_samples:
+            return Margins(groups.first_group, groups.size, *self._complete_sides)
         sizes = groups.class_sizes.reshape(-1, *self.stratum_sizes.shape)
+        return Margins(groups.first_group, groups.size, *self._sides(sizes))
+
+    @cached_property
+    def largest_stratum(self) -> int:
+        return int(self.stratum_sizes.sum(axis=1).max())
+
+    @cached_property
+    def _n_samples(self) -> int:
+        return int(self.stratum_sizes.sum())
+
+    @cached_property
+    def _complete_sides(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._sides(self.stratum_sizes[None])
+
+    def _sides(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A Margins' class sizes and samples, from genes × strata × classes."""
+        n_samples = np.einsum("gsc->gs", sizes)  # quicker than sum
         if not self.against_rest:
-            return sizes
+            return sizes[:, None], n_samples
         n_genes, n_strata, n_classes = sizes.shape
         sides = np.empty((n_genes, n_classes, n_strata, 2), np.int64)
         sides[..., 0] = sizes.transpose(0, 2, 1)
-        np.subtract(sizes.sum(axis=2)[:, None], sides[..., 0], out=sides[..., 1])
-        return sides.reshape(-1, n_strata, 2)
+        np.subtract(n_samples[:, None], sides[..., 0], out=sides[..., 1])
+        return sides, n_samples
 
     def totals(self, groups: Groups) -> np.ndarray:
         """The TOTALS of one tile's cases."""
@@ -68,17 +89,19 @@ class Context:
         return totals
 
     def runs_log_tail(
-        self, class_sizes: np.ndarray, matches: np.ndarray, cases: np.ndarray
+        self, margins: Margins, matches: np.ndarray, cases: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """`RunsNull.log_tail` for some of a tile's cases."""
+        sizes = margins.class_sizes
         if not self.against_rest:
-            return self.runs.log_tail(class_sizes[cases], matches[cases])
+            return self.runs.log_tail(sizes[cases if len(sizes) > 1 else [0], 0], matches[cases])
         log_p, is_exact = np.empty(len(cases)), np.empty(len(cases), bool)
-        classes = cases % self.stratum_sizes.shape[1]
+        genes, classes = np.divmod(cases, sizes.shape[1])
         order = np.argsort(classes, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
-            runs = self.runs.of_two(int(classes[own[0]]))
-            log_p[own], is_exact[own] = runs.log_tail(class_sizes[cases[own]], matches[cases[own]])
+            j = int(classes[own[0]])
+            of_class = sizes[genes[own] if len(sizes) > 1 else [0], j]
+            log_p[own], is_exact[own] = self.runs.of_two(j).log_tail(of_class, matches[cases[own]])
         return log_p, is_exact
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from xiscan.columns import Column, PMethod, Scale
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.rank_scores import RankStatistic
-from xiscan.kernels.sorting.regroup import bin_groups
-from xiscan.scoring.formulas.multiple_testing import weighted_simes
+from xiscan.kernels.nulls.simes import weighted_simes
 from xiscan.scoring.significance.base import Context, Test
 from xiscan.scoring.significance.nulls import PART, Nulls
 from xiscan.settings import Settings
@@ -21,6 +25,7 @@ BROAD = RankStatistic(np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.4]), False)
 LEVEL = RankStatistic(np.ones(1), False)
 # The broad statistic contains the shift, so it is named only if it does clearly better.
 _LOG_BROAD_HANDICAP = np.log(3)
+_ROUNDING = 1e-9  # of scales with the same p-value, as for a rare gene, the first is named
 _NARROWEST_BIN = 8
 _BIN_GROWTH = 4
 _FEWEST_BINS = 8
@@ -35,11 +40,16 @@ class MultiscaleTest(Test):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._widths = _bin_widths(int(context.stratum_sizes.sum(axis=1).max()))
+        self._widths = np.array(_bin_widths(context.largest_stratum), np.int64)
         scales = [Scale.shift, Scale.broad, Scale.adjacent, *[Scale.local] * len(self._widths)]
         shares = SHARES if len(context.stratum_sizes) == 1 else SHARES_WITH_STRATA
         self._scales = np.array(scales, np.int8)
-        self._weights = np.array([shares[scale] / scales.count(scale) for scale in scales])
+        weights = np.array([shares[scale] / scales.count(scale) for scale in scales])
+        self._weights = weights / weights.sum()
+        handicaps = _ROUNDING * np.arange(len(scales)) + _LOG_BROAD_HANDICAP * (
+            self._scales == Scale.broad
+        )
+        self._handicaps = handicaps[:, None]
         self._strongest = np.zeros(context.n_genes, np.int8)
 
     @classmethod
@@ -53,39 +63,45 @@ class MultiscaleTest(Test):
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, PMethod]:
-        nulls = Nulls(self.context, groups, PART)
-        log_p = self._parts(nulls, groups, totals)
-        handicaps = _LOG_BROAD_HANDICAP * (self._scales == Scale.broad)
-        self._strongest[genes] = self._scales[(log_p + handicaps[:, None]).argmin(axis=0)]
-        return nulls.with_margin(weighted_simes(log_p, self._weights)), PMethod.multiscale
+        nulls = Nulls(self.context, groups, totals, PART)
+        log_p, combined = np.empty((len(self._scales), len(totals))), np.empty(len(totals))
+        for part, found in enumerate(self._parts(nulls, groups, len(totals))):
+            log_p[part] = found
+            np.minimum(
+                nulls.log_to_beat, found - math.log(self._weights[part]), out=nulls.log_to_beat
+            )
+        weighted_simes(log_p, self._weights, combined)
+        if not self.context.against_rest:  # markers have no such column
+            self._strongest[genes] = self._scales[(log_p + self._handicaps).argmin(axis=0)]
+        return nulls.with_margin(combined), PMethod.multiscale
 
     def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         return {**super().finish(tested, totals), "scale": self._strongest[tested]}
 
-    def _parts(self, nulls: Nulls, groups: Groups, totals: np.ndarray) -> np.ndarray:
-        """Scales × cases of log p. The likeliest to be best come first, which spares the others."""
-        context, log_p = self.context, np.empty((len(self._scales), len(totals)))
-        best = np.zeros(len(totals))
-        widths, log_weights = iter(self._widths), np.log(self._weights / self._weights.sum())
-        for part, scale in enumerate(self._scales):
-            nulls.log_to_beat = best
-            if scale == Scale.shift and context.compares_rank_sums:
-                log_p[part], _ = nulls.of_pooled_ranks()
-            elif scale in (Scale.shift, Scale.broad):
-                log_p[part], _ = nulls.of_rank_scores(LEVEL if scale == Scale.shift else BROAD)
-            elif scale == Scale.adjacent:
-                log_p[part], _ = nulls.of_matches(totals)
-            else:
-                finer, groups = groups, context.buffers.groups_like(f"bins {part % 2}", groups)
-                bin_groups(finer, next(widths), groups)
-                # Where no groups were merged, as in many count genes, the p-value is the same.
-                merged = (finer.first_group - groups.first_group)[:: len(context.stratum_sizes)]
-                changed = merged[1:] > merged[:-1]
-                found, _ = nulls.with_groups(groups).of_matches(context.totals(groups), changed)
-                is_new = np.repeat(changed, len(totals) // len(changed))
-                log_p[part] = np.where(is_new, found, log_p[part - 1])
-            best = np.minimum(best, log_p[part] - log_weights[part])
-        return log_p
+    def _parts(self, nulls: Nulls, groups: Groups, n_cases: int) -> Iterator[np.ndarray]:
+        """Each scale's log p. The likeliest to be best come first, which spares the others."""
+        is_pooled = self.context.compares_rank_sums
+        broad, level = nulls.rank_shapes(BROAD, with_level=not is_pooled)
+        yield (nulls.of_pooled_ranks() if is_pooled else nulls.of_shapes(LEVEL, level))[0]
+        yield nulls.of_shapes(BROAD, broad)[0]
+        yield (log_p := nulls.of_matches()[0])
+        if not len(self._widths):
+            return
+        finer, n_strata = groups.first_group, len(self.context.stratum_sizes)
+        for first, sizes, matches in zip(*self._bins(groups, n_cases), strict=True):
+            # Where no groups were merged, as in many count genes, the p-value is the same.
+            merged, finer = (finer - first)[::n_strata], first
+            changed = merged[1:] > merged[:-1]
+            found, _ = nulls.of_binned_matches(first, sizes, matches, changed)
+            yield (log_p := np.where(np.repeat(changed, n_cases // len(changed)), found, log_p))
+
+    def _bins(self, groups: Groups, n_cases: int) -> Bins:
+        n_widths, room = len(self._widths), int(groups.first_group[-1]) + 2 * LANES
+        sizes = self.context.buffers.array("bin sizes", n_widths * room, np.uint32)
+        first = np.empty((n_widths, len(groups.first_group)), np.int64)
+        bins = Bins(first, sizes.reshape(n_widths, room), np.zeros((n_widths, n_cases)))
+        count_in_bins(groups, self._widths, len(self.context.stratum_sizes), bins)
+        return bins
 
 
 def _bin_widths(n: int) -> list[int]:

@@ -48,9 +48,10 @@ class PermutationTest(Test):
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, PMethod]:
         draws, reached = self.context.settings.permutations, np.zeros(len(totals), np.int64)
-        sizes, cases = self.context.class_sizes(groups), np.flatnonzero(totals["n_varying_strata"])
+        margins = self.context.margins(groups, totals)
+        cases = np.flatnonzero(totals["n_varying_strata"])
         observed, seeds = totals["matches"].copy(), self.context.seeds[genes]
-        count_exceedances(groups, sizes, cases, observed, seeds, draws, reached)
+        count_exceedances(margins, cases, observed, seeds, draws, reached)
         return np.log((1 + reached) / (1 + draws)), PMethod.permutation
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import KRUSKAL, KRUSKAL_WALLIS, RANK_SUM, Nulls
+from xiscan.scoring.significance.nulls import KRUSKAL, KRUSKAL_WALLIS, POOLED, Nulls
 from xiscan.settings import Settings
 
 
@@ -27,8 +27,9 @@ class ShiftTest(Test):
         self, genes: slice, groups: Groups, totals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         if self.context.compares_rank_sums:
-            return Nulls(self.context, groups, RANK_SUM).of_pooled_ranks()
-        return Nulls(self.context, groups, KRUSKAL).of_rank_scores(KRUSKAL_WALLIS)
+            return Nulls(self.context, groups, totals, POOLED).of_pooled_ranks()
+        nulls = Nulls(self.context, groups, totals, KRUSKAL)
+        return nulls.of_shapes(KRUSKAL_WALLIS, nulls.rank_shapes(KRUSKAL_WALLIS)[0])
 
 
 TEST = ShiftTest

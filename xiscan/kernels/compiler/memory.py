@@ -1,0 +1,162 @@
+"""Move vectors between arrays and lanes.
+
+Unless a function says otherwise, its array needs room for the last whole vector.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from xiscan.kernels.compiler.lanes import Lanes, converted, vector_instruction, with_count
+from xiscan.kernels.compiler.registers import broadcast, call_llvm, value_at, vector_at
+
+_INDEX = ir.IntType(64)
+_ANY_ALIGNMENT = cgutils.int32_t(1)
+
+
+def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    if context.enable_boundscheck:
+        size = context.make_array(kind)(context, builder, array).nitems
+        for end in (index, builder.add(index, _INDEX(count - 1))):
+            cgutils.do_boundscheck(context, builder, end, size)
+    return vector_at(context, builder, kind, array, index, count)
+
+
+def _place_within(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    """The place of a vector that may pass the end of the array, and the lanes that do not."""
+    _place(context, builder, kind, array, index, 1)
+    left = builder.sub(context.make_array(kind)(context, builder, array).nitems, index)
+    lanes = ir.Constant(ir.VectorType(_INDEX, count), list(range(count)))
+    inside = builder.icmp_signed("<", lanes, broadcast(builder, left, count))
+    return vector_at(context, builder, kind, array, index, count), inside
+
+
+@vector_instruction
+def load(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """`count` values from a flat index of a contiguous array. The count must be a constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _place(context, builder, array, arguments[0], arguments[1], count.literal_value)
+        return builder.load(place, align=array.dtype.bitwidth // 8)
+
+    return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
+
+
+@vector_instruction
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = _place(context, builder, array, arguments[0], arguments[1], vector.count)
+        value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
+        builder.store(value, place, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, vector), emit
+
+
+@vector_instruction
+def load_within(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """As `load`, with zeros past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place, inside = _place_within(context, builder, array, *arguments[:2], count.literal_value)
+        zeros = ir.Constant(place.type.pointee, None)
+        return call_llvm(builder, "masked.load", zeros.type, [place, _ANY_ALIGNMENT, inside, zeros])
+
+    return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
+
+
+@vector_instruction
+def store_within(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """As `store`, without the lanes that lie past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place, inside = _place_within(context, builder, array, *arguments[:2], vector.count)
+        value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
+        call_llvm(builder, "masked.store", ir.VoidType(), [value, place, _ANY_ALIGNMENT, inside])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, vector), emit
+
+
+@vector_instruction
+def load_field(_: Any, records: Any, index: Any, name: Any, count: Any) -> Any:
+    """One float64 field of `count` records from `index`. Past the end, the last is repeated."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(records)(context, builder, arguments[0])
+        if context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, arguments[1], array.nitems)
+        last = builder.sub(array.nitems, _INDEX(1))
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in range(count.literal_value):
+            at = call_llvm(builder, "smin", _INDEX, [builder.add(arguments[1], _INDEX(lane)), last])
+            record, offset = builder.gep(array.data, [at]), records.dtype.offset(name.literal_value)
+            field = cgutils.get_record_member(builder, record, offset, ir.DoubleType())
+            vector = builder.insert_element(vector, builder.load(field, align=1), _INDEX(lane))
+        return vector
+
+    kinds = (records, types.int64, name, count)
+    if not isinstance(name, types.StringLiteral):
+        return None
+    return with_count(count, lambda n: (Lanes(types.float64, n)(*kinds), emit))
+
+
+@vector_instruction
+def look_up(_: Any, array: Any, places: Any) -> Any:
+    """`array[place]` for a vector of whole numbers, held as floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = builder.fptosi(arguments[1], ir.VectorType(cgutils.int32_t, places.count))
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in map(_INDEX, range(places.count)):
+            place = builder.zext(builder.extract_element(whole, lane), _INDEX)
+            _place(context, builder, array, arguments[0], place, 1)
+            value = value_at(context, builder, array, arguments[0], place)
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    return Lanes(array.dtype, places.count)(array, places), emit
+
+
+@vector_instruction
+def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, count: Any) -> Any:
+    """`array[offset + places[first + lane]]`, by plain loads, which beat most CPUs' own gather."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, shift, indices, start, _ = arguments
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        listed = _place(context, builder, places, indices, start, count.literal_value)
+        listed = builder.bitcast(listed, listed.type.pointee.element.as_pointer())
+        origin = builder.gep(context.make_array(array)(context, builder, values).data, [shift])
+        for lane in range(count.literal_value):
+            place = builder.zext(builder.load(builder.gep(listed, [_INDEX(lane)])), _INDEX)
+            if context.enable_boundscheck:
+                _place(context, builder, array, values, builder.add(shift, place), 1)
+            value = builder.load(builder.gep(origin, [place]))
+            vector = builder.insert_element(vector, value, cgutils.int32_t(lane))
+        return vector
+
+    kinds = (array, types.int64, places, types.int64, count)
+    return with_count(count, lambda n: (Lanes(array.dtype, n)(*kinds), emit))
+
+
+@vector_instruction
+def count_less(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """For each lane, how many of the `count` float32 from `array[index]` are less than it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, start, _, own = arguments
+        _place(context, builder, array, values, start, count.literal_value)
+        counts = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None)
+        for step in range(count.literal_value):
+            other = value_at(context, builder, array, values, builder.add(start, _INDEX(step)))
+            is_less = builder.fcmp_ordered("<", broadcast(builder, other, vector.count), own)
+            counts = builder.sub(counts, builder.sext(is_less, counts.type))
+        return counts
+
+    result = Lanes(types.int32, vector.count)
+    return with_count(count, lambda _: (result(array, types.int64, count, vector), emit))

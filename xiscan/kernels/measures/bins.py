@@ -1,0 +1,167 @@
+"""M on coarser ranks: neighbouring groups merged into bins, and those into wider bins."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xiscan.kernels.compiler.bits import bit_count, int64
+from xiscan.kernels.compiler.jit import helper, kernel
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane, running_sum, total
+from xiscan.kernels.compiler.memory import load, load_within, store, store_within
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups, most_groups, sample_count
+
+_SEARCH = 16  # groups compared with the edge of a bin at once
+_MOST_CELLS = 2**17  # bins × classes at once, unless one vector of classes has more
+
+
+class Bins(NamedTuple):
+    """A row for each width, narrowest first. Segment s has the bins `first[s]:first[s + 1]`."""
+
+    first: np.ndarray  # int64
+    size: np.ndarray  # uint32
+    matches: np.ndarray  # for each case; not filled in for a gene of which nothing is merged
+
+
+class Work(NamedTuple):
+    middles: np.ndarray  # for each group: twice the place of its middle
+    owners: np.ndarray  # widths × groups: the bin that takes each group, or each narrower bin
+    table: np.ndarray  # bins × some classes
+
+
+@kernel
+def count_in_bins(groups: Groups, widths: np.ndarray, n_strata: int, out: Bins) -> None:
+    """Fill `out`, whose `matches` must be zeros. A bin holds about its width in samples, and splits
+    no group. If a gene has several cases, each is one class against the rest."""
+    room = most_groups(groups.first_group) + _SEARCH
+    work = Work(
+        np.empty(room, np.uint32),
+        np.empty((len(widths), room), np.uint32),
+        np.empty(max(_MOST_CELLS, room * LANES) + LANES, np.uint32),
+    )
+    _count_in_bins(groups, widths, n_strata, work, out)
+
+
+@helper
+def _count_in_bins(
+    groups: Groups, widths: np.ndarray, n_strata: int, work: Work, out: Bins
+) -> None:
+    n_segments, n_classes = groups.class_sizes.shape
+    per_gene = out.matches.shape[1] * n_strata // n_segments
+    for scale in range(len(widths)):
+        out.first[scale, 0] = 0
+    for segment in range(n_segments):
+        sizes = groups.size[groups.first_group[segment] : groups.first_group[segment + 1]]
+        n, n_groups = sample_count(groups, segment), len(sizes)
+        for scale in range(len(widths)):
+            first = out.first[scale, segment]
+            merged = out.size[scale, first:]
+            sizes = merged[
+                : _merge(sizes, n, widths[scale], work.middles, work.owners[scale], merged)
+            ]
+            out.first[scale, segment + 1] = first + len(sizes)
+        if n_groups == 0 or (len(sizes) == n_groups and n_strata == 1):
+            continue
+        n_bins = out.first[0, segment + 1] - out.first[0, segment]
+        step = max(_MOST_CELLS // n_bins & -LANES, LANES)
+        for lowest in range(0, n_classes, step):
+            class_sizes = groups.class_sizes[segment, lowest : lowest + step]
+            row = len(class_sizes) + LANES - 1 & -LANES
+            _fill_table(groups, segment, lowest, row, n_bins, work)
+            case = segment // n_strata * per_gene + (lowest if per_gene > 1 else 0)
+            for scale in range(len(widths)):
+                sizes = out.size[scale, out.first[scale, segment] : out.first[scale, segment + 1]]
+                if scale:
+                    n_finer = out.first[scale - 1, segment + 1] - out.first[scale - 1, segment]
+                    _merge_rows(work.table, row, work.owners[scale, :n_finer])
+                matches = out.matches[
+                    scale, case : case + (len(class_sizes) if per_gene > 1 else 1)
+                ]
+                _add_matches(work.table, row, sizes, class_sizes, n, per_gene > 1, matches)
+
+
+@helper
+def _merge(
+    sizes: np.ndarray, n: int, width: int, middles: np.ndarray, owners: np.ndarray, out: np.ndarray
+) -> int:
+    """Put each group in the bin that holds its middle. Return the number of bins."""
+    below = 0
+    for g in range(0, len(sizes), LANES):
+        own = load_within(sizes, g, LANES)
+        within = running_sum(own)
+        store(middles, g, within + within - own + 2 * below)
+        below += lane(within, LANES - 1)
+    store(middles, len(sizes), filled(np.int32(2**31 - 1), _SEARCH))
+    # Equal bins, so that the last is not a remnant.
+    doubled = 2 * (n / max((2 * n + width) // (2 * width), 1))
+    group = n_bins = below = edges = 0
+    while group < len(sizes):
+        middle, start, edges = float(middles[np.uint64(group)]), group, edges + 1
+        if not (edges - 1) * doubled + 0.25 < middle < edges * doubled - 0.25:
+            edges = int(middle / doubled) + 1  # seldom needed, and the next bin would wait for it
+        limit, passed = int(np.ceil(edges * doubled)), _SEARCH
+        while passed == _SEARCH:
+            store(owners, group, filled(np.int32(n_bins), _SEARCH))
+            passed = bit_count(as_bits(load(middles, group, _SEARCH) < limit))
+            group += passed
+        group = max(group, start + 1)
+        last = np.uint64(group - 1)
+        above = (int64(middles[last]) + sizes[last]) >> 1
+        out[n_bins], below, n_bins = above - below, above, n_bins + 1
+    return n_bins
+
+
+@helper
+def _fill_table(
+    groups: Groups, segment: int, lowest: int, row: int, n_bins: int, work: Work
+) -> None:
+    """Count the classes from `lowest` in the narrowest bins."""
+    table, bin_of, first = work.table, work.owners[0], groups.first_group[segment]
+    classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
+    for cell in range(0, n_bins * row, LANES):
+        store(table, cell, filled(np.int32(0), LANES))
+    for entry in range(
+        groups.first_entry[first], groups.first_entry[groups.first_group[segment + 1]]
+    ):
+        j = np.uint64(classes[entry] - lowest)
+        if j < np.uint64(row):
+            table[np.uint64(bin_of[np.uint64(owners[entry] - first)] * row) + j] += counts[entry]
+
+
+@helper
+def _merge_rows(table: np.ndarray, row: int, owners: np.ndarray) -> None:
+    """In place, since no row's owner comes after it."""
+    for j in range(0, row, LANES):
+        counts = load(table, j, LANES)
+        for finer in range(1, len(owners)):
+            counts = counts * int64(owners[finer] == owners[finer - 1]) + load(
+                table, finer * row + j, LANES
+            )
+            store(table, owners[finer] * row + j, counts)
+
+
+@helper
+def _add_matches(
+    table: np.ndarray,
+    row: int,
+    sizes: np.ndarray,
+    class_sizes: np.ndarray,
+    n: int,
+    against_rest: bool,
+    out: np.ndarray,
+) -> None:
+    """As `count_matches` and `count_against_rest` do."""
+    for j in range(0, row, LANES):
+        matches = shares = filled(0.0, LANES)
+        for b in range(len(sizes)):
+            counts = as_floats(load(table, b * row + j, LANES))
+            partners, shares = counts - 1.0 + shares, counts * (1 / np.int32(sizes[b]))
+            matches += partners * shares
+        if against_rest:
+            ends = shares + as_floats(load(table, j, LANES)) / sizes[0]
+            mismatches = 2.0 * (as_floats(load_within(class_sizes, j, LANES)) - matches) - ends
+            store_within(out, j, load_within(out, j, LANES) + ((n - 1.0) - mismatches))
+        else:
+            out[0] += total(matches)
