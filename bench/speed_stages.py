@@ -14,7 +14,7 @@ from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import Sorter
+from xiscan.scoring.sorter import NO_CODES, Sorter
 from xiscan.scoring.tiles import cut_into_tiles
 
 
@@ -34,7 +34,7 @@ def _stage_times(matrix, labels, repeats):
     sizes = label.class_sizes[None]
     in_cache = {
         "sort": sort,
-        "tabulate ties": partial(tabulate, sort()[0], label.codes, sizes, groups),
+        "tabulate ties": partial(tabulate, sort()[0], NO_CODES, sizes, groups),
         "count matches": partial(count_matches, groups, totals, np.zeros((n, n_classes))),
         "null moments": partial(
             matches_shape,

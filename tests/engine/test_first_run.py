@@ -15,7 +15,7 @@ from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 
 ENOUGH = first_run.SECOND_PROCESS_BYTES
-DEFAULT = ["sort_genes", "count_matches", "knn_variance", "transpose"]
+DEFAULT = ["sort_genes", "count_matches", "knn_variance", "load_genes"]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def contrasts_of(block, codes, strata, reference, **given):
         if segments is None:
             return None
         groups = buffers.groups(name, len(segments.n_sorted), sizes.shape[1], len(segments.values))
-        tabulate(segments, design.labels[0].codes, sizes, groups)
+        tabulate(segments, sorter.codes_to_look_up(design.labels[0].codes), sizes, groups)
         return groups
 
     for genes, tile in cut_into_tiles(block, 50_000, buffers):

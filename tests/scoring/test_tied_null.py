@@ -20,7 +20,7 @@ from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import Sorter
+from xiscan.scoring.sorter import NO_CODES, Sorter
 from xiscan.scoring.tiles import dense_tile
 
 SMALL_GENES = [
@@ -40,7 +40,7 @@ def groups_of(x, y):
     buffers, classes = Buffers(), label(y)
     gene, _ = Sorter(Design((classes,))).sort(dense_tile(np.array([x], float)), None, buffers)
     groups = buffers.groups("groups", 1, len(classes.classes), len(x))
-    tabulate(gene, classes.codes, classes.class_sizes[None], groups)
+    tabulate(gene, NO_CODES, classes.class_sizes[None], groups)
     return groups
 
 

@@ -13,7 +13,7 @@ from xiscan.kernels.measures.neighbours import room_to_slide
 from xiscan.kernels.sorting.sort import sort_genes
 from xiscan.scoring.kernel_calls import example_calls, null_calls
 from xiscan.scoring.scorer import Scorer
-from xiscan.scoring.tiles import TRANSPOSED_TYPES
+from xiscan.scoring.tiles import LOADED_TYPES
 
 SECOND_PROCESS_BYTES = 260 * MIB
 
@@ -50,8 +50,8 @@ def _compile_in_two_processes(scorer: Scorer, dtype: np.dtype, sparse: bool) -> 
         theirs += ["add_crowding", "list_tails"]
     if settings.ci == "knn":
         theirs.append("knn_variance")
-    if not sparse and dtype in TRANSPOSED_TYPES:
-        theirs.append("transpose")
+    if not sparse and dtype in LOADED_TYPES:
+        theirs.append("load_genes")
     if "direction" in settings.also:
         ours.append("add_rank_sums")
     without_interval = copy.copy(scorer)

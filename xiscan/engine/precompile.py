@@ -22,7 +22,7 @@ from xiscan.scoring import panel
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
-from xiscan.scoring.tiles import TRANSPOSED_TYPES
+from xiscan.scoring.tiles import LOADED_TYPES
 from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES, flags_of
 
 _N_SAMPLES = 100
@@ -93,7 +93,7 @@ def _blocks() -> Iterator[Block]:
     strong = [_POSITIONS % 6, _POSITIONS % 3 * 9 + distinct % 9, _POSITIONS % 2 * 9 + distinct % 9]
     rare = [(_POSITIONS % 6 == 0) & (last > _POSITIONS) for last in (18, 60)]
     genes = np.array([distinct, *tied, *strong, *rare, distinct])
-    for dtype in map(np.dtype, TRANSPOSED_TYPES):
+    for dtype in map(np.dtype, LOADED_TYPES):
         dense = genes.astype(dtype)
         if dtype.kind == "f":
             dense[-1, 0] = np.nan

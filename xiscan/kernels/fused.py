@@ -14,6 +14,7 @@ from xiscan.kernels.compiler.calls import call_at
 from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.sorting.sort import Sorted, Tile
+from xiscan.kernels.sorting.transpose import Source
 
 
 def batch_values(n_samples: int) -> int:
@@ -24,6 +25,7 @@ def batch_values(n_samples: int) -> int:
 class Steps(NamedTuple):
     """The address of each kernel, or 0 to leave it out."""
 
+    load_genes: int
     sort_genes: int
     tabulate: int
     count_matches: int
@@ -52,6 +54,7 @@ def sort_and_count(
     steps: Steps,
     most_values: int,
     tile: Tile,
+    source: Source,
     samples: SampleCodes,
     neighbours: tuple[int, np.ndarray | None],
     work: Sorted,
@@ -60,22 +63,28 @@ def sort_and_count(
 ) -> None:
     """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
 
+    Unless its memory is empty, the values are in `source`, and the tile's are room for some genes.
     `neighbours` are the two settings of `knn_variance`. `work` needs offsets of its own.
     But for what is kept, it and `table` need room only for `most_values` or the longest gene.
     """
     used, classes, no_codes, class_sizes = samples
     chosen_k, room_to_slide = neighbours
     offsets, first_group, n_genes = tile.offsets, table.first_group, len(out.totals)
-    start = n_groups = 0
+    start = n_groups = origin = 0
+    loaded = 0 if len(source.memory) else n_genes
     while start < n_genes:
         base, stop = offsets[start], start + 1
-        while stop < n_genes and offsets[stop + 1] - base <= most_values:
+        if start == loaded:
+            origin, loaded = base, min(start + len(tile.values) // len(used), n_genes)
+            panel = tile.values[: offsets[loaded] - base]
+            call_at(steps.load_genes, (source, start, len(used), panel))
+        while stop < loaded and offsets[stop + 1] - base <= most_values:
             stop += 1
         n, end = stop - start, offsets[stop]
         own = work.offsets[: n + 1]
         for gene in range(n + 1):
             own[gene] = offsets[start + gene] - base
-        batch = Tile(own, tile.values[base:end], tile.samples[base:end])
+        batch = Tile(own, tile.values[base - origin : end - origin], tile.samples[base:end])
         genes = Sorted(own, work.n_sorted[:n], work.n_missing[:n], work.values, work.samples)
         groups = Groups(
             table.class_sizes[start:stop], table.n_tied[start:stop], first_group[start : stop + 1],

@@ -23,11 +23,11 @@ from xiscan.kernels.nulls.rank_sum_tails import rank_sum_tails
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.kernels.sorting.transpose import transpose
+from xiscan.kernels.sorting.transpose import load_genes
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.significance.nulls import MATCHES
-
-NO_CODES = np.empty(0, np.int32)
+from xiscan.scoring.sorter import NO_CODES
+from xiscan.scoring.tiles import no_source
 
 
 def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str, Call]:
@@ -38,17 +38,17 @@ def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str
     samples = SampleCodes(np.empty(0, np.uint8), indices, NO_CODES, groups.class_sizes)
     out = Measures(np.empty(0, TOTALS), table, np.empty(0, KNN_VARIANCE), table)
     neighbours = (0, offsets if slides else None)
-    matrix = np.empty(0, dtype)
-    matrix.flags.writeable = False
+    source = no_source(dtype)
     calls = [
-        Call(transpose, (matrix, 0, table)),
+        Call(load_genes, (source, 0, 0, tile.values)),
         Call(sort_genes, (tile, samples.used, samples.classes, genes)),
         Call(tabulate, (genes, NO_CODES, samples.class_sizes, groups)),
         Call(count_matches, (groups, out.totals, out.excess)),
         Call(knn_variance, (groups, *neighbours, out.knn_variance)),
         Call(add_rank_sums, (groups, out.rank_sums)),
         Call(
-            sort_and_count, (Steps(0, 0, 0, 0, 0), 0, tile, samples, neighbours, genes, groups, out)
+            sort_and_count,
+            (Steps(0, 0, 0, 0, 0, 0), 0, tile, source, samples, neighbours, genes, groups, out),
         ),
     ]
     return {call.kernel.__name__: call for call in calls}
@@ -78,12 +78,19 @@ def null_calls() -> dict[str, Call]:
 
 
 @cache
-def fused_steps(with_knn: bool, slides: bool, with_rank_sums: bool) -> Steps | None:
-    """None if this Numba does not tell where its code is. The kernels are then called in turn."""
-    calls, wanted = (
-        example_calls(slides),
-        {"knn_variance": with_knn, "add_rank_sums": with_rank_sums},
-    )
+def fused_steps(
+    with_knn: bool, slides: bool, with_rank_sums: bool, dtype: np.dtype | None
+) -> Steps | None:
+    """None if this Numba does not tell where its code is. The kernels are then called in turn.
+
+    `dtype` is that of the values that are still to be loaded, if there are any.
+    """
+    calls = example_calls(slides, np.float64 if dtype is None else dtype)
+    wanted = {
+        "knn_variance": with_knn,
+        "add_rank_sums": with_rank_sums,
+        "load_genes": dtype is not None,
+    }
     try:
         return Steps(
             *(calls[name].address() if wanted.get(name, True) else 0 for name in Steps._fields)

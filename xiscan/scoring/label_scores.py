@@ -15,11 +15,13 @@ from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.measures.subsample import subsample_variance
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.kernels.sorting.tabulate import tabulate
+from xiscan.kernels.sorting.transpose import Source
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
-from xiscan.scoring.kernel_calls import NO_CODES, fused_steps
+from xiscan.scoring.kernel_calls import fused_steps
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
+from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.status import status_of
 
 COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
@@ -48,20 +50,21 @@ class LabelScores:
         settings = self._context.settings
         needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
         one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
-        return one_form and not needs_entries and self._steps() is not None
+        return one_form and not needs_entries and self._steps(None) is not None
 
-    def _steps(self) -> Steps | None:
+    def _steps(self, dtype: np.dtype | None) -> Steps | None:
         slides = self._neighbours[1] is not None
-        return fused_steps(self._ci == "knn", slides, self._rank_sums is not None)
+        return fused_steps(self._ci == "knn", slides, self._rank_sums is not None, dtype)
 
-    def add_fused(self, genes: slice, tile: Tile, used: np.ndarray) -> None:
+    def add_fused(self, genes: slice, tile: Tile, source: Source, sorter: Sorter) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
-        buffers, sizes, steps = self._context.buffers, self._context.stratum_sizes, self._steps()
+        buffers, sizes = self._context.buffers, self._context.stratum_sizes
+        steps = self._steps(source.memory.dtype if len(source.memory) else None)
         assert steps is not None
-        totals, excess, n_values = self._totals[genes], self._excess[genes], len(tile.values)
+        totals, excess, n_values = self._totals[genes], self._excess[genes], int(tile.offsets[-1])
         rank_sums = excess[:0] if self._rank_sums is None else self._rank_sums[genes]
-        most_values = batch_values(len(used))
-        room = min(n_values, max(most_values, len(used)))
+        most_values = batch_values(len(sorter.used))
+        room = min(n_values, max(most_values, len(sorter.used)))
         groups = buffers.groups("groups", len(totals), sizes.shape[1], room)
         n_groups = n_values + len(totals) + len(groups.size)  # at most, and the spare room
         groups = groups._replace(size=buffers.array("group sizes", n_groups, np.uint32))
@@ -69,7 +72,8 @@ class LabelScores:
             steps,
             most_values,
             tile,
-            SampleCodes(used, self._codes.view(np.uint32), NO_CODES, sizes),
+            source,
+            SampleCodes(sorter.used, sorter.aliases, self._codes, sizes),
             self._neighbours,
             buffers.sorted("as given", np.empty_like(tile.offsets), room),
             groups,

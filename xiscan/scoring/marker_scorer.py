@@ -64,7 +64,8 @@ class MarkerScorer(Scorer):
     def _label_scores(self, number: int, context: Context) -> _LabelMarkers:
         reference = self._references[number]
         contrasts = None if self.design.paired else Contrasts(context, reference)
-        return _LabelMarkers(self._codes[number], context, reference, contrasts)
+        codes = self._sorter.codes_to_look_up(self._codes[number])
+        return _LabelMarkers(codes, context, reference, contrasts)
 
     def _score_paired(self, block: Block, gene_ids: Sequence[str]) -> Scores:
         step, parts = max(CELLS_AT_ONCE // self._cells_per_gene(), 1), []

@@ -13,7 +13,6 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import NO_CODE, Status
 from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import OptionError
-from xiscan.kernels.compiler.vectors import SQUARE
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import about_strata, draws_at_random
 from xiscan.scoring.detection import detected_enough
@@ -23,7 +22,7 @@ from xiscan.scoring.paired import PairedScores
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
 from xiscan.scoring.sorter import Sorter, random_keys
-from xiscan.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_into_tiles
+from xiscan.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_for_fusing, cut_into_tiles
 from xiscan.settings import Settings
 
 # Arrays with an entry for each gene. They are named as the table's columns, but for `log_p`, the
@@ -74,8 +73,7 @@ class Scorer:
         no_values = SparseBlock(
             np.zeros(2, np.int64), np.empty(0, np.int32), np.empty(0), n_samples
         )
-        n_genes = SQUARE if n_samples * SQUARE <= PANEL_VALUES else 1  # enough to be transposed
-        block = no_values if sparse else np.zeros((n_samples, n_genes), dtype).T
+        block = no_values if sparse else np.zeros((1, n_samples), dtype)
         self.score(block, ["gene"] * len(block))
 
     @property
@@ -132,7 +130,7 @@ class Scorer:
 
     def _label_scores(self, number: int, context: Context) -> Any:
         """What gathers one label's numbers; see LabelScores."""
-        return LabelScores(self._codes[number], context)
+        return LabelScores(self._sorter.codes_to_look_up(self._codes[number]), context)
 
     def _score(self, block: Block, gene_ids: Sequence[str]) -> list[Scores]:
         buffers = self._per_thread.__dict__.setdefault("buffers", Buffers())
@@ -145,14 +143,14 @@ class Scorer:
         overhead = max(sizes.size for sizes in self._sizes)
         if self.settings.ties == "random" and isinstance(block, SparseBlock):
             overhead += block.n_samples  # its zeros are put in order too
-        is_fused = len(labels) == 1 and labels[0].can_fuse
-        for genes, tile in cut_into_tiles(block, overhead, buffers, is_fused):
-            if is_fused:
-                labels[0].add_fused(genes, tile, self._sorter.used)
-                continue
-            as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)
-            for label in labels:
-                label.add(genes, as_given, ties_broken)
+        if len(labels) == 1 and labels[0].can_fuse:
+            for genes, tile, source in cut_for_fusing(block, overhead, buffers):
+                labels[0].add_fused(genes, tile, source, self._sorter)
+        else:
+            for genes, tile in cut_into_tiles(block, overhead, buffers):
+                as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)
+                for label in labels:
+                    label.add(genes, as_given, ties_broken)
         least = self.design.min_detected
         return [
             label.finish(detected_enough(block, codes != UNUSED, least) if least else None)

@@ -13,6 +13,7 @@ from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.tiles import dense_tile
 
+NO_CODES = np.empty(0, np.int32)
 _NO_ALIASES = np.empty(0, np.uint32)
 
 
@@ -35,10 +36,21 @@ class Sorter:
                 design.strata.codes[used], return_inverse=True
             )
             self.n_strata = len(present)
+        # With one label and nothing else to tell of a sample, its class can be its name.
+        self._by_class = len(design.labels) == 1 and self.n_strata == 1 and tie_seed is None
+        self.aliases = (
+            np.array(design.labels[0].codes, np.int32).view(np.uint32)
+            if self._by_class
+            else _NO_ALIASES
+        )
         self._sample_keys = None
         if tie_seed is not None:
             ids = range(len(used)) if design.sample_ids is None else design.sample_ids
             self._sample_keys = random_keys(ids, tie_seed, b"sample")
+
+    def codes_to_look_up(self, codes: np.ndarray) -> np.ndarray:
+        """What `tabulate` needs of a label's codes, for genes that were sorted here."""
+        return NO_CODES if self._by_class else codes
 
     def sort(
         self, tile: Tile, gene_keys: np.ndarray, buffers: Buffers
@@ -56,7 +68,7 @@ class Sorter:
 
     def _sort(self, name: str, tile: Tile, buffers: Buffers) -> Sorted:
         genes = buffers.sorted(name, tile.offsets, len(tile.values))
-        sort_genes(tile, self.used, _NO_ALIASES, genes)
+        sort_genes(tile, self.used, self.aliases, genes)
         return genes
 
     def _split(self, name: str, genes: Sorted, buffers: Buffers) -> Sorted:

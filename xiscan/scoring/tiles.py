@@ -6,30 +6,54 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
+from numpy.typing import DTypeLike
 
 from xiscan.blocks import EXACT_IN_FLOAT, Block, SparseBlock
 from xiscan.errors import XiscanError
-from xiscan.kernels.compiler.vectors import SQUARE
 from xiscan.kernels.sorting.sort import Tile
-from xiscan.kernels.sorting.transpose import transpose
+from xiscan.kernels.sorting.transpose import Source, load_genes
 from xiscan.scoring.buffers import Buffers
 
 TILE_VALUES = 400_000
 # A transposed panel spans whole cache lines of each sample, unless samples are very many.
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
-TRANSPOSED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
+_CACHED_VALUES = 50_000  # a panel of this many stays in a core's own cache
+_FUSED_VALUES = 2_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
+LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
 
-def cut_into_tiles(
-    block: Block, overhead: int, buffers: Buffers, is_fused: bool = False
-) -> Iterator[tuple[slice, Tile]]:
-    """Each tile with its genes. A gene counts as its stored values plus `overhead`.
+def cut_into_tiles(block: Block, overhead: int, buffers: Buffers) -> Iterator[tuple[slice, Tile]]:
+    """Each tile with its genes. A gene counts as its stored values plus `overhead`."""
+    return _tiles(block, overhead, TILE_VALUES, buffers)
 
-    The fused kernel keeps much less for each value, so its tiles can be larger and fewer.
-    """
-    most_values = TILE_VALUES * (2 if is_fused else 1)
+
+def cut_for_fusing(
+    block: Block, overhead: int, buffers: Buffers
+) -> Iterator[tuple[slice, Tile, Source]]:
+    """For `sort_and_count`. It keeps little of each value, so its tiles are larger and fewer."""
+    if isinstance(block, SparseBlock) or not _can_load(block):
+        for genes, tile in _tiles(block, overhead, 2 * TILE_VALUES, buffers):
+            yield genes, tile, no_source(np.float64)
+        return
+    n_genes, n_samples = block.shape
+    per_panel = max(_CACHED_VALUES // n_samples // 16 * 16, _least_panel(block))
+    per_tile = max(_FUSED_VALUES // (n_samples + 8 * overhead) // per_panel, 1) * per_panel
+    room = buffers.array("panel", min(per_panel, n_genes) * n_samples, np.float64)
+    for start in range(0, n_genes, per_tile):
+        genes = block[start : start + per_tile]
+        offsets = np.arange(len(genes) + 1, dtype=np.int64) * n_samples
+        yield slice(start, start + len(genes)), Tile(offsets, room, _ALL_SAMPLES), _source_of(genes)
+
+
+def no_source(dtype: DTypeLike) -> Source:
+    return Source(as_strided(np.empty(0, dtype), writeable=False), 0, 0)
+
+
+def _tiles(
+    block: Block, overhead: int, most_values: int, buffers: Buffers
+) -> Iterator[tuple[slice, Tile]]:
     if isinstance(block, SparseBlock):
         return _sparse_tiles(block, overhead, most_values, buffers)
     return _dense_tiles(block, overhead, most_values, buffers)
@@ -45,11 +69,7 @@ def _dense_tiles(
 ) -> Iterator[tuple[slice, Tile]]:
     n_genes, n_samples = block.shape
     per_tile = max(most_values // (n_samples + overhead), 1)
-    per_panel = per_tile
-    if _is_sample_major(block):
-        per_panel *= max(
-            min(-(-_PANEL_GENES // per_tile), PANEL_VALUES // n_samples // per_tile), 1
-        )
+    per_panel = per_tile * max(_least_panel(block) // per_tile, 1)
     for start in range(0, n_genes, per_panel):
         panel = _load_panel(block[start : start + per_panel], buffers)
         for first in range(0, len(panel), per_tile):
@@ -57,28 +77,35 @@ def _dense_tiles(
             yield slice(start + first, start + first + len(values)), dense_tile(values)
 
 
-def _is_sample_major(block: np.ndarray) -> bool:
-    gene_stride, sample_stride = block.strides
-    return (
-        block.dtype in TRANSPOSED_TYPES
-        and block.flags.aligned
-        and min(block.shape) >= SQUARE
-        and gene_stride == block.itemsize < sample_stride
-    )
+def _least_panel(block: np.ndarray) -> int:
+    """In genes."""
+    is_sample_major = block.strides[0] == block.itemsize
+    return max(min(_PANEL_GENES, PANEL_VALUES // block.shape[1]), 1) if is_sample_major else 1
 
 
-def _load_panel(source: np.ndarray, buffers: Buffers) -> np.ndarray:
-    panel = buffers.array("panel", source.size, np.float64).reshape(source.shape)
-    if _is_sample_major(source):
-        row_stride = source.strides[1] // source.itemsize
-        extent = row_stride * (source.shape[1] - 1) + len(source)
-        memory = as_strided(source, (extent,), (source.itemsize,), writeable=False)
-        transpose(memory, row_stride, panel)
-    else:
-        np.copyto(panel, source)
-    if _may_lose_digits(source, panel):
-        for gene, given in enumerate(source):
+def _can_load(block: np.ndarray) -> bool:
+    """Whether `load_genes` can read it, and keeps every digit."""
+    in_order = all(stride >= 0 and stride % block.itemsize == 0 for stride in block.strides)
+    is_plain = block.dtype in LOADED_TYPES and block.flags.aligned and block.size > 0 and in_order
+    return is_plain and not _may_lose_digits(block)
+
+
+def _source_of(block: np.ndarray) -> Source:
+    gene_stride, sample_stride = (stride // block.itemsize for stride in block.strides)
+    extent = gene_stride * (len(block) - 1) + sample_stride * (block.shape[1] - 1) + 1
+    memory = as_strided(block, (extent,), (block.itemsize,), writeable=False)
+    return Source(memory, gene_stride, sample_stride)
+
+
+def _load_panel(genes: np.ndarray, buffers: Buffers) -> np.ndarray:
+    panel = buffers.array("panel", genes.size, np.float64).reshape(genes.shape)
+    if _can_load(genes):
+        load_genes(_source_of(genes), 0, genes.shape[1], panel.ravel())
+    elif _may_lose_digits(genes):
+        for gene, given in enumerate(genes):
             panel[gene] = _keep_apart(given)
+    else:
+        np.copyto(panel, genes)
     return panel
 
 
@@ -101,7 +128,7 @@ def _sparse_tiles(
             raise XiscanError(
                 "The sparse matrix is damaged: its indices do not fit its shape. Write it again."
             )
-        if _may_lose_digits(given, values):
+        if _may_lose_digits(given):
             for gene in range(stop - start):
                 own = slice(bounds[gene], bounds[gene + 1])
                 implied_zeros = np.zeros(int(len(given[own]) < block.n_samples), given.dtype)
@@ -110,19 +137,18 @@ def _sparse_tiles(
         start = stop
 
 
-def _may_lose_digits(given: np.ndarray, converted: np.ndarray) -> bool:
+def _may_lose_digits(given: np.ndarray) -> bool:
     if given.dtype.kind == "f":
         return given.dtype.itemsize > 8
     if given.dtype.itemsize < 8 or given.size == 0:
         return False
-    return bool(max(converted.max(), -converted.min()) >= EXACT_IN_FLOAT)
+    return max(int(given.max()), -int(given.min())) >= EXACT_IN_FLOAT
 
 
 def _keep_apart(gene: np.ndarray) -> np.ndarray:
     """Floats in the same order, with the same ties and as nearly as can be the same distances."""
-    converted = gene.astype(np.float64)
-    if not _may_lose_digits(gene, converted):
-        return converted
+    if not _may_lose_digits(gene):
+        return gene.astype(np.float64)
     distinct, position = np.unique(gene, return_inverse=True)
     if distinct[0] > 0:
         distinct = distinct - distinct[0]

@@ -33,7 +33,7 @@ from xiscan.kernels.compiler.lanes import (
     total,
     where,
 )
-from xiscan.kernels.compiler.memory import load, look_up, store
+from xiscan.kernels.compiler.memory import add_at, load, look_up, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import most_groups
 from xiscan.kernels.measures.polynomials import new_midranks
@@ -300,10 +300,9 @@ def _bin_gains(
             is_counted, rates * lesser(greater(place - (_FIRST_BIN - 1), 0.0), 1.0), 0.0
         )
         upper, n_counted = counted * (place - floor(place)), bit_count(as_bits(is_counted))
-        for k in range(n_counted):
-            below = int(lane(place, k))
-            event[np.uint64(below)] += lane(counted, k) - lane(upper, k)
-            event[np.uint64(below + 1)] += lane(upper, k)
+        add_at(event, place, counted - upper)
+        add_at(event, place + 1.0, upper)
+        below = int(lane(place, n_counted - 1)) if n_counted else below
         by_gain = counted * gain
         mean, variance, third = (
             mean + by_gain,

@@ -3,9 +3,10 @@
 Zeros are never sorted, in dense input either: they are whatever is left of each class. So a
 sparse gene costs its non-zeros, and takes the same path as its dense form from here on.
 
-Each value becomes a 32-bit item for the sorting network: its position, under the leading bits of
-its place in the range that the gene really spans. Long runs that those bits leave tied are sorted
-again on their own range, and one insertion pass settles the rest.
+Each value becomes a 32-bit item for the sorting network. Counts, and most float32, fit in one whole
+beside their sample's name. Other values keep only their leading bits, beside their position. Long
+runs that those bits leave tied are sorted again on their own range, and one insertion pass settles
+the rest.
 """
 
 from __future__ import annotations
@@ -17,21 +18,19 @@ import numpy as np
 from xiscan.kernels.compiler.bits import (
     bit_count,
     bit_length,
-    float_bits,
     int64,
-    prefetch,
     trailing_zeros,
 )
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import as_bits
 from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
+from xiscan.kernels.sorting.keys import Survey, exact_key_bits, make_items, read_items, survey
 
 _INSERTION_LIMIT = 24
 _FEW = 32  # items that are quicker to rank by counting than to pass through the network
 _RUN = np.dtype([("start", np.int64), ("stop", np.int64)])
 _ONE = np.uint64(1)
-_MAGNITUDE = 2**63 - 1
 
 
 class Tile(NamedTuple):
@@ -53,6 +52,17 @@ class Sorted(NamedTuple):
     samples: np.ndarray  # uint32
 
 
+class Work(NamedTuple):
+    """Room for one gene."""
+
+    values: np.ndarray
+    samples: np.ndarray
+    listed: np.ndarray  # the aliases of a sparse gene's samples
+    positions: np.ndarray  # 0, 1, 2, ...
+    items: np.ndarray
+    runs: np.ndarray  # a stack of the stretches of the output that are still to be sorted
+
+
 @kernel
 def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted) -> None:
     """Sort each gene into `out`, over the samples for which `used` (uint8) is set.
@@ -61,58 +71,57 @@ def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted) -
     alias, that spares a later look-up.
     """
     room = len(used) + 1
-    values, samples = np.empty(room, np.float64), np.empty(room, np.uint32)
-    items, listed = np.empty(room + 2 * BLOCK, np.uint32), np.empty(room, np.uint32)
-    runs = np.empty(room // _INSERTION_LIMIT + 1, _RUN)
-    _sort_tile(tile, used, aliases, out, values, samples, listed, items, runs)
+    work = Work(
+        np.empty(room, np.float64),
+        np.empty(room, np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(room + 2 * BLOCK, np.uint32),
+        np.empty(room // _INSERTION_LIMIT + 1, _RUN),
+    )
+    _sort_tile(tile, used, aliases, out, work)
 
 
 @helper
-def _sort_tile(
-    tile: Tile,
-    used: np.ndarray,
-    aliases: np.ndarray,
-    out: Sorted,
-    values: np.ndarray,
-    samples: np.ndarray,
-    listed: np.ndarray,
-    spare_items: np.ndarray,
-    runs: np.ndarray,
-) -> None:
-    """The arguments after `out` are working room for one gene."""
+def _sort_tile(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted, work: Work) -> None:
     offsets, all_values, all_samples = tile
+    values, samples, listed, positions, spare_items, _ = work
     is_dense, has_aliases = len(all_samples) == 0, len(aliases) > 0
     items = spare_items[-int64(spare_items.ctypes.data) % 64 // 4 :]  # a vector is one cache line
-    all_used = np.uint8(1)
+    all_used, any_name = np.uint8(1), np.uint32(0 if has_aliases else len(used))
     for sample in range(len(used)):
         all_used = np.uint8(all_used & used[sample])
-    for sample in range(len(used) if is_dense else 0):
-        listed[sample] = sample
+    for sample in range(len(aliases)):
+        any_name = np.uint32(any_name | (aliases[sample] if used[sample] else 0))
+    for position in range(len(used) if is_dense else min(len(used), len(all_samples))):
+        positions[position] = position
 
     for gene in range(len(offsets) - 1):
         start, stop = offsets[gene], offsets[gene + 1]
-        names = owners = listed if is_dense else all_samples[start:stop]
+        names = owners = positions if is_dense else all_samples[start:stop]
         if has_aliases:
             names = aliases if is_dense else listed
             for i in range(0 if is_dense else len(owners)):
                 listed[i] = aliases[owners[i]]
-        slot_values, slot_samples = out.values[start:stop], out.samples[start:stop]
-        given, n, n_missing = all_values[start:stop], stop - start, 0
-        if not all_used or _count_non_zeros(given) < n:
-            n_missing = _list_missing(given, owners, names, used, slot_samples)
+        given, n_missing = all_values[start:stop], 0
+        found = survey(given)
+        n, is_all_wanted = found.n_non_zeros, all_used and not found.has_nan
+        # A few zeros are quicker to sort to the end than to take out.
+        if not is_all_wanted or (n < len(given) and (n <= _FEW or 4 * n < 3 * len(given))):
+            if found.has_nan:
+                n_missing = _list_missing(given, owners, names, used, out.samples[start:stop])
             n = _gather(given, owners, names, used, all_used, values, samples)
             given, names = values[:n], samples
+            found = found if is_all_wanted else survey(given)
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
-        following = all_values[stop:]
-        _sort(given, names, slot_values, slot_samples, values, samples, items, runs, following)
-
-
-@helper
-def _count_non_zeros(values: np.ndarray) -> int:
-    count = 0
-    for i in range(len(values)):
-        count += abs(values[i]) > 0
-    return count
+        to_values, to_names = out.values[start : start + n], out.samples[start : start + n]
+        name_bits = bit_length(any_name)
+        if n > _FEW and exact_key_bits(found) + name_bits <= ITEM_BITS:
+            make_items(given, found, ITEM_BITS, names, name_bits, items)
+            sort_items(items, len(given))
+            read_items(items, found, name_bits, to_values, to_names)
+        else:
+            _sort_by_leading_bits(given, names, found, to_values, to_names, items, work)
 
 
 @helper
@@ -120,10 +129,8 @@ def _list_missing(
     given: np.ndarray, owners: np.ndarray, names: np.ndarray, used: np.ndarray, slot: np.ndarray
 ) -> int:
     """Put the names of the used samples that lack a value at the end of `slot`, and count them."""
-    n_missing = any_missing = 0
+    n_missing = 0
     for i in range(len(given)):
-        any_missing |= given[i] != given[i]
-    for i in range(len(given) if any_missing else 0):
         if given[i] != given[i] and used[owners[i]]:
             n_missing += 1
             slot[len(slot) - n_missing] = names[i]
@@ -156,37 +163,33 @@ def _gather(
 
 
 @helper
-def _sort(
+def _sort_by_leading_bits(
     values: np.ndarray,
     samples: np.ndarray,
+    found: Survey,
     out_values: np.ndarray,
     out_samples: np.ndarray,
-    spare_values: np.ndarray,
-    spare_samples: np.ndarray,
     items: np.ndarray,
-    runs: np.ndarray,
-    following: np.ndarray,
+    work: Work,
 ) -> None:
-    """`runs` is a stack of the stretches of the output that are still to be sorted.
-
-    Meanwhile the `following` values are fetched from memory.
-    """
-    runs[0]["start"], runs[0]["stop"], n_runs = 0, len(values), int64(1)
-    settled = True
+    """The non-zeros fill `out_values`."""
+    runs, settled = work.runs, True
+    runs[0]["start"], runs[0]["stop"], n_runs = 0, len(out_values), 1
     while n_runs:
         n_runs -= 1
         start, stop = runs[n_runs]["start"], runs[n_runs]["stop"]
-        n = stop - start
-        part_values, part_samples = values, samples
+        n, part_values, part_samples = stop - start, values, samples
         to_values, to_samples = out_values[start:stop], out_samples[start:stop]
-        if n < len(values):
-            part_values, part_samples = spare_values[:n], spare_samples
+        if n < len(out_values):
+            part_values, part_samples = work.values[:n], work.samples
             for i in range(n):
                 part_values[i], part_samples[i] = to_values[i], to_samples[i]
-        position_bits = bit_length(n)
+            found = survey(part_values)
+        position_bits = bit_length(len(part_values))
         # A few items are compared as signed numbers, so they leave the top bit clear.
-        key_room = ITEM_BITS - position_bits - (n <= _FEW)
-        keys_are_exact = _make_items(part_values, position_bits, key_room, items)
+        key_bits = ITEM_BITS - position_bits - (n <= _FEW)
+        make_items(part_values, found, key_bits, work.positions, position_bits, items)
+        keys_are_exact = exact_key_bits(found) <= key_bits
         settled &= keys_are_exact
         if n <= _FEW:
             few = load(items, 0, _FEW)
@@ -194,41 +197,14 @@ def _sort(
                 rank = np.uint64(bit_count(as_bits(few < items[i]) & (1 << n) - 1))
                 to_values[rank], to_samples[rank] = part_values[i], part_samples[i]
             continue
-        sort_items(items, n)
+        sort_items(items, len(part_values))
         for i in range(n):
             source = np.uint64(items[i] & (1 << position_bits) - 1)
             to_values[i], to_samples[i] = part_values[source], part_samples[source]
-            prefetch(following, i)
         if not keys_are_exact:
             n_runs = _list_long_runs(items[:n], position_bits, start, runs, n_runs)
     if not settled:
-        _insertion_sort(out_values[: len(values)], out_samples)
-
-
-@helper
-def _make_items(values: np.ndarray, position_bits: int, key_room: int, items: np.ndarray) -> bool:
-    """Put each value's key above its position, and say whether the keys lose nothing."""
-    least, most, any_set, all_set = _MAGNITUDE, 0, 0, -1
-    for i in range(len(values)):
-        bits = float_bits(values[i])
-        least, most = min(least, bits & _MAGNITUDE), max(most, bits & _MAGNITUDE)
-        any_set |= bits
-        all_set &= bits
-    sign_bit = 1 if any_set < 0 <= all_set else 0
-    varying = (any_set ^ all_set) & _MAGNITUDE
-    constant_bits = trailing_zeros(varying) if varying else 0  # many, for whole numbers
-    span = max(most - least, 0)
-    needed = bit_length(span >> constant_bits) + sign_bit
-    key_bits = min(needed, key_room)
-    shift = constant_bits + needed - key_bits
-    last_negative = span >> shift
-    first_positive = last_negative + 1 if sign_bit else 0
-    for i in range(len(values)):
-        bits = float_bits(values[i])
-        step = ((bits & _MAGNITUDE) - least) >> shift
-        key = last_negative - step if bits < 0 else first_positive + step
-        items[i] = key << position_bits | i
-    return key_bits == needed
+        _insertion_sort(out_values, out_samples)
 
 
 @helper

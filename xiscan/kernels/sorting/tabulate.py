@@ -15,6 +15,7 @@ from xiscan.kernels.sorting.sort import Sorted
 _CHUNK = 64  # samples checked for ties at once, a bit each
 _ALL_END = -1
 _FEW = 12  # samples that are quicker one by one, as in the strata of a sparse gene
+_MOST_PACKED_CLASSES = 16
 _NO_CLASS = 2**31  # or more: a negative code, read as unsigned
 
 # For each byte in turn, a row of eight: how many bits are set below each bit, and where the set
@@ -246,6 +247,15 @@ def _add_small_groups(
 def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
     for j in range(len(tally)):
         tally[j] = 0
+    if len(tally) <= _MOST_PACKED_CLASSES and len(classes) > len(tally):
+        for lowest in range(0, len(tally), 8):  # a byte for each of eight classes, in one word
+            for start in range(0, len(classes), 248):
+                part, packed = classes[start : start + 248], 0
+                for i in range(len(part)):
+                    packed += (part[i] >> 3 == lowest >> 3) << (8 * (part[i] & 7))
+                for j in range(min(len(tally) - lowest, 8)):
+                    tally[lowest + j] += packed >> (8 * j) & 255
+        return
     for batch in range(len(classes) // 4):  # faster: a load can wait for the stores before it
         i = 4 * batch
         for j in (classes[i], classes[i + 1], classes[i + 2], classes[i + 3]):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, prefetch
@@ -11,10 +13,27 @@ from xiscan.kernels.compiler.vectors import SQUARE, turn_square
 _ROWS_AHEAD = 16
 
 
+class Source(NamedTuple):
+    """A dense block where it lies. Strides count values, not bytes."""
+
+    memory: np.ndarray  # read-only, from the block's first value to its last
+    gene_stride: int
+    sample_stride: int
+
+
 @plain_kernel
-def transpose(memory: np.ndarray, row_stride: int, out: np.ndarray) -> None:
-    """Set `out[gene, sample] = memory[sample * row_stride + gene]`. Needs one whole square."""
-    n_genes, n_samples = out.shape
+def load_genes(source: Source, first_gene: int, n_samples: int, out: np.ndarray) -> None:
+    """Fill `out` (float64) with whole genes, one after another."""
+    gene_stride, row_stride = source.gene_stride, source.sample_stride
+    memory, n_genes = source.memory[first_gene * gene_stride :], len(out) // n_samples
+    if gene_stride != 1 or min(n_genes, n_samples) < SQUARE:
+        for gene in range(n_genes):
+            given, own = memory[gene * gene_stride :], out[gene * n_samples :]
+            for sample in range(n_samples if row_stride == 1 else 0):
+                own[sample] = given[sample]
+            for sample in range(0 if row_stride == 1 else n_samples):
+                own[sample] = given[sample * row_stride]
+        return
     for top in range(0, n_samples, SQUARE):
         # Rows lie too far apart for the CPU to foresee them.
         for row in range(top + _ROWS_AHEAD, top + _ROWS_AHEAD + SQUARE):
@@ -23,8 +42,8 @@ def transpose(memory: np.ndarray, row_stride: int, out: np.ndarray) -> None:
         for left in range(0, n_genes, SQUARE):
             # The last square overlaps the one before.
             row, gene = min(top, n_samples - SQUARE), min(left, n_genes - SQUARE)
-            source = (row * row_stride + gene, row_stride)
-            turn_square(memory, source, out, (gene * n_samples + row, n_samples))
+            corner = (row * row_stride + gene, row_stride)
+            turn_square(memory, corner, out, (gene * n_samples + row, n_samples))
 
 
 @plain_kernel
