@@ -14,7 +14,17 @@ LAYERS = [
     {"results", "study"},
     {"io", "scoring"},
     {"kernels"},
-    {"settings", "design", "blocks", "columns", "errors", "keywords", "phrases", "_version"},
+    {
+        "settings",
+        "design",
+        "blocks",
+        "columns",
+        "errors",
+        "keywords",
+        "phrases",
+        "ordering",
+        "_version",
+    },
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

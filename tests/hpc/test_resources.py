@@ -174,7 +174,7 @@ def test_the_least_budget_that_is_accepted_is_kept(tmp_path, scored):
 @pytest.mark.parametrize("at_most", [1, 4, 1000])
 @pytest.mark.parametrize("n_genes", [1, 2, 3, 50, 20_531])
 def test_parts_cover_the_genes_and_end_small(n_genes, at_most, threads):
-    parts = plan.taper(range(n_genes), at_most, threads)
+    parts = plan.taper(range(n_genes), at_most, threads, 100)
     assert [gene for part in parts for gene in part] == list(range(n_genes))
     assert 0 < min(map(len, parts)) <= max(map(len, parts)) <= at_most
     assert len(parts) >= min(threads, n_genes)

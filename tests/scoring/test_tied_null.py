@@ -13,8 +13,9 @@ from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
 from xiscan.kernels.measures.bins import Bins, count_in_bins
-from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
+from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails

@@ -29,7 +29,11 @@ def test_the_table_is_the_releases(tmp_path, size, options):
     now, then = read(io.BytesIO(result.stdout_bytes)), read(STORED / f"{size}-{options}.tsv")
     fixed = then.columns.difference(MAY_MOVE)
     assert list(now.columns) == list(then.columns)
-    pd.testing.assert_frame_equal(now[fixed], then[fixed], check_exact=True)
+    # With strata, sums are made in another order, which can move the last of the twelve digits.
+    closeness = (
+        {"rtol": 1e-11, "atol": 0} if "--strata" in OPTIONS[options] else {"check_exact": True}
+    )
+    pd.testing.assert_frame_equal(now[fixed], then[fixed], **closeness)
 
     # No interval has zero width any more, and that of a perfect marker reaches 1.
     is_widened = (then["se"] < 0.02) | (then["ci_high"] < 0.2 * then["se"]) | (now["ci_high"] == 1)

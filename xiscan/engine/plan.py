@@ -16,6 +16,7 @@ from xiscan.errors import OptionError
 # Stored values in a part: enough to hide a task's overhead, few enough to stop promptly.
 PART_VALUES = 4_000_000
 MAX_PART_GENES = 50_000
+_LAST_PIECE_VALUES = 1_600_000
 # Cluster file systems dislike many small files.
 MAX_PARTS = 5_000
 
@@ -57,10 +58,14 @@ def split(genes: range, at_most: int, multiple_of: int = 1) -> list[range]:
     return [range(start, stop) for start, stop in pairwise([*bounds, genes.stop])]
 
 
-def taper(genes: range, at_most: int, threads: int) -> list[range]:
-    """Pieces that shrink towards the end, so that no thread is left to finish a long one alone."""
+def taper(genes: range, at_most: int, threads: int, work_per_gene: float) -> list[range]:
+    """Pieces that shrink towards the end, so that no thread is left to finish a long one alone.
+
+    The work counts in values that could be sorted meanwhile.
+    """
+    last_size = max(min(at_most // 5, int(_LAST_PIECE_VALUES / work_per_gene)), 1)
     parts: list[range] = []
-    while threads > 1 and len(genes) > threads * max(at_most // 5, 1):
+    while threads > 1 and len(genes) > threads * last_size:
         taken = min(2 * len(genes) // 3, threads * at_most)
         parts += split(genes[:taken], at_most, multiple_of=threads)
         genes = genes[taken:]

@@ -117,7 +117,8 @@ class Scan:
         elif how.client is not None:  # its workers are not known yet, and may be many
             planned = split(range(n_genes), block_genes, multiple_of=64)
         else:
-            planned = taper(range(n_genes), block_genes, min(threads, how.threads))
+            work_per_gene = self._scorer.work_per_gene(self._matrix.stored_per_gene)
+            planned = taper(range(n_genes), block_genes, min(threads, how.threads), work_per_gene)
         waiting = self._take_finished(work, planned, take) if work else planned
         if waiting:
             with on_compile(lambda: how.progress.say(COMPILING)):

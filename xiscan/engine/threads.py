@@ -23,6 +23,8 @@ class Workers(Generic[Item, Outcome]):
     def __init__(self, work: Callable[[Item], Outcome], items: Sequence[Item], count: int) -> None:
         self.stopping = threading.Event()
         self._work = work
+        # Or the first thread at work can keep this one from its CPU, and so hold up the others.
+        self._all_started = threading.Event()
         self._waiting = list(reversed(items))
         self._outstanding = len(items)
         self._finished: SimpleQueue[tuple[Item, Outcome] | BaseException] = SimpleQueue()
@@ -34,6 +36,7 @@ class Workers(Generic[Item, Outcome]):
     def __enter__(self) -> Workers[Item, Outcome]:
         for thread in self._threads:
             thread.start()
+        self._all_started.set()
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -58,6 +61,7 @@ class Workers(Generic[Item, Outcome]):
             yield finished
 
     def _serve(self) -> None:
+        self._all_started.wait(STOP_SECONDS)
         while not self.stopping.is_set():
             try:
                 item = self._waiting.pop()

@@ -92,7 +92,9 @@ def as_text(value: object) -> str:
 def as_texts(values: Any) -> list[str]:
     """Ids as a list of strings, quickly where they are strings already."""
     items = values.tolist() if hasattr(values, "tolist") else list(values)
-    return items if set(map(type, items)) <= {str} else [as_text(item) for item in items]
+    if (kinds := set(map(type, items))) <= {str}:
+        return items
+    return list(map(str if kinds == {int} else as_text, items))
 
 
 def numbered(count: int) -> list[str]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xiscan.columns import NO_CODE, Status
+from xiscan.ordering import stable_order
 from xiscan.results.rows import Rows, Text, take_rows
 from xiscan.settings import Settings
 
@@ -67,12 +68,11 @@ def ranked_order(
     `among` are the genes that the scores belong to, unless those are all, in order.
     """
     by_id = genes.by_id if among is None else np.argsort(genes.place_by_id[among])
-    tested = scores["status"][by_id] == Status.ok
-    candidates = by_id[tested]
-    by_p, by_xi = scores["log_p"][candidates], -scores["xi"][candidates]
-    # lexsort is stable, and takes the deciding key last.
-    order = np.lexsort((by_xi, by_p) if sort_by == "p" else (by_p, by_xi))
-    return np.concatenate([candidates[order], by_id[~tested]])
+    tested = scores["status"].take(by_id) == Status.ok
+    order, by_p, by_xi = by_id[tested], scores["log_p"], -scores["xi"]
+    for key in (by_xi, by_p) if sort_by == "p" else (by_p, by_xi):  # the deciding one comes last
+        order = order.take(stable_order(key.take(order)))
+    return np.concatenate([order, by_id[~tested]])
 
 
 def cut(table: Rows, n_genes: int, settings: Settings) -> Rows:

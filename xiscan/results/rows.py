@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,9 +53,9 @@ def to_frame(table: Rows) -> pd.DataFrame:
 
     def column(values: Values) -> object:
         if isinstance(values, Text):
-            words = np.array([*values.words, None], dtype=object)
+            words = np.fromiter(chain(values.words, [None]), object, len(values.words) + 1)
             # NO_CODE picks the last. From version 3, pandas has a type of its own for text.
-            return (pd.array(words, dtype="str") if has_text_type else words)[values.codes]
+            return (pd.array(words, dtype="str") if has_text_type else words).take(values.codes)
         if isinstance(values, np.ma.MaskedArray):
             return pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values))
         return values

@@ -181,7 +181,7 @@ def _rank_label(
     genes: Genes, label: str, classes: Sequence[str], scores: Scores, settings: Settings
 ) -> Rows:
     order = ranked_order(genes, scores, settings.sort_by)
-    ranked = {name: values[order] for name, values in scores.items()}
+    ranked = {name: values.take(order, axis=0) for name, values in scores.items()}
     if "position" in settings.also:
         ranked["position"] = genes.places_in_input(order)
     ranked["log_q"] = adjust_log_p(ranked["log_p"], settings.adjust)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -97,7 +98,8 @@ def least_p(cells: np.ndarray) -> float:
     same sizes have traded places."""
     log_ways = gammaln(cells + 1).sum() - gammaln(cells.sum(axis=1) + 1).sum()
     cells = cells[np.count_nonzero(cells, axis=1) > 1]
-    _, alike = np.unique(cells[:, cells.any(axis=0)], axis=1, return_counts=True)
+    columns = Counter(column.tobytes() for column in cells.T if column.any())
+    alike = np.array([*columns.values()])
     return min(math.exp(log_ways + gammaln(alike + 1).sum()), 1.0)
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from xiscan.kernels.compiler.calls import Call
 from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
 from xiscan.kernels.measures.bins import Bins, count_in_bins
-from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
 from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.measures.rank_sums import add_rank_sums
+from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls.choice import TO_LIST, choose_nulls
 from xiscan.kernels.nulls.crowding import add_crowding
 from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails

@@ -6,13 +6,17 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
+from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.fused import Measures, SampleCodes, Steps, batch_values, sort_and_count
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
-from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
+from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
 from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.measures.subsample import subsample_variance
+from xiscan.kernels.measures.top_class import find_top_classes
+from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import Source
@@ -20,7 +24,7 @@ from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
 from xiscan.scoring.kernel_calls import fused_steps
 from xiscan.scoring.significance import named_test
-from xiscan.scoring.significance.base import Context
+from xiscan.scoring.significance.base import CELLS_IN_TILE, Context
 from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.status import status_of
 
@@ -82,6 +86,36 @@ class LabelScores:
         self._class_sizes[genes] = groups.class_sizes
         self._test.add(genes, groups, totals)
 
+    def add_in_strata(self, genes: slice, whole: Sorted, strata: Strata) -> None:
+        """As `add`, for genes that are not split, if the test needs no class counts."""
+        buffers, (n_strata, n_classes) = self._context.buffers, self._context.stratum_sizes.shape
+        # Only genes with missing values need a table of strata × classes each.
+        has_gaps, n_genes = bool(whole.n_missing.any()), len(whole.n_sorted)
+        step = max(CELLS_IN_TILE // (n_strata * n_classes), 1) if has_gaps else n_genes
+        for start in range(0, n_genes, step):
+            stop = min(start + step, n_genes)
+            some = whole._replace(
+                offsets=whole.offsets[start : stop + 1],
+                n_sorted=whole.n_sorted[start:stop],
+                n_missing=whole.n_missing[start:stop],
+            )
+            own, n_segments = (
+                slice(genes.start + start, genes.start + stop),
+                (stop - start) * n_strata,
+            )
+            groups = buffers.groups("groups", n_segments * has_gaps, n_classes, 0)._replace(
+                first_group=buffers.array("first groups", n_segments + 1, np.int64),
+                size=buffers.array(
+                    "group sizes", len(whole.values) + n_segments + 2 * LANES, np.uint32
+                ),
+            )
+            rank_sums = self._excess[:0] if self._rank_sums is None else self._rank_sums[own]
+            out = StrataMeasures(
+                self._totals[own], self._excess[own], self._class_sizes[own], rank_sums
+            )
+            count_in_strata(some, strata, groups, out)
+            self._test.add(own, groups, out.totals)
+
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
         groups = self._tabulate(as_given)
         excess = self._excess[genes]
@@ -123,61 +157,53 @@ class LabelScores:
         n, status = self._as_given["n"], status_of(self._as_given)
         if detected is not None:
             status[~detected] = Status.filtered
-        tested = np.flatnonzero(status == Status.ok)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scores = {
-                "status": status,
-                "n": n.astype(np.int64),
-                "n_classes": np.count_nonzero(self._class_sizes, axis=1),
-                "tie_fraction": self._as_given["n_tied"] / n,
-            }
-            statistics = self._statistics(tested, scores["n_classes"][tested])
-        for name, values in statistics.items():
-            empty = np.nan if values.dtype.kind == "f" else NO_CODE
-            scores[name] = np.full((len(n), *values.shape[1:]), empty, values.dtype)
-            scores[name][tested] = values
-        return scores
+        n_classes, top_class = np.empty(len(n), np.int64), np.empty(len(n), np.int32)
+        find_top_classes(self._class_sizes, self._excess, n_classes, top_class)
+        with np.errstate(all="ignore"):  # in the genes that cannot be tested
+            tie_fraction = self._as_given["n_tied"] / n
+            statistics = self._statistics(n_classes) | {"top_class": top_class}
+        if len(untested := np.flatnonzero(status != Status.ok)):
+            for values in statistics.values():
+                values[untested] = np.nan if values.dtype.kind == "f" else NO_CODE
+        described = {"n": n.astype(np.int64), "n_classes": n_classes, "tie_fraction": tie_fraction}
+        return {"status": status, **described, **statistics}
 
-    def _interval(
-        self, tested: np.ndarray, totals: np.ndarray, n_classes: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        settings = self._context.settings
+    def _interval(self, n_classes: np.ndarray) -> dict[str, np.ndarray]:
+        settings, totals = self._context.settings, self._totals
         if self._ci is None:
-            return {name: np.full(len(tested), np.nan) for name in ("ci_low", "ci_high", "se")}
+            return {name: np.full(len(totals), np.nan) for name in ("ci_low", "ci_high", "se")}
         averaged = settings.ties == "average"
         if self._ci == "subsample":
-            spread = interval.fixed_spread(self._subsample_variance[tested], totals)
+            spread = interval.fixed_spread(self._subsample_variance, totals)
         elif averaged:
-            spread = interval.averaged_spread(self._knn.take(tested), totals)
+            spread = interval.averaged_spread(self._knn, totals)
         else:
-            spread = interval.fixed_spread(self._knn["paper"][tested], totals)
+            spread = interval.fixed_spread(self._knn["paper"], totals)
         widened = interval.with_least_width(spread, totals)
         ci_low, ci_high = interval.ends(widened, totals, n_classes, settings.level)
         se = (widened if averaged else spread).standard_error  # random ties keep the paper's
         return {"ci_low": ci_low, "ci_high": ci_high, "se": se}
 
-    def _statistics(self, tested: np.ndarray, n_classes: np.ndarray) -> dict[str, np.ndarray]:
-        settings, totals = self._context.settings, self._totals.take(tested)
-        n, excess = totals["n"], self._excess.take(tested, axis=0)
-        xi, z = coefficient.xi(totals), coefficient.wald_z(totals)
-        top_class = np.where(self._class_sizes[tested] > 0, excess, -np.inf).argmax(axis=1)
+    def _statistics(self, n_classes: np.ndarray) -> dict[str, np.ndarray]:
+        settings, totals, excess = self._context.settings, self._totals, self._excess
+        n, z = totals["n"], coefficient.wald_z(totals)
         columns = {
-            "xi": xi,
-            **self._interval(tested, totals, n_classes),
+            "xi": coefficient.xi(totals),
+            **self._interval(n_classes),
             "z": z,
             "p_wald": ndtr(-z),
-            "top_class": top_class.astype(np.int32),
-            **self._test.finish(tested, totals),
-            **{name: values[tested] for name, values in self._compared.items()},
+            **self._test.columns_found(),
+            **self._compared,
         }
         if "contributions" in settings.also:
             columns["contributions"] = excess / totals["pairs"][:, None]
         if "weighted" in settings.also:
             columns["xi_weighted"] = coefficient.weighted_xi(totals)
         if self._rank_sums is not None:
-            mean_ranks = self._rank_sums[tested] / self._class_sizes[tested]
-            columns["highest_class"] = np.nanargmax(mean_ranks, axis=1).astype(np.int32)
-            columns["lowest_class"] = np.nanargmin(mean_ranks, axis=1).astype(np.int32)
+            mean_ranks, is_absent = self._rank_sums / self._class_sizes, self._class_sizes == 0
+            for name, sign in (("highest_class", 1), ("lowest_class", -1)):
+                signed = np.where(is_absent, -np.inf, sign * mean_ranks)
+                columns[name] = signed.argmax(axis=1).astype(np.int32)
         if "eta2" in columns:
             columns["p_eta2"] = f_test(columns["eta2"], n, n_classes)
         if "kruskal" in columns:

@@ -42,10 +42,12 @@ class MarkerScorer(Scorer):
 
     @property
     def cost(self) -> float:
-        n_classes = sum(len(label.classes) for label in self.design.labels)
         # The engine sizes a part by this. At the second figure, its genes × classes stay under
         # half a million if a twentieth of the values are stored.
-        return max(2 * super().cost, 160 * n_classes / len(self._codes[0]))
+        return max(2 * super().cost, 160 * self._cases_per_gene() / len(self._codes[0]))
+
+    def _cases_per_gene(self) -> int:
+        return sum(len(label.classes) for label in self.design.labels)
 
     @property
     def compares_rank_sums(self) -> bool:
@@ -60,6 +62,9 @@ class MarkerScorer(Scorer):
         if self._references[0] is not None:
             return super()._cells_per_gene()
         return sum(sizes.shape[1] * (2 * len(sizes) + 8) for sizes in self._sizes)
+
+    def _counts_in_strata(self) -> bool:
+        return False
 
     def _label_scores(self, number: int, context: Context) -> _LabelMarkers:
         reference = self._references[number]

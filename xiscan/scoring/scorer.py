@@ -30,7 +30,7 @@ from xiscan.settings import Settings
 # `status`, `p_method`, `scale` and `top_class` hold codes.
 Scores = dict[str, np.ndarray]
 
-_BYTES_PER_TILE_VALUE = 64  # sorted values and tie groups, for each form of the gene
+_BYTES_PER_TILE_VALUE = 72  # sorted values, tie groups and bins, for each form of the gene
 _BYTES_PER_SAMPLE = 120  # inside the kernels
 CELLS_AT_ONCE = 500_000  # genes × strata × classes
 _BYTES_PER_CELL = 100
@@ -51,6 +51,11 @@ class Scorer:
         self._sizes = [self._stratum_sizes(label) for label in design.labels]
         self._runs = [RunsNull(sizes) for sizes in self._sizes]
         self._codes = [np.array(label.codes, np.int32) for label in design.labels]
+        self._strata = [
+            self._sorter.strata_of(*of_label)
+            for of_label in zip(self._codes, self._sizes, strict=True)
+            if self._counts_in_strata()
+        ]
         self._draws = draws_at_random(settings)
         self._per_thread = threading.local()
         self._refuse_what_cannot_be_done()
@@ -82,6 +87,13 @@ class Scorer:
         subsamples = 30 * (self.settings.ci == "subsample")
         return (1 + self.test.cost(self.settings) + subsamples) * len(self.design.labels)
 
+    def work_per_gene(self, n_stored: float) -> float:
+        """In values that could be sorted meanwhile. For a rare gene, most of it is the p-values."""
+        return n_stored * self.cost + self._cases_per_gene() * self.test.cost_of_tail
+
+    def _cases_per_gene(self) -> int:
+        return len(self.design.labels)
+
     @property
     def compares_rank_sums(self) -> bool:
         """As a Context's, for the first label."""
@@ -91,7 +103,7 @@ class Scorer:
     def working_bytes(self) -> int:
         """What one call of `score` may allocate, besides its block and its result."""
         n_samples = len(self._codes[0])
-        forms = 1 + (self.settings.ties == "random") + self.test.copies_of_gene
+        forms = 1 + (self.settings.ties == "random")
         tile = (
             max(TILE_VALUES, n_samples)
             * _BYTES_PER_TILE_VALUE
@@ -108,7 +120,8 @@ class Scorer:
             return [scorer.score(block, gene_ids)[0] for scorer in self._apart]
         if self.design.paired:
             return [self._score_paired(block, gene_ids)]
-        step = max(CELLS_AT_ONCE // self._cells_per_gene(), 1)
+        cells = self._cells_per_gene() // (self._sorter.n_strata if self._strata else 1)
+        step = max(CELLS_AT_ONCE // max(cells, 8), 1)
         if len(block) <= step:
             return self._score(block, gene_ids)
         parts = [
@@ -128,6 +141,11 @@ class Scorer:
             scores[name][scores["status"] != Status.ok] = empty
         return scores
 
+    def _counts_in_strata(self) -> bool:
+        """Whether genes need not be split into their strata."""
+        needs_tables = self.test.needs_class_counts or self.settings.ties == "random"
+        return self._sorter.n_strata > 1 and not needs_tables
+
     def _label_scores(self, number: int, context: Context) -> Any:
         """What gathers one label's numbers; see LabelScores."""
         return LabelScores(self._sorter.codes_to_look_up(self._codes[number]), context)
@@ -146,6 +164,11 @@ class Scorer:
         if len(labels) == 1 and labels[0].can_fuse:
             for genes, tile, source in cut_for_fusing(block, overhead, buffers):
                 labels[0].add_fused(genes, tile, source, self._sorter)
+        elif self._strata:
+            for genes, tile in cut_into_tiles(block, self._sorter.n_strata, buffers, is_lean=True):
+                whole = self._sorter.sort_whole(tile, buffers)
+                for label, strata in zip(labels, self._strata, strict=True):
+                    label.add_in_strata(genes, whole, strata)
         else:
             for genes, tile in cut_into_tiles(block, overhead, buffers):
                 as_given, ties_broken = self._sorter.sort(tile, keys[genes], buffers)

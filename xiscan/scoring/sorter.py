@@ -8,6 +8,8 @@ from hashlib import blake2b
 import numpy as np
 
 from xiscan.design import UNUSED, Design
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.measures.in_strata import Strata
 from xiscan.kernels.sorting.reorder import jitter_ranks, split_strata
 from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
 from xiscan.scoring.buffers import Buffers
@@ -56,7 +58,7 @@ class Sorter:
         self, tile: Tile, gene_keys: np.ndarray, buffers: Buffers
     ) -> tuple[Sorted, Sorted | None]:
         """The tile's segments as given and, if asked for, with their ties broken."""
-        as_given = self._sort("as given", tile, buffers)
+        as_given = self.sort_whole(tile, buffers)
         ties_broken = None
         if self._sample_keys is not None:
             shape = (len(gene_keys), len(self.used))
@@ -65,6 +67,17 @@ class Sorter:
             ties_broken = self._sort("ties broken", dense_tile(ranks), buffers)
             ties_broken = self._split("ties broken", ties_broken, buffers)
         return self._split("as given", as_given, buffers), ties_broken
+
+    def sort_whole(self, tile: Tile, buffers: Buffers) -> Sorted:
+        """The tile's genes as given, not split into strata."""
+        return self._sort("as given", tile, buffers)
+
+    def strata_of(self, codes: np.ndarray, stratum_sizes: np.ndarray) -> Strata:
+        """For `count_in_strata`, from one label's codes."""
+        spare = -stratum_sizes.shape[1] % LANES
+        cell_sizes = np.pad(stratum_sizes, ((0, 0), (0, spare))).astype(np.int32)
+        cell_of = np.where(codes == UNUSED, -1, self.stratum_of * cell_sizes.shape[1] + codes)
+        return Strata(cell_of.astype(np.int32), self.stratum_of, cell_sizes)
 
     def _sort(self, name: str, tile: Tile, buffers: Buffers) -> Sorted:
         genes = buffers.sorted(name, tile.offsets, len(tile.values))

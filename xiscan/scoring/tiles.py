@@ -24,17 +24,25 @@ LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts th
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
 
-def cut_into_tiles(block: Block, overhead: int, buffers: Buffers) -> Iterator[tuple[slice, Tile]]:
-    """Each tile with its genes. A gene counts as its stored values plus `overhead`."""
-    return _tiles(block, overhead, TILE_VALUES, buffers)
+def cut_into_tiles(
+    block: Block, overhead: int, buffers: Buffers, is_lean: bool = False
+) -> Iterator[tuple[slice, Tile]]:
+    """Each tile with its genes. A gene counts as its stored values plus `overhead`.
+
+    Lean work keeps no table of groups by classes, so its tiles can be larger and fewer.
+    """
+    most_values = TILE_VALUES * (2 if is_lean else 1)
+    if isinstance(block, SparseBlock):
+        return _sparse_tiles(block, overhead, most_values, buffers)
+    return _dense_tiles(block, overhead, most_values, buffers)
 
 
 def cut_for_fusing(
     block: Block, overhead: int, buffers: Buffers
 ) -> Iterator[tuple[slice, Tile, Source]]:
-    """For `sort_and_count`. It keeps little of each value, so its tiles are larger and fewer."""
+    """For `sort_and_count`. Where it can, that loads the values itself, a panel at a time."""
     if isinstance(block, SparseBlock) or not _can_load(block):
-        for genes, tile in _tiles(block, overhead, 2 * TILE_VALUES, buffers):
+        for genes, tile in cut_into_tiles(block, overhead, buffers, is_lean=True):
             yield genes, tile, no_source(np.float64)
         return
     n_genes, n_samples = block.shape
@@ -42,21 +50,13 @@ def cut_for_fusing(
     per_tile = max(_FUSED_VALUES // (n_samples + 8 * overhead) // per_panel, 1) * per_panel
     room = buffers.array("panel", min(per_panel, n_genes) * n_samples, np.float64)
     for start in range(0, n_genes, per_tile):
-        genes = block[start : start + per_tile]
-        offsets = np.arange(len(genes) + 1, dtype=np.int64) * n_samples
-        yield slice(start, start + len(genes)), Tile(offsets, room, _ALL_SAMPLES), _source_of(genes)
+        part = block[start : start + per_tile]
+        offsets = np.arange(len(part) + 1, dtype=np.int64) * n_samples
+        yield slice(start, start + len(part)), Tile(offsets, room, _ALL_SAMPLES), _source_of(part)
 
 
 def no_source(dtype: DTypeLike) -> Source:
     return Source(as_strided(np.empty(0, dtype), writeable=False), 0, 0)
-
-
-def _tiles(
-    block: Block, overhead: int, most_values: int, buffers: Buffers
-) -> Iterator[tuple[slice, Tile]]:
-    if isinstance(block, SparseBlock):
-        return _sparse_tiles(block, overhead, most_values, buffers)
-    return _dense_tiles(block, overhead, most_values, buffers)
 
 
 def dense_tile(values: np.ndarray) -> Tile:

@@ -63,7 +63,9 @@ def load_within(_: Any, array: Any, index: Any, count: Any) -> Any:
     """As `load`, with zeros past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place, inside = _place_within(context, builder, array, *arguments[:2], count.literal_value)
+        place, inside = _place_within(
+            context, builder, array, arguments[0], arguments[1], count.literal_value
+        )
         zeros = ir.Constant(place.type.pointee, None)
         return call_llvm(builder, "masked.load", zeros.type, [place, _ANY_ALIGNMENT, inside, zeros])
 
@@ -75,7 +77,9 @@ def store_within(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """As `store`, without the lanes that lie past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place, inside = _place_within(context, builder, array, *arguments[:2], vector.count)
+        place, inside = _place_within(
+            context, builder, array, arguments[0], arguments[1], vector.count
+        )
         value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
         call_llvm(builder, "masked.store", ir.VoidType(), [value, place, _ANY_ALIGNMENT, inside])
         return context.get_dummy_value()
@@ -127,6 +131,19 @@ def look_up(_: Any, array: Any, places: Any) -> Any:
         return vector
 
     return Lanes(array.dtype, places.count)(array, places), emit
+
+
+@vector_instruction
+def store_at(_: Any, array: Any, places: Any, vector: Any) -> Any:
+    """`array[place] = value`, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = list(_each_place(context, builder, signature.args, *arguments[:2]))
+        for lane, address in enumerate(addresses):
+            builder.store(builder.extract_element(arguments[2], _INDEX(lane)), address)
+        return context.get_dummy_value()
+
+    return types.void(array, places, vector), emit
 
 
 @vector_instruction

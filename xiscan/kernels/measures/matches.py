@@ -10,31 +10,12 @@ from xiscan.kernels.compiler.lanes import as_floats, filled, lane_numbers, total
 from xiscan.kernels.compiler.memory import add_at, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
+from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, add_chance, expect
 
 _CHUNK = 128  # groups checked for ties at once
 _ROW = _CHUNK + 16  # room for them and the group before, in whole vectors
 _FEW_CLASSES = 8
 
-# One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
-TOTALS = np.dtype(
-    [
-        ("n", np.float64),
-        ("n_tied", np.float64),
-        ("n_groups", np.float64),
-        ("n_varying_strata", np.float64),  # those with two classes and two values, or more
-        ("pairs", np.float64),  # n − 1
-        ("matches", np.float64),  # M
-        ("expected_mismatches", np.float64),  # (n − 1)(1 − B)
-        ("null_mean", np.float64),  # nB − 1
-        ("wald_variance", np.float64),  # (n − 1)² σ² / n
-        ("weighted_excess", np.float64),  # (n − 1) × the numerator of ξ″
-        ("weighted_mismatches", np.float64),  # (n − 1) × its denominator
-    ]
-)
-
-# What a stratum adds to the TOTALS whatever the values are, and the same for each of its classes.
-_BY_CHANCE = np.dtype([(name, float) for name in ("n", "impurity", "null_mean", "wald_variance")])
-_OF_CLASS = np.dtype([(name, float) for name in ("share", "matches", "weighted_mismatches")])
 # The last group in which a class was seen, its count there so far, and that in the group before.
 _SEEN = np.dtype([(name, np.int64) for name in ("group", "count", "count_before")])
 
@@ -51,7 +32,7 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
     n_strata = n_segments // len(totals)
     matches, seen = np.empty(n_classes, np.float64), np.empty(n_classes, _SEEN)
     table, per_size = np.empty(_FEW_CLASSES * _ROW, np.uint32), np.empty(_ROW, np.float64)
-    by_chance, of_class = np.empty(n_strata, _BY_CHANCE), np.empty(n_strata * n_classes, _OF_CLASS)
+    by_chance, of_class = np.empty(n_strata, BY_CHANCE), np.empty(n_strata * n_classes, OF_CLASS)
 
     for gene in range(len(totals)):
         for stratum in range(n_strata):
@@ -61,7 +42,7 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
                 changed |= class_sizes[segment, j] ^ class_sizes[segment - n_strata, j]
             chance, own = by_chance[stratum], totals[gene]
             if changed:
-                _expect(class_sizes, segment, chance, of_class, row)
+                expect(class_sizes[segment], chance, of_class[row:])
             first, stop = first_group[segment], first_group[segment + 1]
             if first == stop:
                 continue
@@ -83,11 +64,7 @@ def count_matches(groups: Groups, totals: np.ndarray, excess: np.ndarray) -> Non
                 weighted,
                 limit,
             )
-            own["n"] += chance["n"]
-            own["pairs"] += chance["n"] - 1
-            own["expected_mismatches"] += (chance["n"] - 1) * chance["impurity"]
-            own["null_mean"] += chance["null_mean"]
-            own["wald_variance"] += chance["wald_variance"]
+            add_chance(chance, own)
             own["n_tied"] += n_tied[segment]
             own["n_groups"] += stop - first
             own["n_varying_strata"] += chance["impurity"] > 0 and stop - first > 1
@@ -217,30 +194,3 @@ def _add_entries(
         g = group - start
         partners = 2 * here + count - 1 + before * per_size[np.uint64(g)]
         matches[j] += count * per_size[np.uint64(g + 1)] * partners
-
-
-@helper
-def _expect(
-    class_sizes: np.ndarray, segment: int, chance: np.ndarray, of_class: np.ndarray, row: int
-) -> None:
-    """Fill in a _BY_CHANCE record, and the records of `of_class` from `row`."""
-    sizes, n, top = class_sizes[segment], 0.0, 0
-    for j in range(len(sizes)):
-        n += sizes[j]
-        top = j if sizes[j] > sizes[top] else top
-    # σ² = B(1 + B) − 2ρ cancels badly if one class dominates; these sums have no subtraction.
-    minor_squares = 0.0
-    for j in range(len(sizes)):
-        minor_squares += 0.0 if j == top else (sizes[j] / n) * (sizes[j] / n)
-    all_squares = minor_squares + (sizes[top] / n) * (sizes[top] / n)
-    impurity = variance = same_pairs = 0.0
-    for j in range(len(sizes)):
-        share, rest, expected = sizes[j] / n, (n - sizes[j]) / n, of_class[row + j]
-        other_squares = minor_squares if j == top else all_squares - share * share
-        impurity += share * rest
-        variance += share * share * (rest * rest + other_squares)
-        same_pairs += sizes[j] * (sizes[j] - 1.0)
-        expected["share"], expected["matches"] = share, (n - 1) * share * share
-        expected["weighted_mismatches"] = (n - 1) * share * share * rest
-    chance["n"], chance["impurity"], chance["null_mean"] = n, impurity, same_pairs / n
-    chance["wald_variance"] = (n - 1) * (n - 1) * variance / n

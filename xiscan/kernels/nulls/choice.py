@@ -19,7 +19,7 @@ TO_LIST = np.dtype(
     [
         ("case", np.int64),
         ("tables", np.float64),  # a bound on their number
-        ("margins", np.uint64),  # a hash of them: cases that share it share their null
+        ("margins", np.int64),  # a hash of them: cases that share it share their null
     ]
 )
 # Up to this many labellings, a quadratic statistic's curve is up to a tenth too low near 0.03.
@@ -27,7 +27,7 @@ LOG_ROUGH_STUDY, LOG_MARGIN = math.log(1e15), math.log(1.1)
 _LOG_SMALL_STUDY = math.log(1e9)  # labellings: about 32 samples in two classes, or 22 in three
 _LOG_TINY_STUDY, _LOG_AFFORDABLE_STUDY = math.log(25_000.5), math.log(60_000.5)
 _LOG_COUNTABLE = math.log(1e17)  # counting labellings stops a little above this
-_TOO_MANY, _TOO_MANY_MARGINS = 1e7, 25  # counting tables stops here; 2²⁴ is more
+_TOO_MANY, _TOO_MANY_GROUPS = 1e7, 25  # counting tables stops here; 2²⁴ is more
 _LOG_USEFUL = math.log(0.1)
 
 
@@ -64,13 +64,17 @@ def choose_nulls(
     n_contrasts, n_listed = margins.class_sizes.shape[1], 0
     log_promising, log_delicate = math.log(effort.promising_p), math.log(effort.small_study_p)
     for gene in range(len(log_p) // n_contrasts):
+        ways_of_two = 0.0  # to share the first stratum's groups between two classes
         for contrast in range(n_contrasts):
             case = gene * n_contrasts + contrast
             fitted, choice = log_p[case], choices[case]
             is_useful = effort.is_whole_test or fitted < min(_LOG_USEFUL, log_to_beat[case])
             if choice == RUNS or not (is_useful or choice == NEARLY_RUNS):
                 continue
-            tables, log_ways = _count(margins, gene, contrast, log_factorials)
+            if not ways_of_two:
+                first = groups_of(margins, gene * margins.class_sizes.shape[2])
+                ways_of_two = _ways_of_groups(margins.group_size[first], 2)
+            tables, log_ways = _count(margins, gene, contrast, ways_of_two, log_factorials)
             is_small = log_ways <= _LOG_SMALL_STUDY
             if log_ways < _LOG_COUNTABLE:
                 # Whatever a curve says, nothing is rarer than one labelling.
@@ -97,7 +101,7 @@ def choose_nulls(
 
 @helper
 def _count(
-    margins: Margins, gene: int, contrast: int, log_factorials: np.ndarray
+    margins: Margins, gene: int, contrast: int, ways_of_two: float, log_factorials: np.ndarray
 ) -> tuple[float, float]:
     """A bound on the number of tables, and the logarithm of that of labellings."""
     n_strata, tables, log_labellings = margins.class_sizes.shape[2], 1.0, 0.0
@@ -112,14 +116,18 @@ def _count(
         if tables >= _TOO_MANY and log_labellings > _LOG_COUNTABLE:
             break
         if n_present > 1 and len(sizes) > 1 and tables < _TOO_MANY:
-            ways = (
-                _TOO_MANY
-                if len(sizes) >= _TOO_MANY_MARGINS
-                else _ways_to_fill(sizes, n_present, _TOO_MANY)
-            )
+            is_known = stratum == 0 and n_present == 2
+            ways = ways_of_two if is_known else _ways_of_groups(sizes, n_present)
             ways = _ways_to_fill(own, len(sizes), ways)
             tables *= min(ways, np.ceil(math.exp(log_ways) + 0.01)) if log_ways < 17 else ways
     return min(tables, _TOO_MANY), log_labellings
+
+
+@helper
+def _ways_of_groups(sizes: np.ndarray, n_classes: int) -> float:
+    return (
+        _ways_to_fill(sizes, n_classes, _TOO_MANY) if len(sizes) < _TOO_MANY_GROUPS else _TOO_MANY
+    )
 
 
 @helper
@@ -136,7 +144,7 @@ def _ways_to_fill(sizes: np.ndarray, n_places: int, most: float) -> float:
 
 
 @helper
-def _hash(margins: Margins, values: np.ndarray, gene: int, contrast: int) -> np.uint64:
+def _hash(margins: Margins, values: np.ndarray, gene: int, contrast: int) -> int:
     n_strata, key = margins.class_sizes.shape[2], np.uint64(0)
     for stratum in range(n_strata):
         segment = gene * n_strata + stratum
@@ -150,4 +158,4 @@ def _hash(margins: Margins, values: np.ndarray, gene: int, contrast: int) -> np.
         own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
         for j in range(len(own)):
             key = scramble(key + GOLDEN_STEP + np.uint64(own[j]))
-    return key
+    return int64(key)

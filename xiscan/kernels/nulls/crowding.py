@@ -318,7 +318,7 @@ def _bin_gains(
 
 
 @helper
-def _convolve(gains: np.ndarray, event: np.ndarray, first: int, stop: int, copies: int) -> None:
+def _convolve(gains: np.void, event: np.ndarray, first: int, stop: int, copies: int) -> None:
     """Add independent copies of an event, whose gains lie in the bins `first:stop`."""
     chances, expected = gains["chances"], 0.0
     for gain in range(first, stop):
@@ -372,7 +372,7 @@ def _log_chance(events: Events, c: Vector, n: float, log_factorials: np.ndarray)
 
 
 @helper
-def _log_tail(shape: np.ndarray, gains: np.ndarray) -> float:
+def _log_tail(shape: np.void, gains: np.void) -> float:
     if gains["mean"] == 0:
         return -np.inf
     width, chances, tail = gains["bin_width"], gains["chances"][_ZERO:], 0.0

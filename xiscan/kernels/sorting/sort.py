@@ -93,6 +93,7 @@ def _sort_tile(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted, w
         all_used = np.uint8(all_used & used[sample])
     for sample in range(len(aliases)):
         any_name = np.uint32(any_name | (aliases[sample] if used[sample] else 0))
+    name_bits = bit_length(int64(any_name))
     for position in range(len(used) if is_dense else min(len(used), len(all_samples))):
         positions[position] = position
 
@@ -115,7 +116,6 @@ def _sort_tile(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted, w
             found = found if is_all_wanted else survey(given)
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
         to_values, to_names = out.values[start : start + n], out.samples[start : start + n]
-        name_bits = bit_length(any_name)
         if n > _FEW and exact_key_bits(found) + name_bits <= ITEM_BITS:
             make_items(given, found, ITEM_BITS, names, name_bits, items)
             sort_items(items, len(given))

@@ -1,4 +1,4 @@
-"""ξ′, ξ″ and the Wald test, from each gene's totals (kernels.matches.TOTALS)."""
+"""ξ′, ξ″ and the Wald test, from each gene's totals (kernels.measures.totals)."""
 
 from __future__ import annotations
 

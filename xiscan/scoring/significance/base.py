@@ -6,18 +6,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from xiscan.columns import Column, PMethod
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.against_rest import count_against_rest
-from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.matches import count_matches
+from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.settings import Settings
+
+CELLS_IN_TILE = 400_000  # genes × strata × classes
 
 
 @dataclass(frozen=True)
@@ -93,15 +96,20 @@ class Context:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`RunsNull.log_tail` for some of a tile's cases."""
         sizes = margins.class_sizes
-        if not self.against_rest:
-            return self.runs.log_tail(sizes[cases if len(sizes) > 1 else [0], 0], matches[cases])
         log_p, is_exact = np.empty(len(cases)), np.empty(len(cases), bool)
         genes, classes = np.divmod(cases, sizes.shape[1])
-        order = np.argsort(classes, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(classes[order])) + 1):
-            j = int(classes[own[0]])
-            of_class = sizes[genes[own] if len(sizes) > 1 else [0], j]
-            log_p[own], is_exact[own] = self.runs.of_two(j).log_tail(of_class, matches[cases[own]])
+        pieces: list[Any]
+        if self.against_rest:
+            order = np.argsort(classes, kind="stable")
+            pieces = np.split(order, np.flatnonzero(np.diff(classes[order])) + 1)
+        else:  # even if they share their class sizes, each may need room for its own
+            step = max(CELLS_IN_TILE // self.stratum_sizes.size, 1)
+            pieces = [slice(start, start + step) for start in range(0, len(cases), step)]
+        for own in pieces:
+            j = int(classes[own][0])
+            runs = self.runs.of_two(j) if self.against_rest else self.runs
+            of_cases = sizes[genes[own] if len(sizes) > 1 else [0], j]
+            log_p[own], is_exact[own] = runs.log_tail(of_cases, matches[cases[own]])
         return log_p, is_exact
 
 
@@ -116,7 +124,7 @@ class Test(ABC):
     fits_tail_of_matches: ClassVar[bool] = False  # and so needs those kernels
     needs_seeds: ClassVar[bool] = False
     own_settings: ClassVar[tuple[str, ...]] = ()  # fields of Settings that no other test reads
-    copies_of_gene: ClassVar[int] = 0  # further forms of a sorted gene that it keeps in memory
+    cost_of_tail: ClassVar[int] = 40  # one p-value, in values that could be sorted meanwhile
 
     # What its p-values are like, for the summary and the report.
     sees_shifts: ClassVar[bool] = False
@@ -158,6 +166,6 @@ class Test(ABC):
     def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
         self.log_p[genes], self.method[genes] = self.p_values(genes, groups, totals)
 
-    def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
-        """The test's columns for the genes at the positions `tested`, whose totals these are."""
-        return {"log_p": self.log_p[tested], "p_method": self.method[tested]}
+    def columns_found(self) -> dict[str, np.ndarray]:
+        """For every case, once all tiles are added."""
+        return {"log_p": self.log_p, "p_method": self.method}

@@ -35,7 +35,7 @@ class MultiscaleTest(Test):
     name = "multiscale"
     columns = (Column("scale", str, "The scale with the strongest evidence", Scale),)
     needs_class_counts = sees_shifts = fits_tail_of_matches = True
-    copies_of_gene = 1
+    cost_of_tail = 250
     remark = "the multiscale p-value combines several tests"
 
     def __init__(self, context: Context) -> None:
@@ -75,8 +75,8 @@ class MultiscaleTest(Test):
             self._strongest[genes] = self._scales[(log_p + self._handicaps).argmin(axis=0)]
         return nulls.with_margin(combined), PMethod.multiscale
 
-    def finish(self, tested: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
-        return {**super().finish(tested, totals), "scale": self._strongest[tested]}
+    def columns_found(self) -> dict[str, np.ndarray]:
+        return {**super().columns_found(), "scale": self._strongest}
 
     def _parts(self, nulls: Nulls, groups: Groups, n_cases: int) -> Iterator[np.ndarray]:
         """Each scale's log p. The likeliest to be best come first, which spares the others."""

@@ -26,6 +26,7 @@ from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.ordering import order_by_leading_bits
 from xiscan.scoring.formulas.pooled_tails import pooled_log_p, square_weights
 from xiscan.scoring.significance.base import Context
 
@@ -180,7 +181,9 @@ class Nulls:
         to_list = self._context.buffers.array("to list", len(log_p), TO_LIST)
         given = (self.log_to_beat, self._log_factorials, log_p, choices, to_list)
         to_list = to_list[: choose_nulls(margins, values, effort, *given)]
-        return to_list.take(np.argsort(to_list["margins"])) if len(to_list) > 1 else to_list
+        return (
+            to_list.take(order_by_leading_bits(to_list["margins"])) if len(to_list) > 1 else to_list
+        )
 
 
 @lru_cache(maxsize=4)
