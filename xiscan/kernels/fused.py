@@ -19,7 +19,7 @@ from xiscan.kernels.sorting.transpose import Source
 
 def batch_values(n_samples: int) -> int:
     """The most values that are worked on at once, unless one gene has more."""
-    return 6000 + n_samples // 4  # a call has some work for every sample
+    return 12_000 + n_samples // 4  # a call has some work for every sample
 
 
 class Steps(NamedTuple):

@@ -22,7 +22,7 @@ class Groups(NamedTuple):
     class_sizes: np.ndarray  # int64, segments × classes
     n_tied: np.ndarray  # int64 for each segment: samples in groups of two or more
     first_group: np.ndarray  # int64
-    value: np.ndarray  # float64 for each group
+    value: np.ndarray  # float64 for each group; or empty, if nothing needs them
     size: np.ndarray  # uint32 for each group
     first_entry: np.ndarray  # uint32
     entry_group: np.ndarray  # uint32

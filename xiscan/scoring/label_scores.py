@@ -71,7 +71,10 @@ class LabelScores:
         room = min(n_values, max(most_values, len(sorter.used)))
         groups = buffers.groups("groups", len(totals), sizes.shape[1], room)
         n_groups = n_values + len(totals) + len(groups.size)  # at most, and the spare room
-        groups = groups._replace(size=buffers.array("group sizes", n_groups, np.uint32))
+        groups = groups._replace(
+            size=buffers.array("group sizes", n_groups, np.uint32),
+            value=groups.value[: None if self._ci == "knn" else 0],
+        )
         sort_and_count(
             steps,
             most_values,

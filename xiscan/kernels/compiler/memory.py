@@ -134,19 +134,6 @@ def look_up(_: Any, array: Any, places: Any) -> Any:
 
 
 @vector_instruction
-def store_at(_: Any, array: Any, places: Any, vector: Any) -> Any:
-    """`array[place] = value`, lane by lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        addresses = list(_each_place(context, builder, signature.args, *arguments[:2]))
-        for lane, address in enumerate(addresses):
-            builder.store(builder.extract_element(arguments[2], _INDEX(lane)), address)
-        return context.get_dummy_value()
-
-    return types.void(array, places, vector), emit
-
-
-@vector_instruction
 def add_at(_: Any, array: Any, places: Any, vector: Any) -> Any:
     """`array[place] += value`, lane by lane.
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, lane_numbers, total, where
-from xiscan.kernels.compiler.memory import add_at, load, store
+from xiscan.kernels.compiler.lanes import as_floats, filled, total
+from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
 from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, add_chance, expect
@@ -94,11 +94,8 @@ def _count(
         # Of an untied stretch, only the link to the groups before it needs a general way.
         general_end = start + 1 if end > start else min(start + _CHUNK, stop)
         per_size[0] = 1 / sizes[start - 1] if start > first else 0.0
-        for g in range(0, general_end - start, LANES):
-            inverse = 1.0 / as_floats(load(sizes, start + g, LANES))
-            store(
-                per_size, g + 1, where(lane_numbers(LANES) < general_end - start - g, inverse, 0.0)
-            )
+        for g in range(general_end - start):
+            per_size[g + 1] = 1 / np.int32(sizes[np.uint64(start + g)])
         if len(matches) <= _FEW_CLASSES:
             before = start - (start > first)
             _add_by_class(groups, before, start, general_end, table, per_size, matches)
@@ -145,22 +142,24 @@ def _add_by_class(
 ) -> None:
     """Through a table of classes × groups, whose first column is the group before `start`."""
     n_groups = stop - start
-    width = n_groups + 2 * LANES - 1 & -LANES
+    width, in_vectors = n_groups + LANES & -LANES, n_groups & -LANES
     for cell in range(0, len(matches) * width, LANES):
         store(table, cell, filled(np.int32(0), LANES))
     classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
-    end = int64(groups.first_entry[stop])
-    for entry in range(groups.first_entry[before], end, LANES):
-        inside = lane_numbers(LANES) < end - entry
-        cells = load(classes, entry, LANES) * width + load(owners, entry, LANES) + (1 - start)
-        add_at(table, where(inside, cells, 0), where(inside, load(counts, entry, LANES), 0))
+    for entry in range(groups.first_entry[before], groups.first_entry[stop]):
+        table[np.uint64(classes[entry] * width + owners[entry] + 1 - start)] += counts[entry]
     for j in range(len(matches)):
         row, sums = j * width, filled(0.0, LANES)
-        for g in range(0, n_groups, LANES):
+        for g in range(0, in_vectors, LANES):
             count = as_floats(load(table, row + g + 1, LANES))
             share_before = as_floats(load(table, row + g, LANES)) * load(per_size, g, LANES)
             sums += (count - 1.0 + share_before) * count * load(per_size, g + 1, LANES)
-        matches[j] += total(sums)
+        found = total(sums)
+        for g in range(in_vectors, n_groups):
+            own, earlier = table[np.uint64(row + g + 1)], table[np.uint64(row + g)]
+            partners = own - 1.0 + earlier * per_size[np.uint64(g)]
+            found += partners * own * per_size[np.uint64(g + 1)]
+        matches[j] += found
 
 
 @helper

@@ -21,7 +21,7 @@ from xiscan.kernels.compiler.vectors import LANES
 
 MOST_DEGREE = 6
 N_NODES = 40
-_FEW_GROUPS = 64  # up to this many are quicker to take as they are
+MOST_POINTS = 64  # up to this many groups are quicker to take as they are
 _STRIDE = 4 * LANES
 
 # Row k − 1 has the coefficient of u^k in each polynomial. The constants come from centring.
@@ -81,7 +81,7 @@ def fill_midranks(sizes: np.ndarray, n: float, highest_degree: int, out: Midrank
     for g in range(len(sizes), len(sizes) + _STRIDE, LANES):
         store(place, g, filled(0.0, LANES))
         store(weight, g, filled(0.0, LANES))
-    if len(sizes) <= _FEW_GROUPS:
+    if len(sizes) <= MOST_POINTS:
         return Points(int64(N_NODES), N_NODES + len(sizes))
     _sum_chebyshev(place, weight, len(sizes), highest_degree, out.chebyshev_sums)
     for node in range(0, N_NODES, LANES):

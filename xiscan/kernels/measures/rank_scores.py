@@ -20,6 +20,7 @@ from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups
 from xiscan.kernels.measures.polynomials import (
     MOST_DEGREE,
+    MOST_POINTS,
     N_NODES,
     Midranks,
     Points,
@@ -64,6 +65,14 @@ class ClassSums(NamedTuple):
     squares: np.ndarray  # of φ²; in the end, Σ|φ|²
 
 
+class PointScores(NamedTuple):
+    """Working room, for each of the Points."""
+
+    scores: np.ndarray  # a vector: φ
+    weighted: np.ndarray  # a vector: (φ, 1, |φ|²) × the point's weight
+    lengths: np.ndarray  # |φ|²
+
+
 @kernel
 def rank_score_shape(
     groups: Groups,
@@ -80,7 +89,10 @@ def rank_score_shape(
     _, n_contrasts, n_strata, n_sides = margins.class_sizes.shape
     degree, n_classes = len(statistic.emphasis), groups.class_sizes.shape[1]
     midranks = new_midranks(most_groups(groups.first_group), statistic.emphasis)
-    products, gram = _new_rows(_N_PAIRS + 1), _new_rows(MOST_DEGREE)
+    products, gram = _new_rows(_N_PAIRS), _new_rows(MOST_DEGREE)
+    of_points = PointScores(
+        _new_rows(MOST_POINTS), _new_rows(MOST_POINTS), np.empty(MOST_POINTS, np.float64)
+    )
     by_class = ClassSums(_new_rows(n_classes), _new_rows(n_classes))
     known = new_label_cache(n_contrasts * n_strata, n_sides)
     weights = np.empty((n_contrasts * n_strata, n_sides), np.float64)
@@ -104,8 +116,10 @@ def rank_score_shape(
                     mantel.centre(raw, n), 0.0 if statistic.is_kruskal else -raw.total
                 )
             if degree > 1:
-                _sum_products(midranks, points, polynomials, products)
-                raw, eigenvalue = _score_sums(midranks, points, n, polynomials, products, gram)
+                _sum_products(midranks, points, polynomials, of_points, products)
+                raw, eigenvalue = _score_sums(
+                    midranks, points, n, of_points.lengths, products, gram
+                )
                 whole = Positions(mantel.centre(raw, n), eigenvalue)
         _sum_by_class(groups, segment, midranks.place, polynomials, degree, by_class)
         for column in range(2 if len(level_shapes) else 1):
@@ -269,24 +283,41 @@ def _level_sums(
 
 @helper
 def _sum_products(
-    midranks: Midranks, points: Points, polynomials: Polynomials, out: np.ndarray
+    midranks: Midranks, points: Points, polynomials: Polynomials, work: PointScores, out: np.ndarray
 ) -> None:
-    """Σ φ_a φ_b × (φ, 1, |φ|²) over the samples, in a row of `out` for each b ≤ a. One
-    more row is working room."""
-    lanes = lane_numbers(LANES)
-    for pair in range(0, _N_PAIRS * LANES, LANES):
-        store(out, pair, filled(0.0, LANES))
-    for i in range(np.uint64(points.start), np.uint64(points.stop)):
-        scores = scores_at(polynomials, midranks.place[i])
-        extras = where(lanes < _LENGTH, filled(1.0, LANES), total(scores * scores))
-        weighted = where(lanes < _ONE, scores, extras) * midranks.weight[i]
-        store(out, _N_PAIRS * LANES, scores)
-        pair = 0
-        for a in range(MOST_DEGREE):
-            terms = weighted * out[_N_PAIRS, a]
-            for b in range(a + 1):
-                store(out, pair, load(out, pair, LANES) + terms * out[_N_PAIRS, b])
-                pair += LANES
+    """Σ φ_a φ_b × (φ, 1, |φ|²) over the samples, in a row of `out` for each b ≤ a."""
+    lanes, n_points = lane_numbers(LANES), points.stop - points.start
+    for i in range(n_points):
+        scores = scores_at(polynomials, midranks.place[np.uint64(points.start + i)])
+        work.lengths[i] = length = total(scores * scores)
+        extras = where(lanes < _LENGTH, filled(1.0, LANES), length)
+        weight = midranks.weight[np.uint64(points.start + i)]
+        store(work.scores, i * LANES, scores)
+        store(work.weighted, i * LANES, where(lanes < _ONE, scores, extras) * weight)
+    # Rows a and 5 − a have seven pairs between them, which are summed in registers.
+    for a in range(MOST_DEGREE // 2):
+        late = MOST_DEGREE - 1 - a
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = filled(0.0, LANES)
+        for i in range(n_points):
+            own, weighted = work.scores[i], load(work.weighted, i * LANES, LANES)
+            early_terms, terms = weighted * own[a], weighted * own[late]
+            s0, s1, s2, s3 = (
+                s0 + terms * own[0],
+                s1 + terms * own[1],
+                s2 + terms * own[2],
+                s3 + terms * own[3],
+            )
+            s4 += (terms if a < 2 else early_terms) * own[4 if a < 2 else 2]
+            s5 += (terms if a < 1 else early_terms) * own[5 if a < 1 else 1]
+            s6 += early_terms * own[0]
+        first, second = late * (late + 1) // 2, a * (a + 1) // 2
+        store(out, first * LANES, s0)
+        store(out, (first + 1) * LANES, s1)
+        store(out, (first + 2) * LANES, s2)
+        store(out, (first + 3) * LANES, s3)
+        store(out, (first + 4 if a < 2 else second + 2) * LANES, s4)
+        store(out, (first + 5 if a < 1 else second + 1) * LANES, s5)
+        store(out, second * LANES, s6)
 
 
 @helper
@@ -294,7 +325,7 @@ def _score_sums(
     midranks: Midranks,
     points: Points,
     n: float,
-    polynomials: Polynomials,
+    lengths: np.ndarray,
     products: np.ndarray,
     gram: np.ndarray,
 ) -> tuple[mantel.RawSums, float]:
@@ -320,17 +351,22 @@ def _score_sums(
     mean = 0.0
     for a in range(MOST_DEGREE):
         mean += gram[a, a] / n
-    length2 = length3 = row_squares = row_cubes = 0.0
-    for i in range(np.uint64(points.start), np.uint64(points.stop)):
-        scores, weight = scores_at(polynomials, midranks.place[i]), midranks.weight[i]
-        length = total(scores * scores)
-        length2, length3 = length2 + weight * length**2, length3 + weight * length**3
-        row_squares += weight * (mean - length) ** 2
-        row_cubes += weight * (mean - length) ** 3
+    length2 = length3 = row_squares = row_cubes = filled(0.0, LANES)
+    for i in range(points.start, points.stop, LANES):
+        weights = load(midranks.weight, i, LANES)
+        length = where(
+            lane_numbers(LANES) < points.stop - i, load(lengths, i - points.start, LANES), 0.0
+        )
+        squared, row = weights * length * length, mean - length
+        length2, length3 = length2 + squared, length3 + squared * length
+        row_squares, row_cubes = (
+            row_squares + weights * row * row,
+            row_cubes + weights * row * row * row,
+        )
     raw = _product_sums(
         n,
-        (mean * n, length2, length3),
-        (row_squares, row_cubes),
+        (mean * n, total(length2), total(length3)),
+        (total(row_squares), total(row_cubes)),
         (total(trace2), total(trace3)),
         total(where(is_score, squares, 0.0)),
         total(where(is_score, by_length * by_length, 0.0)),

@@ -104,7 +104,9 @@ def _add_few(values: np.ndarray, classes: np.ndarray, out: Groups, group: int) -
         last, size = last + is_new, size * (1 - is_new) + 1
         n_tied += (size > 1) + (size == 2)
         here, place = np.uint64(last), np.uint64(entry + i)
-        out.value[here], out.size[here] = previous, size
+        if len(out.value):
+            out.value[here] = previous
+        out.size[here] = size
         out.first_entry[np.uint64(last + 1)] = entry + i + 1
         out.entry_group[place], out.entry_class[place], out.entry_count[place] = last, classes[i], 1
     return last + 1, n_tied
@@ -213,7 +215,8 @@ def _add_singles(values: np.ndarray, classes: np.ndarray, out: Groups, group: in
     """A group for each sample. They come in whole vectors."""
     entry, one = int64(out.first_entry[group]), filled(np.int32(1), LANES)
     for i in range(0, len(values), LANES):
-        store(out.value, group + i, load(values, i, LANES))
+        if len(out.value):
+            store(out.value, group + i, load(values, i, LANES))
         store(out.size, group + i, one)
         store(out.first_entry, group + i + 1, lane_numbers(LANES) + (entry + i + 1))
         store(out.entry_group, entry + i, lane_numbers(LANES) + (group + i))
@@ -231,7 +234,8 @@ def _add_small_groups(
     for i in range(0, len(values), LANES):
         byte = ends >> i & 255
         row = byte * LANES
-        store(out.value, group, gather(values, i, _SET_PLACES, row, LANES))
+        if len(out.value):
+            store(out.value, group, gather(values, i, _SET_PLACES, row, LANES))
         store(first_entry, group + 1, one * (entry + i + 1) + load(_SET_PLACES, row, LANES))
         store(out.entry_group, entry + i, one * group + load(_SET_BELOW, row, LANES))
         store(out.entry_count, entry + i, one)
@@ -275,4 +279,6 @@ def _add_tally(tally: np.ndarray, out: Groups, group: int, value: float) -> None
         place, count = np.uint64(entry), tally[j]
         classes[place], counts[place] = j, count
         entry, size = entry + (count > 0), size + count
-    out.value[group], out.size[group], out.first_entry[group + 1] = value, size, entry
+    if len(out.value):
+        out.value[group] = value
+    out.size[group], out.first_entry[group + 1] = size, entry
