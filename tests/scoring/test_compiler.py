@@ -4,6 +4,8 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from numba.core.compiler import CompileResult
 
 from tests.scoring.helpers import assert_identical, score, varied_genes
 from xiscan.kernels.compiler import cache, jit, linking
-from xiscan.kernels.compiler.calls import Call, compiled_meanwhile
+from xiscan.kernels.compiler.calls import Call, compile_in_two_processes
 from xiscan.kernels.sorting.transpose import count_by_gene
 from xiscan.scoring.kernel_calls import fused_steps
 
@@ -91,11 +93,17 @@ def test_kernels_without_addresses_give_the_same_numbers(monkeypatch):
 
 def test_a_second_process_fills_the_cache(folder):
     call = Call(count_by_gene, (np.empty(0, np.uint8), np.empty(0, np.uint8)))
+
+    def wait_for_the_other(_):
+        deadline = time.monotonic() + 120
+        while not call.is_compiled() and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    slow = SimpleNamespace(compile=wait_for_the_other, __module__="absent", __name__="absent")
     assert not call.is_compiled()
-    with compiled_meanwhile([call]):
-        pass
-    assert call.is_compiled()
-    assert call.signature not in count_by_gene.overloads
+    compile_in_two_processes([Call(slow, ()), call])
+    assert call.signature in count_by_gene.stats.cache_hits
+    assert call.signature not in count_by_gene.stats.cache_misses
 
 
 def test_numba_disable_jit_is_named():

@@ -1,16 +1,22 @@
-"""A scan's main kernels, each with empty arguments of the types that it is always given."""
+"""The main kernels, each with empty arguments of the types that it is always given."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xiscan.kernels.compiler.calls import Call
 from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
+from xiscan.kernels.measures.against_rest import count_against_rest
 from xiscan.kernels.measures.bins import Bins, count_in_bins
+from xiscan.kernels.measures.extent import EXTENT, measure_extent
+from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
 from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
+from xiscan.kernels.measures.placements import PLACEMENT, place_classes
 from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.measures.rank_sums import add_rank_sums
@@ -21,6 +27,7 @@ from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.nulls.null_shape import matches_shape
 from xiscan.kernels.nulls.rank_sum_tails import rank_sum_tails
+from xiscan.kernels.nulls.runs import runs_log_cdf
 from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -31,51 +38,72 @@ from xiscan.scoring.sorter import NO_CODES
 from xiscan.scoring.tiles import no_source
 
 
-def example_calls(slides: bool, dtype: np.dtype | type = np.float64) -> dict[str, Call]:
-    """By the kernel's name. `slides` is for many classes, and `dtype` is that of the matrix."""
-    offsets, indices = np.zeros(1, np.int64), np.empty(0, np.uint32)
-    tile, table = Tile(offsets, np.empty(0), indices), np.empty((0, 0))
+def calls_named(names: Iterable[str], slides: bool, dtype: DTypeLike) -> list[Call]:
+    """In an order that suits two processes, which begin at its ends: neighbours share helpers,
+    and the quickest are in the middle. `slides` is for many classes, and `dtype` the matrix's."""
+    wanted = set(names)
+    calls = _sorting_calls(slides, dtype) | _null_calls()
+    return [call for name, call in calls.items() if name in wanted]
+
+
+def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
+    offsets, indices, whole = (
+        np.zeros(1, np.int64),
+        np.empty(0, np.uint32),
+        np.empty((0, 0), np.int64),
+    )
+    tile, table, source = Tile(offsets, np.empty(0), indices), np.empty((0, 0)), no_source(dtype)
     genes, groups = Buffers().sorted("", offsets, 0), Buffers().groups("", 0, 0, 0)
-    samples = SampleCodes(np.empty(0, np.uint8), indices, NO_CODES, groups.class_sizes)
+    samples = SampleCodes(np.empty(0, np.uint8), indices, NO_CODES, whole)
     out = Measures(np.empty(0, TOTALS), table, np.empty(0, KNN_VARIANCE), table)
-    neighbours = (0, offsets if slides else None)
-    source = no_source(dtype)
+    strata = Strata(NO_CODES, indices, np.empty((0, 0), np.int32))
+    neighbours, steps = (0, offsets if slides else None), Steps(0, 0, 0, 0, 0, 0)
+    bins = Bins(whole, np.empty((0, 0), np.uint32), table)
     calls = [
-        Call(load_genes, (source, 0, 0, tile.values)),
-        Call(sort_genes, (tile, samples.used, samples.classes, genes)),
-        Call(tabulate, (genes, NO_CODES, samples.class_sizes, groups)),
-        Call(count_matches, (groups, out.totals, out.excess)),
         Call(knn_variance, (groups, *neighbours, out.knn_variance)),
-        Call(add_rank_sums, (groups, out.rank_sums)),
+        Call(sort_genes, (tile, samples.used, samples.classes, genes)),
         Call(
-            sort_and_count,
-            (Steps(0, 0, 0, 0, 0, 0), 0, tile, source, samples, neighbours, genes, groups, out),
+            count_in_strata,
+            (genes, strata, groups, StrataMeasures(out.totals, table, whole, table)),
         ),
+        Call(tabulate, (genes, NO_CODES, whole, groups)),
+        Call(count_matches, (groups, out.totals, out.excess)),
+        Call(place_classes, (groups, 0, np.empty((0, 0), PLACEMENT))),
+        Call(count_in_bins, (groups, offsets, 0, bins)),
+        Call(sum_pooled_ranks, (groups, False, np.empty((0, 0), RANK_SUM), np.empty(0, LINKS))),
+        Call(sort_and_count, (steps, 0, tile, source, samples, neighbours, genes, groups, out)),
+        Call(add_rank_sums, (groups, out.rank_sums)),
+        Call(count_against_rest, (groups, table, out.totals)),
+        Call(measure_extent, (groups, np.empty(0, EXTENT))),
+        Call(load_genes, (source, 0, 0, tile.values)),
+        Call(runs_log_cdf, (np.empty((0, 0, 0), np.int64), offsets, 0, table)),
     ]
     return {call.kernel.__name__: call for call in calls}
 
 
-def null_calls() -> dict[str, Call]:
-    """Those of the null distributions that take longest to compile."""
+def _null_calls() -> dict[str, Call]:
     groups, statistic = Buffers().groups("", 0, 0, 0), RankStatistic(np.ones(1), False)
     sizes, whole = np.empty((0, 0, 0, 0), np.int64), np.empty(0, np.int64)
     margins = Margins(groups.first_group, groups.size, sizes, groups.class_sizes)
     floats, table, shapes = np.empty(0), np.empty((0, 0)), np.empty(0, SHAPE)
-    choices, to_list, sums = np.empty(0, np.int8), np.empty(0, TO_LIST), np.empty((0, 0), RANK_SUM)
-    bins = Bins(groups.class_sizes, np.empty((0, 0), np.uint32), table)
-    calls = [
-        Call(matches_shape, (margins, np.empty(0, bool), shapes, floats)),
-        Call(rank_score_shape, (groups, margins, statistic, shapes, shapes)),
-        Call(count_in_bins, (groups, whole, 0, bins)),
-        Call(fit_tails, (shapes, floats)),
-        Call(choose_nulls, (margins, floats, MATCHES, floats, floats, floats, choices, to_list)),
-        Call(sum_pooled_ranks, (groups, False, sums, np.empty(0, LINKS))),
-        Call(rank_sum_tails, (sums.ravel(), floats, floats)),
-        Call(list_pooled_tails, (margins, floats, to_list, table, floats, floats, floats)),
-        Call(list_tails, (margins, statistic, to_list, shapes, floats, floats)),
-        Call(add_crowding, (margins, statistic, shapes, whole, floats, floats)),
-    ]
-    return {call.kernel.__name__: call for call in calls}
+    choices, to_list = np.empty(0, np.int8), np.empty(0, TO_LIST)
+    choosing = (margins, floats, MATCHES, floats, floats, floats, choices, to_list)
+    return {
+        "choose_nulls": Call(choose_nulls, choosing),
+        "fit_tails": Call(fit_tails, (shapes, floats)),
+        "rank_sum_tails": Call(rank_sum_tails, (np.empty(0, RANK_SUM), floats, floats)),
+        "matches_shape": Call(matches_shape, (margins, np.empty(0, bool), shapes, floats)),
+        "crowding_of_matches": Call(add_crowding, (margins, None, shapes, whole, floats, floats)),
+        "crowding_of_ranks": Call(
+            add_crowding, (margins, statistic, shapes, whole, floats, floats)
+        ),
+        "rank_score_shape": Call(rank_score_shape, (groups, margins, statistic, shapes, shapes)),
+        "listing_of_matches": Call(list_tails, (margins, None, to_list, shapes, floats, floats)),
+        "listing_of_ranks": Call(list_tails, (margins, statistic, to_list, shapes, floats, floats)),
+        "listing_of_sums": Call(
+            list_pooled_tails, (margins, floats, to_list, table, floats, floats, floats)
+        ),
+    }
 
 
 @cache
@@ -86,7 +114,7 @@ def fused_steps(
 
     `dtype` is that of the values that are still to be loaded, if there are any.
     """
-    calls = example_calls(slides, np.float64 if dtype is None else dtype)
+    calls = _sorting_calls(slides, np.float64 if dtype is None else dtype)
     wanted = {
         "knn_variance": with_knn,
         "add_rank_sums": with_rank_sums,

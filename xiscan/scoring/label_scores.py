@@ -49,12 +49,16 @@ class LabelScores:
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
 
     @property
-    def can_fuse(self) -> bool:
+    def is_simple(self) -> bool:
         """Whether nothing is asked for but what `add_fused` gives."""
         settings = self._context.settings
         needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
         one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
-        return one_form and not needs_entries and self._steps(None) is not None
+        return one_form and not needs_entries
+
+    @property
+    def can_fuse(self) -> bool:
+        return self.is_simple and self._steps(None) is not None
 
     def _steps(self, dtype: np.dtype | None) -> Steps | None:
         slides = self._neighbours[1] is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -49,9 +50,10 @@ class MarkerScorer(Scorer):
     def _cases_per_gene(self) -> int:
         return sum(len(label.classes) for label in self.design.labels)
 
-    @property
-    def compares_rank_sums(self) -> bool:
-        return True
+    def _likely_kernels(self, context: Context, has_rare_genes: bool) -> list[str]:
+        of_test = self.test(replace(context, against_rest=True)).likely_kernels(has_rare_genes)
+        own = ["tabulate", "count_matches", "place_classes", "measure_extent"]
+        return [*of_test, *own, *["count_against_rest"] * (self._references[0] is None)]
 
     def working_bytes(self) -> int:
         return super().working_bytes() + self._kept_bytes

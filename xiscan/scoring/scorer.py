@@ -13,16 +13,25 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import NO_CODE, Status
 from xiscan.design import UNUSED, Design, Label
 from xiscan.errors import OptionError
+from xiscan.kernels.compiler.calls import Call
+from xiscan.kernels.measures.neighbours import room_to_slide
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import about_strata, draws_at_random
 from xiscan.scoring.detection import detected_enough
 from xiscan.scoring.formulas.runs_tail import RunsNull
+from xiscan.scoring.kernel_calls import calls_named
 from xiscan.scoring.label_scores import COMPARATORS, LabelScores
 from xiscan.scoring.paired import PairedScores
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
-from xiscan.scoring.sorter import Sorter, random_keys
-from xiscan.scoring.tiles import PANEL_VALUES, TILE_VALUES, cut_for_fusing, cut_into_tiles
+from xiscan.scoring.sorter import NO_CODES, Sorter, random_keys
+from xiscan.scoring.tiles import (
+    LOADED_TYPES,
+    PANEL_VALUES,
+    TILE_VALUES,
+    cut_for_fusing,
+    cut_into_tiles,
+)
 from xiscan.settings import Settings
 
 # Arrays with an entry for each gene. They are named as the table's columns, but for `log_p`, the
@@ -94,11 +103,27 @@ class Scorer:
     def _cases_per_gene(self) -> int:
         return len(self.design.labels)
 
-    @property
-    def compares_rank_sums(self) -> bool:
-        """As a Context's, for the first label."""
-        n_strata, n_classes = self._sizes[0].shape
-        return n_classes == 2 or n_strata > 1
+    def likely_calls(self, dtype: np.dtype, sparse: bool) -> list[Call]:
+        """The kernels that such blocks will probably need. A wrong guess costs only time."""
+        sizes, no_keys = self._sizes[0], np.empty(0, np.uint64)
+        context = Context(self.settings, 0, sizes, self._runs[0], no_keys, Buffers())
+        is_loaded = not sparse and dtype in LOADED_TYPES
+        names = ["sort_genes", *["load_genes"] * is_loaded]
+        names += self._likely_kernels(context, has_rare_genes=sparse or dtype.kind != "f")
+        slides = room_to_slide(sizes.shape[1]) is not None
+        return calls_named(names, slides, dtype if is_loaded else np.float64)
+
+    def _likely_kernels(self, context: Context, has_rare_genes: bool) -> list[str]:
+        names = list(self.test(context).likely_kernels(has_rare_genes))
+        if self._strata:
+            return [*names, "count_in_strata"]
+        is_plain = self._sorter.n_strata == 1
+        wanted = {
+            "knn_variance": is_plain and self.settings.ci == "knn",
+            "add_rank_sums": "direction" in self.settings.also,
+            "sort_and_count": len(self._sizes) == 1 and LabelScores(NO_CODES, context).is_simple,
+        }
+        return [*names, "tabulate", "count_matches", *(name for name in wanted if wanted[name])]
 
     def working_bytes(self) -> int:
         """What one call of `score` may allocate, besides its block and its result."""

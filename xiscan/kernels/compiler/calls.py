@@ -11,9 +11,9 @@ import os
 import pickle
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -74,34 +74,23 @@ def call_at(_: Any, address: Any, arguments: Any) -> Any:
     return types.void(types.int64, arguments), emit
 
 
-@contextmanager
-def compiled_meanwhile(calls: Sequence[Call]) -> Iterator[Callable[[Call], None]]:
-    """Have a second process put these kernels in the cache, in order, and wait for it at the end.
+def compile_in_two_processes(calls: Sequence[Call]) -> None:
+    """This process begins with the first kernel and a second one with the last, until they meet.
 
-    Gives a function that waits for one of them. If the process fails, they are compiled here when
-    they are needed.
+    This one loads what the other has put in the cache. If the other fails, it compiles them all.
     """
     announce_compiling()
     orders = [(call.kernel.__module__, call.kernel.__name__, call.signature) for call in calls]
-    if (process := _start()) is None:
-        yield lambda _: None
-        return
-
-    def wait_for(call: Call) -> None:
-        while process.poll() is None and not call.is_compiled():
-            time.sleep(0.05)
-
-    atexit.register(process.kill)  # an interrupted run does not wait for this thread
-    try:
-        assert process.stdin is not None
-        with suppress(OSError), process.stdin as pipe:
-            pickle.dump(orders, pipe)
-        yield wait_for
-        process.wait()
-    finally:
-        process.kill()
-        process.wait()
-        atexit.unregister(process.kill)
+    with ExitStack() as stack:
+        if (process := _start()) is not None:
+            atexit.register(process.kill)  # an interrupted run does not wait for this thread
+            for step in (partial(atexit.unregister, process.kill), process.wait, process.kill):
+                stack.callback(step)
+            assert process.stdin is not None
+            with suppress(OSError), process.stdin as pipe:
+                pickle.dump(orders[::-1], pipe)
+        for call in calls:
+            call.kernel.compile(call.signature)
 
 
 def _start() -> subprocess.Popen[bytes] | None:
@@ -118,5 +107,8 @@ def _start() -> subprocess.Popen[bytes] | None:
 def serve() -> None:
     """The second process."""
     for module, name, signature in pickle.load(sys.stdin.buffer):
-        getattr(import_module(module), name).compile(signature)
+        kernel = getattr(import_module(module), name)
+        if kernel._cache.holds(signature, kernel.targetctx):
+            break
+        kernel.compile(signature)
     os._exit(0)  # tearing down the compiler takes a while

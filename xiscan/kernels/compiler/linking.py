@@ -16,9 +16,11 @@ from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, DefaultPassBuilder
+from numba.extending import intrinsic
 
 # Other releases take the ordinary way until they are tested.
 IS_TESTED = numba.version_info.short == (0, 68)
@@ -67,6 +69,20 @@ class _Unoptimised(_Library):
         return 0
 
 
+@intrinsic
+def _empty(_: Any, shape: Any, dtype: Any) -> Any:
+    """`np.empty`, which Numba would compile as a function of its own for each type."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.np import arrayobj  # slow to import, and only needed for compiling
+
+        sizes = arrayobj._parse_shape(context, builder, shape, arguments[0])[1]
+        return arrayobj._empty_nd_impl(context, builder, signature.return_type, sizes)._getvalue()
+
+    n_dimensions = len(shape) if isinstance(shape, types.BaseTuple) else 1
+    return types.Array(dtype.dtype, n_dimensions, "C")(shape, dtype), emit
+
+
 class _Typing:
     """Numba's typing context, with a memory. Numba asks about every call in every round."""
 
@@ -77,6 +93,11 @@ class _Typing:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
+
+    def resolve_getattr(self, owner: Any, name: str) -> Any:
+        if name == "empty" and getattr(owner, "pymod", None) is np:
+            return self._context.resolve_value_type(_empty)
+        return self._context.resolve_getattr(owner, name)
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         if isinstance(function, types.Dispatcher):  # or each constant compiles the helper again

@@ -6,13 +6,13 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import MATCHES, Nulls
+from xiscan.scoring.significance.nulls import MATCHES, MATCHES_KERNELS, RARE_MATCHES_KERNELS, Nulls
 from xiscan.settings import Settings
 
 
 class AutoTest(Test):
     name = "auto"
-    follows_null_of_matches = fits_tail_of_matches = True
+    follows_null_of_matches = True
 
     @classmethod
     def methods_sentence(cls, settings: Settings, within: str, nulls: str) -> str:
@@ -20,6 +20,9 @@ class AutoTest(Test):
             "One-sided p-values came from the null distribution of ξ′ under permutation of the "
             f"labels{within}{nulls and f', using {nulls}'}."
         )
+
+    def likely_kernels(self, has_rare_genes: bool) -> tuple[str, ...]:
+        return MATCHES_KERNELS + (RARE_MATCHES_KERNELS if has_rare_genes else ())
 
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray

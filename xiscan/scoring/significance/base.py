@@ -121,7 +121,6 @@ class Test(ABC):
 
     # What it needs.
     needs_class_counts: ClassVar[bool] = False  # in each group of equal values, not only its size
-    fits_tail_of_matches: ClassVar[bool] = False  # and so needs those kernels
     needs_seeds: ClassVar[bool] = False
     own_settings: ClassVar[tuple[str, ...]] = ()  # fields of Settings that no other test reads
     cost_of_tail: ClassVar[int] = 40  # one p-value, in values that could be sorted meanwhile
@@ -143,6 +142,11 @@ class Test(ABC):
     def cost(cls, settings: Settings) -> float:
         """Its work on a gene, as a multiple of sorting that gene."""
         return 0.0
+
+    def likely_kernels(self, has_rare_genes: bool) -> tuple[str, ...]:
+        """Names from `kernel_calls`, for a first run to compile side by side. Any others are
+        compiled when they are needed."""
+        return ()
 
     @classmethod
     @abstractmethod

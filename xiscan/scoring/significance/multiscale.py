@@ -14,7 +14,14 @@ from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.rank_scores import RankStatistic
 from xiscan.kernels.nulls.simes import weighted_simes
 from xiscan.scoring.significance.base import Context, Test
-from xiscan.scoring.significance.nulls import PART, Nulls
+from xiscan.scoring.significance.nulls import (
+    MATCHES_KERNELS,
+    PART,
+    POOLED_KERNELS,
+    RANKS_KERNELS,
+    RARE_MATCHES_KERNELS,
+    Nulls,
+)
 from xiscan.settings import Settings
 
 # The shares of the level. Without a local scale, the others take up its share.
@@ -34,7 +41,7 @@ _FEWEST_BINS = 8
 class MultiscaleTest(Test):
     name = "multiscale"
     columns = (Column("scale", str, "The scale with the strongest evidence", Scale),)
-    needs_class_counts = sees_shifts = fits_tail_of_matches = True
+    needs_class_counts = sees_shifts = True
     cost_of_tail = 250
     remark = "the multiscale p-value combines several tests"
 
@@ -59,6 +66,11 @@ class MultiscaleTest(Test):
             "of ξ′, of ξ′ on coarser rank bins, of smooth rank scores and of a Kruskal–Wallis-type "
             f"shift statistic, each under permutation of the labels{within}."
         )
+
+    def likely_kernels(self, has_rare_genes: bool) -> tuple[str, ...]:
+        of_shift = POOLED_KERNELS if self.context.compares_rank_sums else ()
+        of_bins = ("count_in_bins",) if len(self._widths) else ()
+        return MATCHES_KERNELS + RARE_MATCHES_KERNELS + RANKS_KERNELS + of_shift + of_bins
 
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray

@@ -42,6 +42,17 @@ POOLED = Effort(40.0, 300.0, 0.02, 0.1)
 # One part of the multiscale test matters only if it can make the gene a hit. But with few tables,
 # as for a gene of two values, its fitted tail near 0.03 can be four times too small.
 PART = Effort(0.0, 300.0, 0.1, 1e-4, crowding_p=0.005, is_whole_test=False)
+# What each of Nulls' statistics needs of the kernels in `kernel_calls`.
+MATCHES_KERNELS = ("runs_log_cdf", "matches_shape", "fit_tails", "choose_nulls")
+RARE_MATCHES_KERNELS = ("listing_of_matches", "crowding_of_matches")
+RANKS_KERNELS = (
+    "rank_score_shape",
+    "fit_tails",
+    "choose_nulls",
+    "listing_of_ranks",
+    "crowding_of_ranks",
+)
+POOLED_KERNELS = ("sum_pooled_ranks", "rank_sum_tails", "choose_nulls", "listing_of_sums")
 _MOST_LISTED_SUMS = 2e6  # every table holds a rank sum for each class
 _NEARLY_UNTIED = (
     0.95  # ties that leave this much variance leave the shape of the runs' distribution

@@ -6,7 +6,14 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import KRUSKAL, KRUSKAL_WALLIS, POOLED, Nulls
+from xiscan.scoring.significance.nulls import (
+    KRUSKAL,
+    KRUSKAL_WALLIS,
+    POOLED,
+    POOLED_KERNELS,
+    RANKS_KERNELS,
+    Nulls,
+)
 from xiscan.settings import Settings
 
 
@@ -22,6 +29,9 @@ class ShiftTest(Test):
             f"classes, Wilcoxon's two-sided test){pooled} under permutation of the "
             f"labels{within}{nulls and f', using {nulls}'}."
         )
+
+    def likely_kernels(self, has_rare_genes: bool) -> tuple[str, ...]:
+        return POOLED_KERNELS if self.context.compares_rank_sums else RANKS_KERNELS
 
     def p_values(
         self, genes: slice, groups: Groups, totals: np.ndarray
