@@ -7,6 +7,7 @@ import sys
 import time
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 from numba.core.codegen import JITCodeLibrary
@@ -68,6 +69,22 @@ def test_when_our_linking_fails(folder, monkeypatch, library, name):
     assert issubclass(library, JITCodeLibrary)
     monkeypatch.setattr(library, name, fail)
     assert run_a_new_kernel()
+
+
+@pytest.mark.skipif(not linking.IS_TESTED, reason="this Numba compiles in the ordinary way")
+def test_the_shortcuts_are_taken_and_give_numbas_own_numbers(folder, monkeypatch):
+    def work(table, records):
+        out = np.empty((len(table), 2), np.float64)
+        for i in range(-len(table), 0):
+            out[i, 0] = table[i, np.uint8(1), -1] ** 3 + (table[i, 0, 0] + 0.1) ** 5
+            out[i, np.uint64(1)] = records[i]["count"] // 3 + (i < -2)
+        return out
+
+    table, records = np.random.default_rng(0).normal(size=(5, 2, 3)), np.zeros(5, [("count", "i4")])
+    records["count"] = np.arange(-2, 3) * 7
+    ordinary = numba.njit(work)(table, records)
+    monkeypatch.setattr(linking, "Compiler", fail)
+    assert jit.kernel(work)(table, records).tolist() == ordinary.tolist()
 
 
 def test_when_our_linking_cannot_be_imported(folder, monkeypatch):

@@ -148,6 +148,19 @@ with open(sys.argv[1], "wb") as file:
         assert_identical(one, other)
 
 
+def test_kernels_give_back_every_array():
+    script = """
+import gc
+from numba.core.runtime import rtsys
+from xiscan.engine.precompile import Progress, fill_cache
+fill_cache(Progress())
+gc.collect()
+counts = rtsys.get_allocation_stats()
+assert counts.mi_alloc == counts.mi_free > 0, counts
+"""
+    finish(start("-c", script, program=[sys.executable], env={"NUMBA_NRT_STATS": "1"}))
+
+
 def test_a_cpu_without_wide_vectors(tmp_path):
     script = """
 import pickle, sys

@@ -143,6 +143,32 @@ def test_a_gene_of_two_values_keeps_its_level(test, size, n_high):
     assert p.min() < 0.2
 
 
+@pytest.mark.parametrize("size", [2, 9, 30, 57])
+@pytest.mark.parametrize("group_sizes", [[50, 7, 3], [3, 1, 40, 2, 14], [9, 20, 20, 11]])
+def test_every_table_of_two_classes(size, group_sizes):
+    x, ranges = (
+        np.repeat(np.arange(len(group_sizes)), group_sizes),
+        map(range, np.add(group_sizes, 1)),
+    )
+    tables = [table for table in product(*ranges) if sum(table) == size]
+    chances = stats.multivariate_hypergeom.pmf(tables, group_sizes, size)
+    labels = [
+        np.concatenate([np.arange(t) < c for t, c in zip(group_sizes, table, strict=True)])
+        for table in tables
+    ]
+    genes, y = np.array([x[np.argsort(~z, kind="stable")] for z in labels]), np.arange(60) >= size
+    statistics = {
+        "auto": np.array([literal.matches_of_table(gene, y) for gene in genes]),
+        "shift": np.abs((stats.rankdata(genes, axis=1) - 30.5) @ ~y),
+    }
+    for test, values in statistics.items():
+        scores = score(genes, y.astype(int), test=test, ci=None)
+        listed = scores["p_method"] == PMethod.exact
+        tails = (values >= values[listed, None] - 1e-9) @ chances
+        assert np.exp(scores["log_p"][listed]) == pytest.approx(tails, rel=1e-9)
+        assert listed.any() or test == "shift"
+
+
 @pytest.mark.parametrize("decimals", [1, 2, 4])
 def test_variance_of_a_long_gene_by_mantels_formula(decimals):
     rng = np.random.default_rng(decimals)

@@ -3,7 +3,7 @@
 Numba optimises every function twice and turns it into machine code, and does all that again
 inside each caller. A helper is never called on its own, so here it stops at tidied LLVM code. A
 kernel is optimised once, without unrolling its loops, which would make much code for no speed.
-Passes for features that no kernel uses are left out, and each kind of call is typed only once.
+`lowering` has the shortcuts before that.
 
 This leans on Numba's internals. Whatever is missing or fails is compiled the ordinary way.
 """
@@ -12,24 +12,18 @@ from __future__ import annotations
 
 import gc
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-import numpy as np
-from numba import types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, DefaultPassBuilder
-from numba.extending import intrinsic
+from numba.core.compiler import Compiler
+
+from xiscan.kernels.compiler.lowering import RememberedTyping, lean_pipeline
 
 # Other releases take the ordinary way until they are tested.
 IS_TESTED = numba.version_info.short == (0, 68)
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # at Python's 700, collecting is a tenth of the time
-_UNUSED_PASSES = {
-    *("WithLifting", "InlineClosureLikes", "MakeFunctionToJitFunction", "InlineInlinables"),
-    *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass"),
-    *("InlineOverloads", "NopythonRewrites", "NoPythonSupportedFeatureValidation"),
-}
 
 
 class _Library(JITCodeLibrary):
@@ -69,46 +63,6 @@ class _Unoptimised(_Library):
         return 0
 
 
-@intrinsic
-def _empty(_: Any, shape: Any, dtype: Any) -> Any:
-    """`np.empty`, which Numba would compile as a function of its own for each type."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        from numba.np import arrayobj  # slow to import, and only needed for compiling
-
-        sizes = arrayobj._parse_shape(context, builder, shape, arguments[0])[1]
-        return arrayobj._empty_nd_impl(context, builder, signature.return_type, sizes)._getvalue()
-
-    n_dimensions = len(shape) if isinstance(shape, types.BaseTuple) else 1
-    return types.Array(dtype.dtype, n_dimensions, "C")(shape, dtype), emit
-
-
-class _Typing:
-    """Numba's typing context, with a memory. Numba asks about every call in every round."""
-
-    _signatures: ClassVar[dict[Any, Any]] = {}
-
-    def __init__(self, context: Any) -> None:
-        self._context = context
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
-
-    def resolve_getattr(self, owner: Any, name: str) -> Any:
-        if name == "empty" and getattr(owner, "pymod", None) is np:
-            return self._context.resolve_value_type(_empty)
-        return self._context.resolve_getattr(owner, name)
-
-    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
-        if isinstance(function, types.Dispatcher):  # or each constant compiles the helper again
-            arguments = tuple(map(types.unliteral, arguments))
-        call = (function, tuple(arguments), tuple(dict(keywords).items()))
-        if (signature := self._signatures.get(call)) is None:
-            signature = self._context.resolve_function_type(function, arguments, keywords)
-            self._signatures[call] = signature
-        return signature
-
-
 class KernelCompiler(Compiler):
     library: type[_Library] = _Library
 
@@ -117,9 +71,7 @@ class KernelCompiler(Compiler):
         self._ordinary = lambda: Compiler(*arguments, **keywords)
 
     def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [x for x in pipeline.passes if x[0].__name__ not in _UNUSED_PASSES]
-        return [pipeline]
+        return [lean_pipeline(self.state)]
 
     def compile_extra(self, func: Any) -> Any:
         thresholds = gc.get_threshold()
@@ -127,7 +79,7 @@ class KernelCompiler(Compiler):
         try:
             self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)
             self.state.library.enable_object_caching()
-            self.state.typingctx = _Typing(self.state.typingctx)
+            self.state.typingctx = RememberedTyping(self.state.typingctx)
             return super().compile_extra(func)
         except numba.TypingError:
             raise  # a mistake in the kernel, or Numba trying out argument types

@@ -13,7 +13,14 @@ from numba import types
 from numba.core import cgutils
 
 from xiscan.kernels.compiler.lanes import Lanes, converted, vector_instruction, with_count
-from xiscan.kernels.compiler.registers import address_of, broadcast, call_llvm, value_at, vector_at
+from xiscan.kernels.compiler.registers import (
+    address_of,
+    broadcast,
+    call_llvm,
+    field_of,
+    value_at,
+    vector_at,
+)
 
 _INDEX = ir.IntType(64)
 _ANY_ALIGNMENT = cgutils.int32_t(1)
@@ -21,7 +28,7 @@ _ANY_ALIGNMENT = cgutils.int32_t(1)
 
 def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     if context.enable_boundscheck:
-        size = context.make_array(kind)(context, builder, array).nitems
+        size = field_of(context, builder, kind, array, "nitems")
         for end in (index, builder.add(index, _INDEX(count - 1))):
             cgutils.do_boundscheck(context, builder, end, size)
     return vector_at(context, builder, kind, array, index, count)
@@ -30,7 +37,7 @@ def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count:
 def _place_within(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     """The place of a vector that may pass the end of the array, and the lanes that do not."""
     _place(context, builder, kind, array, index, 1)
-    left = builder.sub(context.make_array(kind)(context, builder, array).nitems, index)
+    left = builder.sub(field_of(context, builder, kind, array, "nitems"), index)
     lanes = ir.Constant(ir.VectorType(_INDEX, count), list(range(count)))
     inside = builder.icmp_signed("<", lanes, broadcast(builder, left, count))
     return vector_at(context, builder, kind, array, index, count), inside
@@ -92,14 +99,17 @@ def load_field(_: Any, records: Any, index: Any, name: Any, count: Any) -> Any:
     """One float64 field of `count` records from `index`. Past the end, the last is repeated."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(records)(context, builder, arguments[0])
+        n_records = field_of(context, builder, records, arguments[0], "nitems")
         if context.enable_boundscheck:
-            cgutils.do_boundscheck(context, builder, arguments[1], array.nitems)
-        last = builder.sub(array.nitems, _INDEX(1))
+            cgutils.do_boundscheck(context, builder, arguments[1], n_records)
+        last = builder.sub(n_records, _INDEX(1))
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
         for lane in range(count.literal_value):
             at = call_llvm(builder, "smin", _INDEX, [builder.add(arguments[1], _INDEX(lane)), last])
-            record, offset = builder.gep(array.data, [at]), records.dtype.offset(name.literal_value)
+            record, offset = (
+                address_of(context, builder, records, arguments[0], at),
+                records.dtype.offset(name.literal_value),
+            )
             field = cgutils.get_record_member(builder, record, offset, ir.DoubleType())
             vector = builder.insert_element(vector, builder.load(field, align=1), _INDEX(lane))
         return vector
@@ -161,7 +171,7 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, count: Any)
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
         listed = _place(context, builder, places, indices, start, count.literal_value)
         listed = builder.bitcast(listed, listed.type.pointee.element.as_pointer())
-        origin = builder.gep(context.make_array(array)(context, builder, values).data, [shift])
+        origin = address_of(context, builder, array, values, shift)
         for lane in range(count.literal_value):
             place = builder.zext(builder.load(builder.gep(listed, [_INDEX(lane)])), _INDEX)
             if context.enable_boundscheck:

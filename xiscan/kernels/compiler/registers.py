@@ -22,7 +22,11 @@ def value_at(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
 
 
 def address_of(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.gep(field_of(context, builder, kind, array, "data"), [index])
+
+
+def field_of(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+    return context.data_model_manager[kind].get(builder, array, name)
 
 
 def call_llvm(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
