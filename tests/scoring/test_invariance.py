@@ -148,15 +148,25 @@ with open(sys.argv[1], "wb") as file:
         assert_identical(one, other)
 
 
-def test_kernels_give_back_every_array():
+def test_every_kernel_gives_back_its_arrays_and_varies_only_outside_named_tuples():
     script = """
-import gc
+import gc, sys
+from numba import types
 from numba.core.runtime import rtsys
 from xiscan.engine.precompile import Progress, fill_cache
+from xiscan.kernels.compiler.cache import KernelCache
 fill_cache(Progress())
 gc.collect()
 counts = rtsys.get_allocation_stats()
 assert counts.mi_alloc == counts.mi_free > 0, counts
+
+modules = [module for name, module in sys.modules.items() if name.startswith("xiscan.kernels")]
+found = [x for module in modules for x in vars(module).values() if hasattr(x, "overloads")]
+kernels = [kernel for kernel in found if isinstance(kernel._cache, KernelCache)]
+assert any(len(kernel.signatures) > 1 for kernel in kernels)
+for kernel in kernels:
+    for kinds in zip(*kernel.signatures):
+        assert len({x for x in kinds if isinstance(x, types.BaseNamedTuple)}) < 2, kernel
 """
     finish(start("-c", script, program=[sys.executable], env={"NUMBA_NRT_STATS": "1"}))
 

@@ -14,7 +14,6 @@ from xiscan.kernels.compiler.calls import call_at
 from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.sorting.sort import Sorted, Tile
-from xiscan.kernels.sorting.transpose import Source
 
 
 def batch_values(n_samples: int) -> int:
@@ -54,7 +53,8 @@ def sort_and_count(
     steps: Steps,
     most_values: int,
     tile: Tile,
-    source: Source,
+    source: np.ndarray,
+    strides: tuple[int, int],
     samples: SampleCodes,
     neighbours: tuple[int, np.ndarray | None],
     work: Sorted,
@@ -63,7 +63,7 @@ def sort_and_count(
 ) -> None:
     """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
 
-    Unless its memory is empty, the values are in `source`, and the tile's are room for some genes.
+    Unless `source` is empty, `load_genes` takes the values from there, into the tile's as room.
     `neighbours` are the two settings of `knn_variance`. `work` needs offsets of its own.
     But for what is kept, it and `table` need room only for `most_values` or the longest gene.
     """
@@ -71,13 +71,13 @@ def sort_and_count(
     chosen_k, room_to_slide = neighbours
     offsets, first_group, n_genes = tile.offsets, table.first_group, len(out.totals)
     start = n_groups = origin = 0
-    loaded = 0 if len(source.memory) else n_genes
+    loaded = 0 if len(source) else n_genes
     while start < n_genes:
         base, stop = offsets[start], start + 1
         if start == loaded:
             origin, loaded = base, min(start + len(tile.values) // len(used), n_genes)
             panel = tile.values[: offsets[loaded] - base]
-            call_at(steps.load_genes, (source, start, len(used), panel))
+            call_at(steps.load_genes, (source, strides, start, len(used), panel))
         while stop < loaded and offsets[stop + 1] - base <= most_values:
             stop += 1
         n, end = stop - start, offsets[stop]

@@ -71,11 +71,11 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
         Call(place_classes, (groups, 0, np.empty((0, 0), PLACEMENT))),
         Call(count_in_bins, (groups, offsets, 0, bins)),
         Call(sum_pooled_ranks, (groups, False, np.empty((0, 0), RANK_SUM), np.empty(0, LINKS))),
-        Call(sort_and_count, (steps, 0, tile, source, samples, neighbours, genes, groups, out)),
+        Call(sort_and_count, (steps, 0, tile, *source, samples, neighbours, genes, groups, out)),
         Call(add_rank_sums, (groups, out.rank_sums)),
         Call(count_against_rest, (groups, table, out.totals)),
         Call(measure_extent, (groups, np.empty(0, EXTENT))),
-        Call(load_genes, (source, 0, 0, tile.values)),
+        Call(load_genes, (*source, 0, 0, tile.values)),
         Call(runs_log_cdf, (np.empty((0, 0, 0), np.int64), offsets, 0, table)),
     ]
     return {call.kernel.__name__: call for call in calls}

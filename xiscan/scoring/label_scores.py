@@ -19,7 +19,6 @@ from xiscan.kernels.measures.top_class import find_top_classes
 from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.kernels.sorting.transpose import Source
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
 from xiscan.scoring.kernel_calls import fused_steps
@@ -27,6 +26,7 @@ from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import CELLS_IN_TILE, Context
 from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.status import status_of
+from xiscan.scoring.tiles import Source
 
 COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
 
@@ -83,7 +83,7 @@ class LabelScores:
             steps,
             most_values,
             tile,
-            source,
+            *source,
             SampleCodes(sorter.used, sorter.aliases, self._codes, sizes),
             self._neighbours,
             buffers.sorted("as given", np.empty_like(tile.offsets), room),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -11,7 +12,7 @@ from numpy.typing import DTypeLike
 from xiscan.blocks import EXACT_IN_FLOAT, Block, SparseBlock
 from xiscan.errors import XiscanError
 from xiscan.kernels.sorting.sort import Tile
-from xiscan.kernels.sorting.transpose import Source, load_genes
+from xiscan.kernels.sorting.transpose import load_genes
 from xiscan.scoring.buffers import Buffers
 
 TILE_VALUES = 400_000
@@ -22,6 +23,13 @@ _CACHED_VALUES = 50_000  # a panel of this many stays in a core's own cache
 _FUSED_VALUES = 2_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
 LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
 _ALL_SAMPLES = np.empty(0, np.uint32)
+
+
+class Source(NamedTuple):
+    """A dense block where it lies, for `load_genes`."""
+
+    memory: np.ndarray  # read-only
+    strides: tuple[int, int]
 
 
 def cut_into_tiles(
@@ -56,7 +64,7 @@ def cut_for_fusing(
 
 
 def no_source(dtype: DTypeLike) -> Source:
-    return Source(as_strided(np.empty(0, dtype), writeable=False), 0, 0)
+    return Source(as_strided(np.empty(0, dtype), writeable=False), (0, 0))
 
 
 def dense_tile(values: np.ndarray) -> Tile:
@@ -94,13 +102,13 @@ def _source_of(block: np.ndarray) -> Source:
     gene_stride, sample_stride = (stride // block.itemsize for stride in block.strides)
     extent = gene_stride * (len(block) - 1) + sample_stride * (block.shape[1] - 1) + 1
     memory = as_strided(block, (extent,), (block.itemsize,), writeable=False)
-    return Source(memory, gene_stride, sample_stride)
+    return Source(memory, (gene_stride, sample_stride))
 
 
 def _load_panel(genes: np.ndarray, buffers: Buffers) -> np.ndarray:
     panel = buffers.array("panel", genes.size, np.float64).reshape(genes.shape)
     if _can_load(genes):
-        load_genes(_source_of(genes), 0, genes.shape[1], panel.ravel())
+        load_genes(*_source_of(genes), 0, genes.shape[1], panel.ravel())
     elif _may_lose_digits(genes):
         for gene, given in enumerate(genes):
             panel[gene] = _keep_apart(given)

@@ -19,7 +19,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, cache on disk, and run serially without the GIL."""
+    """Compile on first use, cache on disk, and run serially without the GIL.
+
+    An argument whose type varies must not lie inside a named tuple: Numba 0.60 can then run the
+    code for another type.
+    """
     return _kernel(function)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, prefetch
@@ -13,19 +11,17 @@ from xiscan.kernels.compiler.vectors import SQUARE, turn_square
 _ROWS_AHEAD = 16
 
 
-class Source(NamedTuple):
-    """A dense block where it lies. Strides count values, not bytes."""
-
-    memory: np.ndarray  # read-only, from the block's first value to its last
-    gene_stride: int
-    sample_stride: int
-
-
 @plain_kernel
-def load_genes(source: Source, first_gene: int, n_samples: int, out: np.ndarray) -> None:
-    """Fill `out` (float64) with whole genes, one after another."""
-    gene_stride, row_stride = source.gene_stride, source.sample_stride
-    memory, n_genes = source.memory[first_gene * gene_stride :], len(out) // n_samples
+def load_genes(
+    block: np.ndarray, strides: tuple[int, int], first_gene: int, n_samples: int, out: np.ndarray
+) -> None:
+    """Fill `out` (float64) with whole genes, one after another.
+
+    `block` is the memory from a block's first value to its last. `strides` are how many values lie
+    from one gene to the next, and from one sample to the next.
+    """
+    gene_stride, row_stride = strides
+    memory, n_genes = block[first_gene * gene_stride :], len(out) // n_samples
     if gene_stride != 1 or min(n_genes, n_samples) < SQUARE:
         for gene in range(n_genes):
             given, own = memory[gene * gene_stride :], out[gene * n_samples :]
