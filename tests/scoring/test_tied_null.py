@@ -146,10 +146,8 @@ def test_a_gene_of_two_values_keeps_its_level(test, size, n_high):
 @pytest.mark.parametrize("size", [2, 9, 30, 57])
 @pytest.mark.parametrize("group_sizes", [[50, 7, 3], [3, 1, 40, 2, 14], [9, 20, 20, 11]])
 def test_every_table_of_two_classes(size, group_sizes):
-    x, ranges = (
-        np.repeat(np.arange(len(group_sizes)), group_sizes),
-        map(range, np.add(group_sizes, 1)),
-    )
+    x = np.repeat(np.arange(len(group_sizes)), group_sizes)
+    ranges = map(range, np.add(group_sizes, 1))
     tables = [table for table in product(*ranges) if sum(table) == size]
     chances = stats.multivariate_hypergeom.pmf(tables, group_sizes, size)
     labels = [

@@ -47,11 +47,9 @@ def calls_named(names: Iterable[str], slides: bool, dtype: DTypeLike) -> list[Ca
 
 
 def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
-    offsets, indices, whole = (
-        np.zeros(1, np.int64),
-        np.empty(0, np.uint32),
-        np.empty((0, 0), np.int64),
-    )
+    offsets = np.zeros(1, np.int64)
+    indices = np.empty(0, np.uint32)
+    whole = np.empty((0, 0), np.int64)
     tile, table, source = Tile(offsets, np.empty(0), indices), np.empty((0, 0)), no_source(dtype)
     genes, groups = Buffers().sorted("", offsets, 0), Buffers().groups("", 0, 0, 0)
     samples = SampleCodes(np.empty(0, np.uint8), indices, NO_CODES, whole)

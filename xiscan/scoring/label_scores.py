@@ -106,10 +106,8 @@ class LabelScores:
                 n_sorted=whole.n_sorted[start:stop],
                 n_missing=whole.n_missing[start:stop],
             )
-            own, n_segments = (
-                slice(genes.start + start, genes.start + stop),
-                (stop - start) * n_strata,
-            )
+            own = slice(genes.start + start, genes.start + stop)
+            n_segments = (stop - start) * n_strata
             groups = buffers.groups("groups", n_segments * has_gaps, n_classes, 0)._replace(
                 first_group=buffers.array("first groups", n_segments + 1, np.int64),
                 size=buffers.array(

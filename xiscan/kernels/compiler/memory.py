@@ -106,10 +106,8 @@ def load_field(_: Any, records: Any, index: Any, name: Any, count: Any) -> Any:
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
         for lane in range(count.literal_value):
             at = call_llvm(builder, "smin", _INDEX, [builder.add(arguments[1], _INDEX(lane)), last])
-            record, offset = (
-                address_of(context, builder, records, arguments[0], at),
-                records.dtype.offset(name.literal_value),
-            )
+            record = address_of(context, builder, records, arguments[0], at)
+            offset = records.dtype.offset(name.literal_value)
             field = cgutils.get_record_member(builder, record, offset, ir.DoubleType())
             vector = builder.insert_element(vector, builder.load(field, align=1), _INDEX(lane))
         return vector

@@ -17,10 +17,8 @@ def between_class_share(groups: Groups, on_ranks: bool, out: np.ndarray) -> None
     With `on_ranks` it is that of the midranks: the Kruskal–Wallis statistic over n − 1.
     """
     n_segments, n_classes = groups.class_sizes.shape
-    sums, scores = (
-        np.empty(n_classes, np.float64),
-        np.empty(most_groups(groups.first_group), np.float64),
-    )
+    sums = np.empty(n_classes, np.float64)
+    scores = np.empty(most_groups(groups.first_group), np.float64)
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         sizes = groups.class_sizes[segment]

@@ -87,11 +87,9 @@ def count_in_strata(genes: Sorted, strata: Strata, table: Groups, out: StrataMea
     Of `table`, only the sizes of the groups are filled in, and those of the classes if it has room.
     """
     (n_strata, width), n_samples = strata.cell_sizes.shape, len(strata.cell_of)
-    n_cells, n_slots, n_classes = (
-        n_strata * width,
-        n_samples + n_strata + LANES,
-        out.excess.shape[1],
-    )
+    n_cells = n_strata * width
+    n_slots = n_samples + n_strata + LANES
+    n_classes = out.excess.shape[1]
     whole, fractions = np.empty((5, n_cells), np.int32), np.empty((2, n_cells), np.float64)
     cells = Cells(whole[0], fractions[0], whole[1], whole[2], whole[3], whole[4], fractions[1])
     slots = Slots(
@@ -293,20 +291,16 @@ def _add_rank_sums(slots: Slots, n_values: int, cells: Cells, width: int, out: n
     for stratum in range(len(slots.of_strata)):
         here, below = slots.of_strata[stratum], 0
         for slot in range(here["start"] + 1, here["slot"] + 1):
-            slots.rank[slot], below = (
-                2 * below + slots.size[slot] - here["n"],
-                below + slots.size[slot],
-            )
+            slots.rank[slot] = 2 * below + slots.size[slot] - here["n"]
+            below = below + slots.size[slot]
     for i in range(n_values):
         found = slots.of_values[i]
         cells.sum[found["cell"]] += slots.rank[found["slot"]]
         cells.zeros[found["cell"]] -= 1
     for stratum in range(len(slots.of_strata)):
         here = slots.of_strata[stratum]
-        of_zeros, unit = (
-            float(slots.rank[here["zero_slot"]] if here["n_zeros"] else 0),
-            2.0 * (here["n"] + 1),
-        )
+        of_zeros = float(slots.rank[here["zero_slot"]] if here["n_zeros"] else 0)
+        unit = 2.0 * (here["n"] + 1)
         for j in range(0, len(out), LANES):
             cell = stratum * width + j
             own = (

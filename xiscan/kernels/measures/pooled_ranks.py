@@ -43,10 +43,8 @@ def sum_pooled_ranks(groups: Groups, aligned: bool, sums: np.ndarray, links: np.
 
     Unless `links` is empty, each gene's row gets its LINKS.
     """
-    (n_genes, n_classes), room = (
-        (len(sums), groups.class_sizes.shape[1]),
-        most_groups(groups.first_group),
-    )
+    (n_genes, n_classes) = (len(sums), groups.class_sizes.shape[1])
+    room = most_groups(groups.first_group)
     n_strata, n_linked = len(groups.n_tied) // n_genes, n_classes if len(links) else 0
     scores, doubled = np.empty(room, np.float64), np.empty(room, np.int64)
     tally, covariances = np.empty(n_classes, np.int64), np.empty((n_linked, n_linked), np.float64)

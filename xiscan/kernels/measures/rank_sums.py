@@ -15,10 +15,8 @@ def add_rank_sums(groups: Groups, sums: np.ndarray) -> None:
     Ranks and n are those of the sample's stratum, which is the weighting of van Elteren (1960).
     """
     n_segments, n_classes = groups.class_sizes.shape
-    doubled, own = (
-        np.empty(most_groups(groups.first_group), np.int64),
-        np.empty(n_classes, np.int64),
-    )
+    doubled = np.empty(most_groups(groups.first_group), np.int64)
+    own = np.empty(n_classes, np.int64)
     for segment in range(n_segments):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         n, below = sample_count(groups, segment), 0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, trailing_zeros
-from xiscan.kernels.compiler.elementary import exp, normal_tail
+from xiscan.kernels.compiler.elementary import exp
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import (
     Vector,
@@ -44,6 +44,16 @@ from xiscan.kernels.nulls.crowded_sets import (
     list_extremes,
     list_tie_groups,
 )
+from xiscan.kernels.nulls.gains import (
+    BINS,
+    FIRST_BIN,
+    GAINS,
+    LAST_BIN,
+    ROOM,
+    clear_gains,
+    convolve,
+    log_tail_with_gains,
+)
 from xiscan.kernels.nulls.margins import (
     Margins,
     groups_of,
@@ -52,11 +62,7 @@ from xiscan.kernels.nulls.margins import (
     samples_in,
     split_by_gene,
 )
-from xiscan.kernels.nulls.saddlepoint_tail import gamma_score
 
-_BINS = 16  # the observed excess is this many bins of gain
-_FIRST_BIN, _LAST_BIN = 5, 20
-_ZERO = 3 * LANES  # the bins fill three vectors, after as many that stay empty
 _LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
 # An event happens once or not at all. Where this many are alike, they go into one pool.
 _MANY = 8
@@ -64,6 +70,7 @@ _LOG_NEGLIGIBLE = -40.0
 _LEAST_RATE = 1e-25
 _LOG_UNIMPORTANT = -6.0
 _EVENTS_AT_ONCE = 128
+_T, _M, _SQUARE, _SLOPE, _OFFSET, _REPEATS, _LOG_MARGINS = range(7)  # the rows of listed Events
 
 
 class Events(NamedTuple):
@@ -79,24 +86,6 @@ class Events(NamedTuple):
     log_margins: Vector  # the part of an overlap's log chance that does not depend on c
 
 
-_GAINS = np.dtype(
-    [
-        ("bin_width", np.float64),
-        ("log_fitted", np.float64),  # the tail without crowding
-        ("log_unimportant", np.float64),  # lower with more classes, whose events add up
-        ("mean", np.float64),  # these three are the cumulants of the gains that were binned
-        ("variance", np.float64),
-        ("third", np.float64),
-        ("log_floor", np.float64),  # the best single event, repeated if it falls short
-        ("chances", np.float64, 2 * _ZERO),  # of each total gain so far, from `_ZERO`
-        ("beyond", np.float64),  # and of a total in the last bin or past it
-        ("event", np.float64, _ZERO),  # the expected number of the event in hand
-        ("pool", np.float64, _ZERO),  # and of the pooled ones
-        ("spare", np.float64, _ZERO),
-    ]
-)
-
-
 @kernel
 def add_crowding(
     margins: Margins,
@@ -110,9 +99,10 @@ def add_crowding(
     _, n_contrasts, n_strata, n_classes = margins.class_sizes.shape
     room = most_groups(margins.first_group) + 2
     sets, repeats = np.empty((room, 3), np.float64), np.empty(room, np.float64)
+    # A column of `classes` is a Block, and then its part of the log margins.
     weights, classes = np.empty(n_classes, np.float64), np.empty((4, n_classes + LANES), np.float64)
-    events = np.empty((7, _EVENTS_AT_ONCE + n_classes + LANES), np.float64)
-    tally, work = np.empty(SMALL_GROUP + 1, np.int64), np.empty(1, _GAINS)
+    events = np.empty((_LOG_MARGINS + 1, _EVENTS_AT_ONCE + n_classes + LANES), np.float64)
+    tally, work = np.empty(SMALL_GROUP + 1, np.int64), np.empty(1, GAINS)
     if statistic is not None:
         midranks = new_midranks(room, statistic.emphasis)
     for j in range(n_classes):
@@ -123,7 +113,7 @@ def add_crowding(
 
     for i in range(len(cases)):
         case, gains = cases[i], work[0]  # taken here, since a record does not keep its array alive
-        _begin(shapes[case]["excess"], log_p[case], gains)
+        clear_gains(shapes[case]["excess"], log_p[case], gains)
         gene, contrast = split_by_gene(case, n_contrasts)
         for stratum in range(n_strata):
             segment, n = gene * n_strata + stratum, float(samples_in(margins, gene, stratum))
@@ -152,25 +142,9 @@ def add_crowding(
                     _add_events(events, n_events, n, n_present, log_factorials, gains)
                     n_events = 0
         if gains["mean"] > 0:
-            _convolve(gains, gains["pool"], _FIRST_BIN - 1, _LAST_BIN + 2, _MANY)
-        tail = max(gains["log_floor"], _log_tail(shapes[case], gains))
+            convolve(gains, gains["pool"], FIRST_BIN - 1, LAST_BIN + 2, _MANY)
+        tail = max(gains["log_floor"], log_tail_with_gains(shapes[case], gains))
         log_p[case] = min(max(log_p[case], tail), 0.0)
-
-
-@helper
-def _begin(excess: float, log_fitted: float, gains: np.void) -> None:
-    gains["bin_width"], gains["log_floor"], gains["log_fitted"] = (
-        excess / _BINS,
-        -np.inf,
-        log_fitted,
-    )
-    gains["mean"] = gains["variance"] = gains["third"] = gains["beyond"] = 0.0
-    for k in range(0, _ZERO, LANES):
-        store(gains["chances"], k, filled(0.0, LANES))
-        store(
-            gains["chances"], _ZERO + k, where(lane_numbers(LANES) == -k, filled(1.0, LANES), 0.0)
-        )
-        store(gains["pool"], k, filled(0.0, LANES))
 
 
 @helper
@@ -188,23 +162,21 @@ def _list_events(
     t, set_single, set_pair = chosen[0], chosen[1], chosen[2]
     log_margins = _log_margins(t, n, log_factorials) - log_factorials[int(n)]
     for j in range(0, n_classes, LANES):
-        m, single, pair = (
-            load(classes[0], j, LANES),
-            load(classes[1], j, LANES),
-            load(classes[2], j, LANES),
-        )
+        m = load(classes[0], j, LANES)
+        single = load(classes[1], j, LANES)
+        pair = load(classes[2], j, LANES)
         square = pair * set_pair
         slope = (single * (n - 2) + pair * (m - 1.0)) * (2 * set_single)
         slope += single * (2 * set_pair) * (t - 1) - square
         offset = m * (t / n) * (slope + square * (1.0 + (m - 1.0) * ((t - 1) / (n - 1))))
         margins = load(classes[3], j, LANES) + log_margins
-        store(events[0], start + j, filled(t, LANES))
-        store(events[1], start + j, m)
-        store(events[2], start + j, square)
-        store(events[3], start + j, slope)
-        store(events[4], start + j, offset)
-        store(events[5], start + j, filled(repeats, LANES))
-        store(events[6], start + j, margins)
+        store(events[_T], start + j, filled(t, LANES))
+        store(events[_M], start + j, m)
+        store(events[_SQUARE], start + j, square)
+        store(events[_SLOPE], start + j, slope)
+        store(events[_OFFSET], start + j, offset)
+        store(events[_REPEATS], start + j, filled(repeats, LANES))
+        store(events[_LOG_MARGINS], start + j, margins)
 
 
 @helper
@@ -223,30 +195,24 @@ def _add_events(
 ) -> None:
     """Find the overlaps that matter in each event, and bin their gains."""
     width = gains["bin_width"]
-    excess, least_gain = _BINS * width, (_FIRST_BIN - 1) * width
+    excess, least_gain = BINS * width, (FIRST_BIN - 1) * width
     for i in range(0, n_events, LANES):
         # Spare lanes get a harmless event, since sizes are looked up in a table.
         inside = lane_numbers(LANES) < n_events - i
-        t, m = (
-            where(inside, load(listed[0], i, LANES), 1.0),
-            where(inside, load(listed[1], i, LANES), 1.0),
-        )
+        t = where(inside, load(listed[_T], i, LANES), 1.0)
+        m = where(inside, load(listed[_M], i, LANES), 1.0)
         is_live = inside & ((n - 2.0 * t) * (n - 2.0 * m) >= _LEAST_SKEW * n * n)
         if not as_bits(is_live):
             continue
-        square, slope, offset = (
-            load(listed[2], i, LANES),
-            load(listed[3], i, LANES),
-            load(listed[4], i, LANES),
-        )
-        repeats = where(inside, load(listed[5], i, LANES), 1.0)
-        events = Events(t, m, square, slope, offset, repeats, load(listed[6], i, LANES))
+        square = load(listed[_SQUARE], i, LANES)
+        slope = load(listed[_SLOPE], i, LANES)
+        offset = load(listed[_OFFSET], i, LANES)
+        repeats = where(inside, load(listed[_REPEATS], i, LANES), 1.0)
+        events = Events(t, m, square, slope, offset, repeats, load(listed[_LOG_MARGINS], i, LANES))
         least = floor(t * m / n) + 1.0
         enough = _first_to_reach(events, excess, least, lesser(t, m))
-        gain, log_best = (
-            enough * (square * enough + slope) - offset,
-            _log_chance(events, enough, n, log_factorials),
-        )
+        gain = enough * (square * enough + slope) - offset
+        log_best = _log_chance(events, enough, n, log_factorials)
         is_live = is_live & (gain > 0.0)
         # Far out, the chances below are too small to be summed, and this takes over. It is held
         # low, as it may repeat an event that cannot be repeated.
@@ -281,12 +247,17 @@ def _bin_gains(
     """For one event. `overlaps` are the first that counts, the first that is enough by itself, the
     expected number of the former, and a number that is negligible after the latter."""
     first, enough, rate, negligible = overlaps
-    t, m, square, slope = listed[0, column], listed[1, column], listed[2, column], listed[3, column]
-    offset, repeats, per_width = listed[4, column], listed[5, column], 1 / gains["bin_width"]
+    t = listed[_T, column]
+    m = listed[_M, column]
+    square = listed[_SQUARE, column]
+    slope = listed[_SLOPE, column]
+    offset = listed[_OFFSET, column]
+    repeats = listed[_REPEATS, column]
+    per_width = 1 / gains["bin_width"]
     pooled = repeats * (n_present - 1) >= _MANY
-    event, below = gains["pool"] if pooled else gains["event"], _FIRST_BIN - 2
+    event, below = gains["pool"] if pooled else gains["event"], FIRST_BIN - 2
     mean = variance = third = filled(0.0, LANES)
-    for k in range(0, 0 if pooled else _ZERO, LANES):
+    for k in range(0, 0 if pooled else ROOM, LANES):
         store(event, k, mean)
     c, n_counted = as_floats(lane_numbers(LANES)) + first, LANES
     while n_counted == LANES:
@@ -294,61 +265,23 @@ def _bin_gains(
         rates = running_product(where(c > first, ratios, 1.0)) * rate
         is_counted = (rates > _LEAST_RATE) & ((c <= enough) | (rates > negligible))
         gain = c * (c * square + slope) - offset
-        place = lesser(greater(gain * per_width, 0.0), float(_LAST_BIN))
+        place = lesser(greater(gain * per_width, 0.0), float(LAST_BIN))
         # Gains fade in over one bin, so that the tail has no steps of its own.
-        counted = where(
-            is_counted, rates * lesser(greater(place - (_FIRST_BIN - 1), 0.0), 1.0), 0.0
-        )
+        counted = where(is_counted, rates * lesser(greater(place - (FIRST_BIN - 1), 0.0), 1.0), 0.0)
         upper, n_counted = counted * (place - floor(place)), bit_count(as_bits(is_counted))
         add_at(event, place, counted - upper)
         add_at(event, place + 1.0, upper)
         below = int(lane(place, n_counted - 1)) if n_counted else below
         by_gain = counted * gain
-        mean, variance, third = (
-            mean + by_gain,
-            variance + by_gain * gain,
-            third + by_gain * gain * gain,
-        )
+        mean = mean + by_gain
+        variance = variance + by_gain * gain
+        third = third + by_gain * gain * gain
         c, rate = c + float(LANES), lane(rates, LANES - 1)
     gains["mean"] += total(mean)
     gains["variance"] += total(variance)
     gains["third"] += total(third)
     if not pooled:
-        _convolve(gains, event, _FIRST_BIN - 2, below + 2, int(repeats))
-
-
-@helper
-def _convolve(gains: np.void, event: np.ndarray, first: int, stop: int, copies: int) -> None:
-    """Add independent copies of an event, whose gains lie in the bins `first:stop`."""
-    chances, expected = gains["chances"], 0.0
-    for gain in range(first, stop):
-        expected += event[np.uint64(gain)]
-    if expected == 0:
-        return
-    per_copy, zero = 1 / max(float(copies), expected), filled(0.0, LANES)
-    # The chance that one copy takes each total to the last bin or beyond.
-    leaving, reached = gains["spare"], 0.0
-    for below in range(_LAST_BIN):
-        gain = _LAST_BIN - below
-        reached += event[np.uint64(gain)] + (0.0 if below else event[_LAST_BIN + 1])
-        leaving[below] = reached * per_copy
-    for below in range(_LAST_BIN, _ZERO):
-        leaving[below] = 0.0
-    for _ in range(copies):
-        low, middle = load(chances, _ZERO, LANES), load(chances, _ZERO + LANES, LANES)
-        high = load(chances, _ZERO + 2 * LANES, LANES)
-        left = low * load(leaving, 0, LANES) + middle * load(leaving, LANES, LANES)
-        gains["beyond"] += total(left + high * load(leaving, 2 * LANES, LANES))
-        to_low = to_middle = to_high = zero
-        for gain in range(first, min(stop, _LAST_BIN)):
-            rate, origin = event[np.uint64(gain)], _ZERO - gain
-            to_low += load(chances, origin, LANES) * rate
-            to_middle += load(chances, origin + LANES, LANES) * rate
-            to_high += load(chances, origin + 2 * LANES, LANES) * rate
-        staying = 1 - expected * per_copy
-        store(chances, _ZERO, low * staying + to_low * per_copy)
-        store(chances, _ZERO + LANES, middle * staying + to_middle * per_copy)
-        store(chances, _ZERO + 2 * LANES, high * staying + to_high * per_copy)
+        convolve(gains, event, FIRST_BIN - 2, below + 2, int(repeats))
 
 
 @helper
@@ -369,27 +302,3 @@ def _log_chance(events: Events, c: Vector, n: float, log_factorials: np.ndarray)
     inside = look_up(log_factorials, c) + look_up(log_factorials, c + n - events.t - events.m)
     across = look_up(log_factorials, events.t - c) + look_up(log_factorials, events.m - c)
     return events.log_margins - inside - across
-
-
-@helper
-def _log_tail(shape: np.void, gains: np.void) -> float:
-    if gains["mean"] == 0:
-        return -np.inf
-    width, chances, tail = gains["bin_width"], gains["chances"][_ZERO:], 0.0
-    chances[_LAST_BIN] = gains["beyond"]
-    variance = max(shape["variance"] - gains["variance"], 0.01 * shape["variance"])
-    third = min(max(shape["third"] - gains["third"], 0.0), _FIRST_BIN * width * variance)
-    deviation = math.sqrt(variance)
-    skewness = third / (variance * deviation)
-    # If the rest hardly varies, the observed excess is itself one of the gains, and must count.
-    needed = shape["excess"] + gains["mean"] - width * math.exp(-0.5 * variance / width**2)
-    for k in range(0, _ZERO, LANES):
-        z = (needed - as_floats(lane_numbers(LANES) + k) * width) / deviation
-        made_up = normal_tail(gamma_score(z, filled(skewness, LANES)))
-        store(gains["spare"], k, where(z > -3.0, made_up, 1.0))
-    beyond = 1.0  # the chance that the rest makes up the difference, which falls with k
-    for k in range(_LAST_BIN, 0, -1):
-        if chances[k] * beyond > 1e-3 * tail:
-            beyond = gains["spare"][k]
-            tail += chances[k] * beyond
-    return math.log(tail) if tail > 0 else -np.inf

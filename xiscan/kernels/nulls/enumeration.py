@@ -71,10 +71,8 @@ def list_tails(
             n_found = 0
             for stratum in range(n_strata):
                 sizes = margins.group_size[groups_of(margins, gene * n_strata + stratum)]
-                own, out = (
-                    margins.class_sizes[row_of(margins, gene), contrast, stratum],
-                    spare if n_found else found,
-                )
+                own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
+                out = spare if n_found else found
                 if len(sizes) < 2:
                     continue
                 expands = two_classes.is_worth_expanding(sizes, own, to_list[i]["tables"])
@@ -112,7 +110,7 @@ def list_pooled_tails(
     log_factorials: np.ndarray,
     log_p: np.ndarray,
 ) -> None:
-    """As `list_tails`, for the `weights` and the statistics that `pooled_rank_test` gives.
+    """As `list_tails`, for the sum of the classes' squared rank sums, with these `weights`.
 
     `aligned_ranks` are the groups' values, or empty if midranks are the scores.
     """
@@ -131,10 +129,8 @@ def list_pooled_tails(
             (gene, contrast), n_found = split_by_gene(case, n_contrasts), 0
             for stratum in range(n_strata):
                 segment, n = gene * n_strata + stratum, samples_in(margins, gene, stratum)
-                sizes, out = (
-                    margins.group_size[groups_of(margins, segment)],
-                    spare if n_found else found,
-                )
+                sizes = margins.group_size[groups_of(margins, segment)]
+                out = spare if n_found else found
                 if len(sizes) < 2:
                     continue
                 own = margins.class_sizes[row_of(margins, gene), contrast, stratum]

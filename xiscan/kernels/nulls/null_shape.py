@@ -52,10 +52,8 @@ def matches_shape(
     The three cumulants are exact (Mantel 1967).
     """
     _, n_contrasts, n_strata, n_classes = margins.class_sizes.shape
-    labels, ones = (
-        new_label_cache(n_contrasts * n_strata, n_classes),
-        np.empty(n_classes, np.float64),
-    )
+    labels = new_label_cache(n_contrasts * n_strata, n_classes)
+    ones = np.empty(n_classes, np.float64)
     known = KnownTies(
         np.empty(LANES << _SLOT_BITS, np.uint32), np.empty((1 << _SLOT_BITS, 10), np.float64)
     )
@@ -95,10 +93,8 @@ def _add_gene(
             untied = mantel.centre(mantel.untied_sums(n), n)
         for contrast in range(n_contrasts):
             case, slot = gene * n_contrasts + contrast, contrast * n_strata + stratum
-            own, label = (
-                margins.class_sizes[row_of(margins, gene), contrast, stratum],
-                labels.labels[slot],
-            )
+            own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
+            label = labels.labels[slot]
             if is_new(labels, slot, own, is_shared(margins)):
                 _describe_label(own, ones, n, label)
             if label["n_present"] > 1:

@@ -21,10 +21,8 @@ def rank_sum_tails(sums: np.ndarray, log_p: np.ndarray, squared_scores: np.ndarr
     Unless `squared_scores` is empty, it gets the square of the sum's normal score, for adding up.
     """
     for i in range(0, len(sums), LANES):
-        value, variance = (
-            load_field(sums, i, "value", LANES),
-            load_field(sums, i, "variance", LANES),
-        )
+        value = load_field(sums, i, "value", LANES)
+        variance = load_field(sums, i, "variance", LANES)
         is_up, size = value > 0.0, magnitude(value)
         most, least = load_field(sums, i, "most", LANES), load_field(sums, i, "least", LANES)
         end, other_end = where(is_up, most, least), where(is_up, least, most)

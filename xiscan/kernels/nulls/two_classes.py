@@ -37,10 +37,8 @@ class Form(NamedTuple):
 @array_helper
 def new_form(tables: Tables) -> Form:
     width = min(_MOST_WASTE * len(tables.log_weight), _MOST_EXPANDED) + LANES
-    square, linear = (
-        np.empty((_MOST_GROUPS, _MOST_GROUPS), np.float64),
-        np.empty(_MOST_GROUPS, np.float64),
-    )
+    square = np.empty((_MOST_GROUPS, _MOST_GROUPS), np.float64)
+    linear = np.empty(_MOST_GROUPS, np.float64)
     return Form(square, linear, np.empty((_SLOPES + _MOST_GROUPS) * width, np.float64))
 
 
