@@ -260,9 +260,12 @@ def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
                 for j in range(min(len(tally) - lowest, 8)):
                     tally[lowest + j] += packed >> (8 * j) & 255
         return
-    for batch in range(len(classes) // 4):  # faster: a load can wait for the stores before it
-        i = 4 * batch
-        for j in (classes[i], classes[i + 1], classes[i + 2], classes[i + 3]):
+    # From four distant places: tied samples come class by class, and each count would wait for
+    # the one before.
+    quarter = len(classes) // 4
+    second, third, fourth = classes[quarter:], classes[2 * quarter :], classes[3 * quarter :]
+    for i in range(quarter):
+        for j in (classes[i], second[i], third[i], fourth[i]):
             tally[j] += 1
     for i in range(len(classes) // 4 * 4, len(classes)):
         tally[classes[i]] += 1
