@@ -15,8 +15,9 @@ QUICK_TESTS := tests/test_layers.py tests/scoring/test_against_oracle.py tests/s
 	tests/engine tests/cli
 # Emulated, compiling takes most of the time, so these are the twins of the default scan's kernels.
 # For more, and for longer: make test-arm ARM_TESTS=tests/scoring
-ARM_TESTS ?= $(addprefix tests/scoring/test_,lanes.py sort.py against_oracle.py) -k 'lanes or short_length or \
-	number_of_blocks or (sample_major and f4 and shape3) or several_tiles or (long_genes and None-9)'
+ARM_TESTS ?= $(addprefix tests/scoring/test_,lanes.py sort.py against_oracle.py) -k 'lanes or \
+	short_length or number_of_blocks or (sample_major and f4 and shape3) or several_tiles or \
+	(long_genes and None-9)'
 
 .PHONY: demo test test-quick test-bounds test-slurm test-arm lint kernels verify bench bench-scale clean
 

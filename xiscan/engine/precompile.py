@@ -23,7 +23,7 @@ from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import LOADED_TYPES
-from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES, flags_of
+from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES, Settings, flags_of
 
 _N_SAMPLES = 100
 _POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
@@ -32,8 +32,9 @@ _POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
 def fill_cache(progress: Progress) -> None:
     with progress.stage("Compiling"):
         scorers, blocks = list(_scorers()), list(_blocks())
-        # After the first scorer, a block's layout and type no longer choose the kernels.
-        runs = [*product(scorers[:1], blocks), *product(scorers[1:], blocks[:3])]
+        # A block's layout and type choose kernels only in a plain scan, of few classes or many.
+        many_classes = Scorer(Design((_label("label", _N_SAMPLES // 2),)), Settings())
+        runs = [*product([scorers[0], many_classes], blocks), *product(scorers[1:], blocks[:3])]
         for done, (scorer, block) in enumerate(runs, 1):
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / len(runs))
