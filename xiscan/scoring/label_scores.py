@@ -18,7 +18,6 @@ from xiscan.kernels.measures.subsample import subsample_variance
 from xiscan.kernels.measures.top_class import find_top_classes
 from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.sorting.sort import Sorted, Tile
-from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
 from xiscan.scoring.kernel_calls import fused_steps
@@ -122,28 +121,20 @@ class LabelScores:
             self._test.add(own, groups, out.totals)
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
-        groups = self._tabulate(as_given)
+        groups = self._context.tabulate("groups", as_given, self._codes)
         excess = self._excess[genes]
         count_matches(groups, self._as_given[genes], excess)
         by_stratum = groups.class_sizes.reshape(len(excess), -1, excess.shape[1])
         np.einsum("gsc->gc", by_stratum, out=self._class_sizes[genes])  # quicker than sum
         self._add_measures_of_values(genes, groups)
         if ties_broken is not None:
-            groups, excess[:] = self._tabulate(ties_broken), 0
+            groups, excess[:] = self._context.tabulate("groups", ties_broken, self._codes), 0
             count_matches(groups, self._totals[genes], excess)
         self._test.add(genes, groups, self._totals[genes])
         if self._ci == "subsample":
             subsample_variance(groups, ~self._context.seeds[genes], self._subsample_variance[genes])
         if "chatterjee" in self._compared:
             classical.chatterjee(groups, self._compared["chatterjee"][genes])
-
-    def _tabulate(self, segments: Sorted) -> Groups:
-        sizes = self._context.stratum_sizes
-        groups = self._context.buffers.groups(
-            "groups", len(segments.n_sorted), sizes.shape[1], len(segments.values)
-        )
-        tabulate(segments, self._codes, sizes, groups)
-        return groups
 
     def _add_measures_of_values(self, genes: slice, groups: Groups) -> None:
         """Those that no order of the tied values can change."""

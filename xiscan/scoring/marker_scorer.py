@@ -12,11 +12,9 @@ from xiscan.blocks import Block
 from xiscan.columns import NO_CODE, Pattern, Status
 from xiscan.design import Design, Label
 from xiscan.errors import OptionError, did_you_mean
-from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.extent import EXTENT, measure_extent
 from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
 from xiscan.kernels.sorting.sort import Sorted
-from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.phrases import counted, some
 from xiscan.scoring.cautions import USEFUL_P
 from xiscan.scoring.contrasts import Contrasts
@@ -108,20 +106,15 @@ class _LabelMarkers:
         self._extent = np.empty(context.n_genes, EXTENT)
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
-        groups = self._tabulate("marker groups", as_given)
+        tabulate = self._context.tabulate
+        groups = tabulate("marker groups", as_given, self._codes)
         place_classes(groups, self._reference, self._placed[genes])
         measure_extent(groups, self._extent[genes])
         if self._contrasts is not None:
-            broken = None if ties_broken is None else self._tabulate("broken groups", ties_broken)
+            broken = (
+                None if ties_broken is None else tabulate("broken groups", ties_broken, self._codes)
+            )
             self._contrasts.add(genes, groups, broken)
-
-    def _tabulate(self, name: str, segments: Sorted) -> Groups:
-        sizes = self._context.stratum_sizes
-        groups = self._context.buffers.groups(
-            name, len(segments.n_sorted), sizes.shape[1], len(segments.values)
-        )
-        tabulate(segments, self._codes, sizes, groups)
-        return groups
 
     def finish(self, detected: np.ndarray | None) -> Scores:
         """`detected` says which genes pass --min-detected, if that was given."""

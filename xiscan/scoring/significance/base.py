@@ -16,6 +16,8 @@ from xiscan.kernels.measures.against_rest import count_against_rest
 from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls.margins import Margins
+from xiscan.kernels.sorting.sort import Sorted
+from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.settings import Settings
@@ -49,6 +51,13 @@ class Context:
     def compares_rank_sums(self) -> bool:
         """Whether a shift is tested by pooled rank sums, rather than as a quadratic statistic."""
         return self.n_sides == 2 or len(self.stratum_sizes) > 1 or self.aligned
+
+    def tabulate(self, name: str, segments: Sorted, codes: np.ndarray) -> Groups:
+        """One tile's table of groups by classes, in the buffers of that name."""
+        n_segments, n_classes = len(segments.n_sorted), self.stratum_sizes.shape[1]
+        groups = self.buffers.groups(name, n_segments, n_classes, len(segments.values))
+        tabulate(segments, codes, self.stratum_sizes, groups)
+        return groups
 
     def margins(self, groups: Groups, totals: np.ndarray) -> Margins:
         """Those of one tile's cases, whose TOTALS these are."""

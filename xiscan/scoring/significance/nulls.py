@@ -54,9 +54,8 @@ RANKS_KERNELS = (
 )
 POOLED_KERNELS = ("sum_pooled_ranks", "rank_sum_tails", "choose_nulls", "listing_of_sums")
 _MOST_LISTED_SUMS = 2e6  # every table holds a rank sum for each class
-_NEARLY_UNTIED = (
-    0.95  # ties that leave this much variance leave the shape of the runs' distribution
-)
+# Ties that leave this much variance leave the shape of the runs' distribution.
+_NEARLY_UNTIED = 0.95
 # For each of `choose_nulls`' choices.
 _METHODS = np.array([PMethod.moments, PMethod.scaled_runs, PMethod.exact, PMethod.exact], np.int8)
 _POOLED_METHODS = np.where(PMethod.moments == _METHODS, np.int8(PMethod.saddlepoint), _METHODS)
