@@ -22,9 +22,9 @@ def knn_probabilities(values: np.ndarray, label: Label, knn: int | None) -> np.n
     if not (n := int(known.sum())):
         return probabilities
     k = min(knn or math.isqrt(n), n)
-    distinct, group, sizes = np.unique(tile.values[known], return_inverse=True, return_counts=True)
+    distinct, group = np.unique(tile.values[known], return_inverse=True)
     bounds = np.empty((len(Bounds._fields), len(distinct) + LANES), np.uint32)
-    find_neighbourhoods(distinct, sizes.astype(np.uint32), k, Bounds(*bounds))
+    find_neighbourhoods(distinct, np.sort(group).astype(np.uint32), k, Bounds(*bounds))
 
     below = np.zeros((len(distinct) + 1, len(label.classes)))
     np.add.at(below, (group + 1, label.codes[known]), 1)

@@ -13,7 +13,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
 from xiscan.io.matrices.base import OnProgress
-from xiscan.io.matrices.pieces import Piece, without_repeats
+from xiscan.io.matrices.pieces import Piece, is_in_order, without_repeats
 from xiscan.io.matrices.sparse_transpose import transposed
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.tables.base import common_type
@@ -99,6 +99,7 @@ class CompressedMatrix(ArrayMatrix):
         super().__init__(name, shape, self._values.dtype, workspace)
         self.by_gene = by_gene
         self.in_memory = self._trusted = isinstance(self._values, np.ndarray)
+        self._may_repeat = True  # until every sample is seen to list its genes in order
         offsets = self._offsets
         if not (
             offsets.shape == ((self.n_genes if by_gene else self.n_samples) + 1,)
@@ -125,20 +126,21 @@ class CompressedMatrix(ArrayMatrix):
     def read(self, start: int, stop: int) -> Block:
         block = self._slice(start, stop) if self.by_gene else super().read(start, stop)
         assert isinstance(block, SparseBlock)
-        return without_repeats(block)
+        return without_repeats(block) if self._may_repeat else block
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         total = int(self._offsets[-1])
         per_value = self.dtype.itemsize + 4
         at_once = self._trusted and self.workspace.holds(total * per_value)
         budget = total if at_once else self.workspace.piece_bytes // (per_value + 4)
-        first = 0
+        first, all_in_order = 0, True
         while first < self.n_samples:
             reach = min(int(self._offsets[first]) + budget, total)
             last = max(first + 1, int(np.searchsorted(self._offsets, reach, "right")) - 1)
-            turned = transposed(self._slice(first, last), self.workspace.threads)
-            block = turned[start:stop]
-            del turned
+            rows = self._slice(first, last)
+            all_in_order &= is_in_order(rows)
+            block = transposed(rows, self.workspace.threads)[start:stop]
+            del rows
             samples, values = block.samples, block.values
             if stop - start < self.n_genes:  # a view would keep all the other genes alive
                 samples, values = samples.copy(), values.copy()
@@ -147,6 +149,7 @@ class CompressedMatrix(ArrayMatrix):
             block = SparseBlock(block.offsets, samples, values, self.n_samples)
             yield Piece(start, 0, block, last / self.n_samples)
             first = last
+        self._may_repeat = not all_in_order
 
     def _slice(self, start: int, stop: int) -> SparseBlock:
         """These genes, or if it is stored by sample these samples, as the block's 'genes'."""

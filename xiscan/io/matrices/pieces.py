@@ -109,12 +109,17 @@ def join_sparse(
     return SparseBlock(offsets, samples, values, n_samples)
 
 
-def without_repeats(block: SparseBlock) -> SparseBlock:
-    """Entries given twice are added up, as SciPy does. The block itself is left alone."""
+def is_in_order(block: SparseBlock) -> bool:
+    """Whether each gene's samples rise, so that none can come twice."""
     rises = block.samples[1:] > block.samples[:-1]
     gene_starts = block.offsets[1:-1]
     rises[gene_starts[(gene_starts > 0) & (gene_starts <= len(rises))] - 1] = True
-    if rises.all():
+    return bool(rises.all())
+
+
+def without_repeats(block: SparseBlock) -> SparseBlock:
+    """Entries given twice are added up, as SciPy does. The block itself is left alone."""
+    if is_in_order(block):
         return block
     from scipy.sparse import csr_array
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +15,7 @@ _VALUES_PER_THREAD = 1_000_000
 def transposed(block: SparseBlock, threads: int = 1) -> SparseBlock:
     """Swap the roles of genes and samples, into new arrays with rising int32 indices."""
     threads = min(threads, len(block.values) // max(_VALUES_PER_THREAD, 4 * block.n_samples))
-    if threads and block.values.itemsize in (4, 8):
+    if threads and block.values.itemsize in (4, 8) and len(block.values) < 2**32:
         return transposed_in_threads(block, threads)
     from scipy.sparse import csr_array
 
@@ -31,30 +32,25 @@ def transposed_in_threads(block: SparseBlock, threads: int) -> SparseBlock:
 
     offsets, genes, bits = block.offsets, _as_bits(block.samples), _as_bits(block.values)
     rows = np.searchsorted(offsets, np.linspace(0, offsets[-1], threads + 1))
-    counts = np.zeros((threads, block.n_samples), np.uint64)
-    # Where they are equally wide, a value lies beside its sample: one cache miss in place of two.
-    step = 2 if bits.itemsize == 4 else 1
-    samples = np.empty(step * len(bits), np.int32)
-    values = samples[1:].view(bits.dtype) if step == 2 else np.empty(len(bits), bits.dtype)
+    counts = np.zeros((threads, block.n_samples), np.uint32)
+    is_packed = bits.itemsize == 4 and sys.byteorder == "little"
+    out = np.empty(len(bits), np.int64 if is_packed else np.int32)
+    out_values = None if is_packed else np.empty(len(bits), bits.dtype)
 
     def count(part: int) -> None:
         count_by_gene(genes[offsets[rows[part]] : offsets[rows[part + 1]]], counts[part])
 
     def deal(part: int) -> None:
         own = offsets[rows[part] : rows[part + 1] + 1]
-        deal_to_genes(own, genes, bits, rows[part], next_free[part], step, samples, values)
+        deal_to_genes(own, genes, bits, rows[part], next_free[part], out, out_values)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(count, range(threads)))
-        starts = np.append(np.uint64(0), counts.sum(axis=0).cumsum())
-        next_free = step * (starts[:-1] + counts.cumsum(axis=0) - counts)
+        starts = np.append(0, counts.sum(axis=0, dtype=np.int64).cumsum())
+        next_free = (starts[:-1] + counts.cumsum(axis=0, dtype=np.int64) - counts).astype(np.uint32)
         list(pool.map(deal, range(threads)))
-    return SparseBlock(
-        starts.astype(np.int64),
-        samples[::step],
-        values.view(block.values.dtype)[::step],
-        len(block),
-    )
+    samples, values = out.view(np.int32).reshape(-1, 2).T if is_packed else (out, out_values)
+    return SparseBlock(starts, samples, values.view(block.values.dtype), len(block))
 
 
 def _as_bits(array: np.ndarray) -> np.ndarray:

@@ -84,6 +84,7 @@ _define((operator.mul,), "mul", "fmul")
 _define((operator.truediv,), "sdiv", "fdiv")
 _define((operator.and_,), "and_")
 _define((operator.or_,), "or_")
+_define((operator.xor,), "xor")
 _define((operator.lshift,), "shl")
 _define((operator.rshift,), "lshr")
 _define((operator.lt,), "<")
@@ -176,6 +177,7 @@ def _sum(builder: Any, a: Any, b: Any) -> Any:
 
 
 total = _reducing(_sum)
+union = _reducing(lambda builder, a, b: builder.or_(a, b))
 highest = _reducing(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 

@@ -26,7 +26,7 @@ _INDEX = ir.IntType(64)
 _ANY_ALIGNMENT = cgutils.int32_t(1)
 
 
-def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+def checked_place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     if context.enable_boundscheck:
         size = field_of(context, builder, kind, array, "nitems")
         for end in (index, builder.add(index, _INDEX(count - 1))):
@@ -34,13 +34,21 @@ def _place(context: Any, builder: Any, kind: Any, array: Any, index: Any, count:
     return vector_at(context, builder, kind, array, index, count)
 
 
-def _place_within(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
-    """The place of a vector that may pass the end of the array, and the lanes that do not."""
-    _place(context, builder, kind, array, index, 1)
+def _within(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int
+) -> Iterator[tuple[Any, Any]]:
+    """Two branches, each with the vector's place. The one for a vector that passes the end of the
+    array has a mask of the lanes that do not. Masks are slow without AVX-512."""
+    checked_place(context, builder, kind, array, index, 1)
+    place = vector_at(context, builder, kind, array, index, count)
     left = builder.sub(field_of(context, builder, kind, array, "nitems"), index)
-    lanes = ir.Constant(ir.VectorType(_INDEX, count), list(range(count)))
-    inside = builder.icmp_signed("<", lanes, broadcast(builder, left, count))
-    return vector_at(context, builder, kind, array, index, count), inside
+    with builder.if_else(builder.icmp_signed(">=", left, _INDEX(count))) as (whole, last):
+        with whole:
+            yield place, None
+        with last:
+            lanes = ir.Constant(ir.VectorType(cgutils.int32_t, count), list(range(count)))
+            left = broadcast(builder, builder.trunc(left, cgutils.int32_t), count)
+            yield place, builder.icmp_signed("<", lanes, left)
 
 
 @vector_instruction
@@ -48,7 +56,9 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
     """`count` values from a flat index of a contiguous array. The count must be a constant."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _place(context, builder, array, arguments[0], arguments[1], count.literal_value)
+        place = checked_place(
+            context, builder, array, arguments[0], arguments[1], count.literal_value
+        )
         return builder.load(place, align=array.dtype.bitwidth // 8)
 
     return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
@@ -57,7 +67,7 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
 @vector_instruction
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _place(context, builder, array, arguments[0], arguments[1], vector.count)
+        place = checked_place(context, builder, array, arguments[0], arguments[1], vector.count)
         value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
         builder.store(value, place, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
@@ -70,11 +80,16 @@ def load_within(_: Any, array: Any, index: Any, count: Any) -> Any:
     """As `load`, with zeros past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place, inside = _place_within(
-            context, builder, array, arguments[0], arguments[1], count.literal_value
-        )
-        zeros = ir.Constant(place.type.pointee, None)
-        return call_llvm(builder, "masked.load", zeros.type, [place, _ANY_ALIGNMENT, inside, zeros])
+        zeros = ir.Constant(context.get_value_type(signature.return_type), None)
+        found = cgutils.alloca_once(builder, zeros.type)
+        for place, inside in _within(context, builder, array, *arguments[:2], zeros.type.count):
+            if inside is None:
+                vector = builder.load(place, align=1)
+            else:
+                given = [place, _ANY_ALIGNMENT, inside, zeros]
+                vector = call_llvm(builder, "masked.load", zeros.type, given)
+            builder.store(vector, found)
+        return builder.load(found)
 
     return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
 
@@ -84,11 +99,13 @@ def store_within(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """As `store`, without the lanes that lie past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place, inside = _place_within(
-            context, builder, array, arguments[0], arguments[1], vector.count
-        )
         value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
-        call_llvm(builder, "masked.store", ir.VoidType(), [value, place, _ANY_ALIGNMENT, inside])
+        for place, inside in _within(context, builder, array, *arguments[:2], vector.count):
+            if inside is None:
+                builder.store(value, place, align=1)
+            else:
+                given = [value, place, _ANY_ALIGNMENT, inside]
+                call_llvm(builder, "masked.store", ir.VoidType(), given)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, vector), emit
@@ -124,7 +141,7 @@ def _each_place(context: Any, builder: Any, kinds: Any, array: Any, places: Any)
         places = builder.fptosi(places, ir.VectorType(cgutils.int32_t, kinds[1].count))
     for lane in range(kinds[1].count):
         place = builder.zext(builder.extract_element(places, _INDEX(lane)), _INDEX)
-        _place(context, builder, kinds[0], array, place, 1)
+        checked_place(context, builder, kinds[0], array, place, 1)
         yield address_of(context, builder, kinds[0], array, place)
 
 
@@ -167,13 +184,13 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, count: Any)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, shift, indices, start, _ = arguments
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        listed = _place(context, builder, places, indices, start, count.literal_value)
+        listed = checked_place(context, builder, places, indices, start, count.literal_value)
         listed = builder.bitcast(listed, listed.type.pointee.element.as_pointer())
         origin = address_of(context, builder, array, values, shift)
         for lane in range(count.literal_value):
             place = builder.zext(builder.load(builder.gep(listed, [_INDEX(lane)])), _INDEX)
             if context.enable_boundscheck:
-                _place(context, builder, array, values, builder.add(shift, place), 1)
+                checked_place(context, builder, array, values, builder.add(shift, place), 1)
             value = builder.load(builder.gep(origin, [place]))
             vector = builder.insert_element(vector, value, cgutils.int32_t(lane))
         return vector
@@ -188,7 +205,7 @@ def count_less(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, start, _, own = arguments
-        _place(context, builder, array, values, start, count.literal_value)
+        checked_place(context, builder, array, values, start, count.literal_value)
         counts = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None)
         for step in range(count.literal_value):
             other = value_at(context, builder, array, values, builder.add(start, _INDEX(step)))

@@ -77,3 +77,19 @@ def by_column(builder: Any, vectors: Vectors) -> Vectors:
     for _ in range(len(vectors).bit_length() - 1):
         vectors = interleave(builder, vectors)
     return vectors
+
+
+def turned(builder: Any, rows: Vectors, part: int) -> Vectors:
+    """The columns of a square. x86 moves values most cheaply within each `part` of 128 bits."""
+    count, vectors = len(rows), list(rows)
+    both = range(2 * count)
+    in_parts = sorted(both, key=lambda i: (i & part // 2, i % count // part, i % part, i))
+    for start in range(0, count, part):
+        for _ in range(part.bit_length() - 1):
+            pairs = zip(*halves(vectors[start : start + part]), strict=True)
+            vectors[start : start + part] = [v for p in pairs for v in deal(builder, p, in_parts)]
+    for distance in (part << power for power in range((count // part).bit_length() - 1)):
+        lanes = sorted(both, key=lambda i: (i & distance, i % count // (2 * distance), i))
+        for a, b in ((i, i + distance) for i in range(count) if not i & distance):
+            vectors[a], vectors[b] = deal(builder, (vectors[a], vectors[b]), lanes)
+    return vectors

@@ -8,17 +8,17 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, filled, where
-from xiscan.kernels.compiler.memory import count_less, gather, load, store
+from xiscan.kernels.compiler.lanes import as_bits, filled, lesser, where
+from xiscan.kernels.compiler.memory import count_less, gather, load, load_within, store
 from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups
 
 _FAR = 4.6e307  # stands for infinity, beyond a quarter of any finite value
 _SEARCH_STEP = 16  # windows compared with a vector of groups at once
-_COPIES = 4  # of a tied value that are written at once
 
 
 class Line(NamedTuple):
-    """More than k + 1 equal values would change no distance, so larger groups are cut to that.
+    """More than k + 1 equal values would change no distance, so larger groups may be cut to that.
 
     `centre`, `value` and `group` open with a spare place, and the first two run from −∞ to ∞, so
     that no search needs bounds. Group g is at `centre[g + 1]`, and the window of k samples that
@@ -26,7 +26,7 @@ class Line(NamedTuple):
     """
 
     centre: np.ndarray  # for each group
-    value: np.ndarray  # for each sample
+    value: np.ndarray  # for each sample; without ties, `centre` stands for it
     group: np.ndarray  # for each sample; not filled in if there are no ties
     window: np.ndarray  # for each group: where its nearest samples start, or nearly so
 
@@ -36,7 +36,6 @@ class Keys(NamedTuple):
 
     midpoint: np.ndarray  # for each window: the last value that it serves
     below: np.ndarray  # for each group: its centre, less any error in a distance
-    above: np.ndarray  # the same, plus that error
 
 
 class LineLayout(NamedTuple):
@@ -44,6 +43,8 @@ class LineLayout(NamedTuple):
     k: int
     untied: bool
     crowded: bool  # some values are so close that rounding may put them at the same distance
+    origin: float  # of the Keys
+    error: float  # the most that a distance can have
 
 
 class Bounds(NamedTuple):
@@ -66,70 +67,88 @@ def new_line(n_samples: int) -> Line:
 @array_helper
 def new_keys(line: Line) -> Keys:
     room = len(line.value)
-    return Keys(np.empty(room, np.float32), np.empty(room, np.float32), np.empty(room, np.float32))
+    return Keys(np.empty(room, np.float32), np.empty(room, np.float32))
 
 
 @helper
-def lay_out(
-    values: np.ndarray, sizes: np.ndarray, k: int, untied: bool, line: Line, keys: Keys
-) -> LineLayout:
-    """Place groups with these values and sizes, and find each one's window."""
-    centre, x, group, window = line
-    midpoint, below, above = keys
-    n_groups = length = len(sizes)
-    for g in range(n_groups):
-        centre[g + 1] = 0.25 * values[g]  # so that no distance can overflow
+def list_samples(groups: Groups, segment: int, k: int, line: Line) -> int:
+    """Fill in the line's `group`, and return its length."""
+    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+    entry, end = int64(groups.first_entry[first]), int64(groups.first_entry[stop])
+    length = int64(0)
+    while entry < end:
+        # Most entries are one sample. A group's other entries may follow the last such vector.
+        while entry + LANES <= end and not as_bits(load(groups.entry_count, entry, LANES) != 1):
+            store(line.group, length + 1, load(groups.entry_group, entry, LANES) - first)
+            entry, length = entry + LANES, length + LANES
+        until = min(entry + LANES, end)
+        while entry < until:
+            group = int64(groups.entry_group[np.uint64(entry)])
+            length -= entry - groups.first_entry[np.uint64(group)]
+            copies = min(int64(groups.size[np.uint64(group)]), k + 1)
+            for place in range(length, length + copies, LANES):
+                store(line.group, place + 1, filled(np.int32(group - first), LANES))
+            entry, length = int64(groups.first_entry[np.uint64(group + 1)]), length + copies
+    return length
+
+
+@helper
+def lay_out(values: np.ndarray, length: int, k: int, line: Line, keys: Keys) -> LineLayout:
+    """Place groups with these values, and find each one's window. If the line is longer than
+    they are many, its `group` must be filled in."""
+    centre, _, group, window = line
+    midpoint, below = keys
+    n_groups = len(values)
+    for g in range(0, n_groups, LANES):
+        own = 0.25 * load_within(values, g, LANES)  # so that no distance can overflow
+        store(centre, g + 1, own)
     for g in (int64(1), n_groups):
         if abs(centre[g]) > _FAR:
             centre[g] = _FAR if centre[g] > 0 else -_FAR
-    if untied:
-        for g in range(0, n_groups, LANES):
-            store(x, g + 1, load(centre, g + 1, LANES))
-    else:
-        length = 0
-        for g in range(n_groups):
-            end = length + (sizes[g] if sizes[g] <= k else k + 1)
-            while length < end:  # the next group overwrites the spare copies
-                store(x, length + 1, filled(centre[g + 1], _COPIES))
-                store(group, length + 1, filled(g, _COPIES))
-                length += _COPIES
-            length = end
+    untied = length == n_groups
+    x = centre if untied else line.value
+    if not untied:
+        store(group, length + 1, filled(np.int32(0), LANES))
+        for s in range(1, length + 1, LANES):
+            store(x, s, gather(centre, 1, group, s, LANES))
     last = centre[n_groups]
-    crowded, least_gap = False, (last - centre[1]) * 2.0**-50
-    for g in range(n_groups - 1):
-        crowded |= centre[g + 2] - centre[g + 1] <= least_gap
+    origin, error = centre[n_groups // 2 + 1], max(last, -centre[1]) * 2.0**-50
+    least_gap, gaps = (last - centre[1]) * 2.0**-50, filled(np.inf, LANES)
     centre[0] = x[0] = -np.inf
     x[length + 1] = np.inf
     group[0], group[length + 1] = -1, n_groups
 
     # A window serves the values up to the midpoint of its first sample and the one after its
     # last. So merge the two sorted lists.
-    origin, error = centre[n_groups // 2 + 1], max(last, -centre[1]) * 2.0**-50
     for s in range(0, length - k, LANES):
         store(midpoint, s, 0.5 * (load(x, s + 1, LANES) + load(x, s + k + 1, LANES)) - origin)
     store(midpoint, length - k, filled(np.inf, _SEARCH_STEP))
-    store(centre, n_groups + 1, filled(last, LANES))
+    store(centre, n_groups + 1, filled(np.nan, LANES))  # which `lesser` skips
     for g in range(0, n_groups, LANES):
-        store(below, g, load(centre, g + 1, LANES) - error - origin)
-        store(above, g, load(centre, g + 1, LANES) + error - origin)
+        own = load(centre, g + 1, LANES)
+        gaps = lesser(gaps, own - load(centre, g, LANES))
+        store(below, g, own - error - origin)
+    store(below, n_groups, filled(below[n_groups - 1], LANES))
     start = 0
     for g in range(0, n_groups, LANES):
-        own, starts, passed = load(below, g, LANES), filled(np.int32(start), LANES), _SEARCH_STEP
+        lowest, starts = load(below, g, LANES), filled(np.int32(start), LANES)
+        passed = _SEARCH_STEP
         while passed == _SEARCH_STEP:
-            starts += count_less(midpoint, start, _SEARCH_STEP, own)
+            starts += count_less(midpoint, start, _SEARCH_STEP, lowest)
             last_own = below[np.uint64(g + LANES - 1)]
             passed = bit_count(as_bits(load(midpoint, start, _SEARCH_STEP) < last_own))
             start += passed
         store(window, g, starts)
-    centre[n_groups + 1] = np.inf
-    return LineLayout(length, k, untied, crowded)
+    store(centre, n_groups + 1, filled(np.inf, LANES))
+    return LineLayout(length, k, untied, as_bits(gaps <= least_gap) != 0, origin, error)
 
 
 @helper
 def find_bounds(line: Line, layout: LineLayout, first: int, count: int, out: Bounds) -> None:
     """Fill `out` for `count` groups from `first`. Its last vector is filled up with the last."""
     centres, x, group, window = line
-    length, k, untied, crowded = layout
+    length, k, untied, crowded, _, _ = layout
+    x = centres if untied else x
     low, inner_low, inner_high, high = out
     for i in range(0, count, LANES):
         g = first + i
@@ -168,7 +187,7 @@ def find_bounds(line: Line, layout: LineLayout, first: int, count: int, out: Bou
 def _search(line: Line, length: int, k: int, untied: bool, g: int) -> tuple[int, int, int, int]:
     """One group's Bounds, where its window is in doubt."""
     centres, x, group, window = line
-    s, centre = int64(window[g]), centres[g + 1]
+    s, centre, x = int64(window[g]), centres[g + 1], centres if untied else x
     # The guess is never too far right, and mostly right or one short. So try those, then halve.
     last, tries = length - k, 0
     while s < last:

@@ -17,13 +17,20 @@ from xiscan.kernels.compiler.lanes import filled
 from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
-from xiscan.kernels.measures.line import Bounds, find_bounds, lay_out, new_keys, new_line
+from xiscan.kernels.measures.line import (
+    Bounds,
+    find_bounds,
+    lay_out,
+    list_samples,
+    new_keys,
+    new_line,
+)
 from xiscan.kernels.measures.plain_windows import add_plain, are_plain, new_terms
 from xiscan.kernels.measures.sliding import slide
-from xiscan.kernels.measures.windows import NO_SUMS, Batch, Sums, add_batch, new_words
+from xiscan.kernels.measures.windows import NO_SUMS, Batch, Sums, add_batch, new_counts
 
 _BATCH = 256  # neighbourhoods, which then stay in the CPU's first cache
-_MOST_WORDS = 2**17  # classes × neighbourhoods in a batch
+_MOST_CELLS = 2**17  # classes × neighbourhoods in a batch
 _FEWEST_CLASSES_TO_SLIDE = 25
 _LARGEST_SLIDING_WINDOW = 2**15  # so that n k² fits in 63 bits
 
@@ -49,11 +56,12 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
     n_segments, n_classes = groups.class_sizes.shape
     room, group_room = int64(0), most_groups(groups.first_group)
     for segment in range(n_segments):
-        n = sample_count(groups, segment)
-        room = max(room, min(n, group_room * (neighbour_count(n, chosen_k) + 1)))
-    step = max(min(_MOST_WORDS // n_classes, _BATCH) & -LANES, int64(LANES))
-    line, words, lanes = new_line(room), new_words(n_classes, group_room, step), step + LANES
-    keys, terms = new_keys(line), new_terms(n_classes, group_room)
+        n, first = sample_count(groups, segment), groups.first_group[segment]
+        n_entries = groups.first_entry[groups.first_group[segment + 1]] - groups.first_entry[first]
+        room = max(room, min(n, int64(n_entries) + group_room * (neighbour_count(n, chosen_k) + 1)))
+    step = max(min(_MOST_CELLS // n_classes, _BATCH) & -LANES, int64(LANES))
+    line, tables, lanes = new_line(room), new_counts(n_classes, group_room, step), step + LANES
+    keys, terms = new_keys(line), new_terms(n_classes, group_room, counts is not None)
     bounds = Bounds(
         np.empty(lanes, np.uint32),
         np.empty(lanes, np.uint32),
@@ -68,7 +76,8 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
             continue
         n, untied = sample_count(groups, segment), groups.n_tied[segment] == 0
         k, sizes, sums = neighbour_count(n, chosen_k), groups.size[first:stop], NO_SUMS
-        layout = lay_out(groups.value[first:stop], sizes, k, untied, line, keys)
+        length = n if untied else list_samples(groups, segment, k, line)
+        layout = lay_out(groups.value[first:stop], length, k, line, keys)
         class_sizes = groups.class_sizes[segment]
         may_be_plain = k <= _LARGEST_SLIDING_WINDOW and (counts is not None or n * k * k < 2**31)
         for start in range(0, len(sizes), step):
@@ -84,7 +93,7 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
             if counts is not None and k <= _LARGEST_SLIDING_WINDOW:
                 count, sums = slide(groups, segment, k, batch, count, counts, sums)
             if count:
-                sums = add_batch(groups, segment, k, batch, count, words, sums)
+                sums = add_batch(groups, segment, k, batch, count, tables, sums)
         _delta_method(sums, class_sizes, float(n), float(k), out[segment])
 
 
@@ -94,11 +103,16 @@ def room_to_slide(n_classes: int) -> np.ndarray | None:
 
 
 @kernel
-def find_neighbourhoods(values: np.ndarray, sizes: np.ndarray, k: int, out: Bounds) -> None:
-    """The Bounds of one gene's groups. Each array of `out` needs LANES spare places."""
-    line = new_line(int64(sizes.sum()))
-    layout = lay_out(values, sizes, k, len(sizes) == sizes.sum(), line, new_keys(line))
-    find_bounds(line, layout, int64(0), len(sizes), out)
+def find_neighbourhoods(values: np.ndarray, owners: np.ndarray, k: int, out: Bounds) -> None:
+    """The Bounds of one gene's groups, from the group of each sample, in order.
+
+    Each array of `out` needs LANES spare places.
+    """
+    line = new_line(len(owners))
+    for i in range(len(owners)):
+        line.group[i + 1] = owners[i]
+    layout = lay_out(values, len(owners), k, line, new_keys(line))
+    find_bounds(line, layout, int64(0), len(values), out)
 
 
 @helper

@@ -1,6 +1,6 @@
 """Neighbourhoods where no values or distances are tied. Each is a window of k samples in a row.
 
-The sums over classes are made for every window, in whole numbers, and each sample picks its own.
+The sums over classes are whole numbers.
 """
 
 from __future__ import annotations
@@ -11,42 +11,42 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_length, int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, where
+from xiscan.kernels.compiler.lanes import (
+    Vector,
+    as_bits,
+    as_floats,
+    filled,
+    lane,
+    lane_numbers,
+    running_sum,
+    where,
+)
 from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.measures.line import Keys, Line, LineLayout
 from xiscan.kernels.measures.windows import Sums, add_lanes
 
-_STRETCH = 512  # windows whose counts are packed at once
-_MOST_WORDS = 32  # for one window: more classes than this slide
+_MOST_WINDOWS = 2048  # in a batch, unless they slide: k is then at most 1,290
 
 
 class Terms(NamedTuple):
-    """For each window, which holds c_j of the n_j samples in class j."""
+    """For each window, which holds c_j of the n_j samples in class j. Those of `words` are for a
+    few classes, and the four sums for many."""
 
     squares: np.ndarray  # Σc²
     cubes: np.ndarray  # Σc³
     mixed: np.ndarray  # Σn_j c
     mixed_squares: np.ndarray  # Σn_j c²
-    unit: np.ndarray  # for each class: what a sample adds to the word in hand, or zero
+    words: np.ndarray  # for each word and window: the counts of several classes, a field each
     below: np.ndarray  # for each sample: the word of all before it
-    words: np.ndarray  # for each word and window of a stretch: the counts of several classes
 
 
 @array_helper
-def new_terms(n_classes: int, n_groups: int) -> Terms:
-    room, unit = n_groups + 2 * LANES, np.empty(n_classes, np.uint32)
-    for j in range(n_classes):
-        unit[j] = 0
-    return Terms(
-        np.empty(room, np.float64),
-        np.empty(room, np.float64),
-        np.empty(room, np.float64),
-        np.empty(room, np.float64),
-        unit,
-        np.empty(room, np.uint32),
-        np.empty(_MOST_WORDS * _STRETCH, np.uint32),
-    )
+def new_terms(n_classes: int, n_groups: int, slides: bool) -> Terms:
+    room = n_groups + 2 * LANES
+    sums = np.empty((4, room * slides), np.float64)
+    words = np.empty((0 if slides else n_classes // 2 + 1, min(room, _MOST_WINDOWS)), np.uint32)
+    return Terms(sums[0], sums[1], sums[2], sums[3], words, np.empty(room, np.uint32))
 
 
 @helper
@@ -67,7 +67,8 @@ def are_plain(
     doubtful = 0
     for g in range(first, first + count, LANES):
         midpoint = gather(keys.midpoint, 0, line.window, g, LANES)
-        doubtful |= as_bits(midpoint <= load(keys.above, g, LANES))
+        above = load(line.centre, g + 1, LANES) + layout.error - layout.origin
+        doubtful |= as_bits(midpoint <= above) & (1 << min(first + count - g, LANES)) - 1
     return doubtful == 0
 
 
@@ -87,21 +88,27 @@ def add_plain(
     With room in `counts` for each class, the window slides. Without, n k² must fit in 31 bits.
     """
     offset, n_windows = -int64(windows[0]), windows[count - 1] - windows[0] + 1
+    width = bit_length(k)
     if counts is None:
-        for start in range(0, n_windows, _STRETCH):
-            _from_words(classes, class_sizes, k, start, min(_STRETCH, n_windows - start), terms)
+        _pack(classes, len(class_sizes), k, width, n_windows, terms)
     else:
         _by_sliding(classes, class_sizes, k, n_windows, counts, terms)
     zero = squares = squares_squared = cubes = filled(0.0, LANES)
     mixed = squares_mixed = mixed_squares = zero
     for i in range(0, count, LANES):
         inside = lane_numbers(LANES) < count - i
-        own = where(inside, gather(terms.squares, offset, windows, i, LANES), zero)
-        own_mixed = where(inside, gather(terms.mixed, offset, windows, i, LANES), zero)
-        squares, squares_squared = squares + own, squares_squared + own * own
-        mixed, squares_mixed = mixed + own_mixed, squares_mixed + own * own_mixed
-        cubes += where(inside, gather(terms.cubes, offset, windows, i, LANES), zero)
-        mixed_squares += where(inside, gather(terms.mixed_squares, offset, windows, i, LANES), zero)
+        if counts is None:
+            own = _from_words(terms.words, class_sizes, width, offset, windows, i, inside)
+        else:
+            own = (
+                where(inside, gather(terms.squares, offset, windows, i, LANES), zero),
+                where(inside, gather(terms.cubes, offset, windows, i, LANES), zero),
+                where(inside, gather(terms.mixed, offset, windows, i, LANES), zero),
+                where(inside, gather(terms.mixed_squares, offset, windows, i, LANES), zero),
+            )
+        squares, squares_squared = squares + own[0], squares_squared + own[0] * own[0]
+        mixed, squares_mixed = mixed + own[2], squares_mixed + own[0] * own[2]
+        cubes, mixed_squares = cubes + own[1], mixed_squares + own[3]
     pair_variance = squares * (k * k) - cubes * (2 * k) + squares_squared
     weight = filled(count / LANES, LANES)
     return add_lanes(
@@ -120,41 +127,48 @@ def add_plain(
 
 
 @helper
-def _from_words(
-    classes: np.ndarray, class_sizes: np.ndarray, k: int, start: int, count: int, terms: Terms
+def _pack(
+    classes: np.ndarray, n_classes: int, k: int, width: int, count: int, terms: Terms
 ) -> None:
-    """Fill in `count` windows from `start`. Several classes share a 32-bit word, a field each."""
-    unit, below, words = terms.unit, terms.below, terms.words
-    width, n_classes, place = bit_length(k), len(class_sizes), 0
-    fields = 32 // width
-    for lowest in range(0, n_classes, fields):
-        packed = range(lowest, min(lowest + fields, n_classes))
-        for j in packed:
-            unit[j] = 1 << (j - lowest) * width
-        running = below[0] = 0
-        for i in range(count + k - 1):
-            running += unit[classes[np.uint64(start + i)]]
-            below[i + 1] = running
-        for j in packed:
-            unit[j] = 0
+    """Fill in the words of `count` windows. A total may overflow its field; a difference is right
+    all the same."""
+    below, fields, none = terms.below, 32 // width, filled(np.int32(0), LANES)
+    below[0] = 0
+    for word in range((n_classes + fields - 1) // fields):
+        running = none
+        for i in range(0, count + k - 1, LANES):
+            field = load(classes, i, LANES) - word * fields
+            is_packed = (field >= 0) & (field < fields)
+            within = running_sum(where(is_packed, none + 1 << (field * width & 31), none))
+            store(below, i + 1, within + running)
+            running += lane(within, LANES - 1)
         for s in range(0, count, LANES):
-            store(words, place + s, load(below, s + k, LANES) - load(below, s, LANES))
-        place += _STRETCH
-    for s in range(0, count, LANES):
-        squares = cubes = mixed = mixed_squares = word = filled(np.int32(0), LANES)
-        place, fields_left = s, 0
-        for j in range(n_classes):
-            if not fields_left:
-                word, place, fields_left = load(words, place, LANES), place + _STRETCH, fields
-            near = word & (1 << width) - 1
-            square, sized = near * near, near * class_sizes[j]
-            squares, cubes = squares + square, cubes + square * near
-            mixed, mixed_squares = mixed + sized, mixed_squares + sized * near
-            word, fields_left = word >> width, fields_left - 1
-        store(terms.squares, start + s, as_floats(squares))
-        store(terms.cubes, start + s, as_floats(cubes))
-        store(terms.mixed, start + s, as_floats(mixed))
-        store(terms.mixed_squares, start + s, as_floats(mixed_squares))
+            store(terms.words[word], s, load(below, s + k, LANES) - load(below, s, LANES))
+
+
+@helper
+def _from_words(
+    words: np.ndarray,
+    class_sizes: np.ndarray,
+    width: int,
+    offset: int,
+    windows: np.ndarray,
+    first: int,
+    inside: Vector,
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """The four sums of Terms, for a vector of `windows`. They are zero unless `inside`."""
+    squares = cubes = mixed = mixed_squares = word = filled(np.int32(0), LANES)
+    bits_left = 0
+    for j in range(len(class_sizes)):
+        if bits_left < width:
+            word = where(inside, gather(words, offset, windows, first, LANES), 0)
+            offset, bits_left = offset + words.shape[1], 32
+        near = word & (1 << width) - 1
+        square, size = near * near, class_sizes[j]
+        squares, cubes = squares + square, cubes + square * near
+        mixed, mixed_squares = mixed + near * size, mixed_squares + square * size
+        word, bits_left = word >> width, bits_left - width
+    return as_floats(squares), as_floats(cubes), as_floats(mixed), as_floats(mixed_squares)
 
 
 @helper

@@ -1,7 +1,6 @@
 """Sums over the class counts in a batch of neighbourhoods.
 
-A neighbourhood's counts are a difference of two running totals. Several classes share one 64-bit
-word, a field each, so that one subtraction serves them all.
+A neighbourhood's counts are a difference of two running totals, with a class in each lane.
 """
 
 from __future__ import annotations
@@ -10,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import bit_length, int64
+from xiscan.kernels.compiler.bits import int64, trailing_zeros
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, total
-from xiscan.kernels.compiler.memory import gather, load, store
-from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, largest_size
+from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, total, where
+from xiscan.kernels.compiler.memory import load, store
+from xiscan.kernels.compiler.vectors import LANES, turn_differences
+from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.line import Bounds
 
 
@@ -43,22 +42,20 @@ class Batch(NamedTuple):
     pair_weight: np.ndarray  # likewise
 
 
-class Words(NamedTuple):
-    """Packed counts. The first field of the first word counts the samples of every class."""
+class Counts(NamedTuple):
+    """The tables have a row for the samples of every class together, and then one for each."""
 
-    unit: np.ndarray  # for each class: what a sample adds to the word in hand, or zero
-    below: np.ndarray  # for each group: the word of all before it
-    whole: np.ndarray  # for each word and neighbourhood: the samples that count in full
-    edge: np.ndarray  # likewise, those that share the weight that is left
+    below: np.ndarray  # for each group: a vector of such counts, of all groups before it
+    outer: np.ndarray  # rows × neighbourhoods: the samples within the k-th distance
+    inner: np.ndarray  # those strictly within it; only where `outer` has more than k in a vector
 
 
 @array_helper
-def new_words(n_classes: int, n_groups: int, batch_room: int) -> Words:
-    unit, room = np.empty(n_classes, np.int64), (n_classes + 1) * batch_room
-    for j in range(n_classes):
-        unit[j] = 0
-    below = np.empty(n_groups + 1, np.int64)
-    return Words(unit, below, np.empty(room, np.int64), np.empty(room, np.int64))
+def new_counts(n_classes: int, n_groups: int, batch_room: int) -> Counts:
+    shape = (n_classes + LANES & -LANES, batch_room + LANES)  # rows must not share cache sets
+    below = np.empty((n_groups + 3) * LANES, np.uint32)
+    below = below[-int64(below.ctypes.data) % 64 // 4 :]  # so that no vector straddles two lines
+    return Counts(below, np.empty(shape, np.uint32), np.empty(shape, np.uint32))
 
 
 @helper
@@ -86,32 +83,29 @@ def add_neighbourhood(
 
 @helper
 def add_batch(
-    groups: Groups, segment: int, k: int, batch: Batch, count: int, words: Words, sums: Sums
+    groups: Groups, segment: int, k: int, batch: Batch, count: int, counts: Counts, sums: Sums
 ) -> Sums:
-    """Add the first `count` neighbourhoods."""
-    width, has_edges = _pack(groups, segment, k, batch.bounds, count, words)
-    class_sizes, field = groups.class_sizes[segment], (1 << width) - 1
-    whole_words, edge_words, room = words.whole, words.edge, count + LANES - 1 & -LANES
+    """Add the first `count` neighbourhoods, which fill at most 64 vectors."""
+    with_edges = _count(groups, segment, k, batch.bounds, count, counts)
+    class_sizes, outer, inner = groups.class_sizes[segment], counts.outer, counts.inner
     zero = filled(0.0, LANES)
     own = Sums(zero, zero, zero, zero, zero, zero, zero, zero)
     for i in range(0, count, LANES):
-        whole = edge = load(whole_words, i, LANES)
         edge_weight = squares = cubes = mixed = mixed_squares = zero
+        has_edges, place, with_edges = with_edges & 1, i, with_edges >> 1
         if has_edges:
-            edge = load(edge_words, i, LANES)
-            edge_weight = (k - as_floats(whole & field)) / as_floats(edge & field)
-        place, shift = i, width
+            whole = load(inner, i, LANES)
+            edge_weight = (k - as_floats(whole)) / as_floats(load(outer, i, LANES) - whole)
         for j in range(len(class_sizes)):
-            if shift + width > 64:
-                place, shift = place + room, 0
-                whole, edge = load(whole_words, place, LANES), load(edge_words, place, LANES)
-            near = as_floats(whole >> shift & field)
+            place += outer.shape[1]
             if has_edges:
-                near += edge_weight * as_floats(edge >> shift & field)
+                whole = load(inner, place, LANES)
+                near = as_floats(whole) + edge_weight * as_floats(load(outer, place, LANES) - whole)
+            else:
+                near = as_floats(load(outer, place, LANES))
             square, sized = near * near, near * class_sizes[j]
             squares, cubes = squares + square, cubes + square * near
             mixed, mixed_squares = mixed + sized, mixed_squares + sized * near
-            shift += width
         size, pair_weight = load(batch.size, i, LANES), load(batch.pair_weight, i, LANES)
         terms = (squares, cubes, mixed, mixed_squares)
         own = add_neighbourhood(own, size, pair_weight, float(k), terms)
@@ -133,47 +127,33 @@ def add_lanes(sums: Sums, vectors: Sums) -> Sums:
 
 
 @helper
-def _pack(
-    groups: Groups, segment: int, k: int, bounds: Bounds, count: int, words: Words
-) -> tuple[int, bool]:
-    """Fill in the words. Return the bits in a field, and whether any edge is shared."""
+def _count(groups: Groups, segment: int, k: int, bounds: Bounds, count: int, out: Counts) -> int:
+    """Fill in the tables. Return a bit for each vector in which an edge is shared."""
     low, inner_low, inner_high, high = bounds
-    unit, below, whole, edge = words
+    below, outer, inner = out
     start, stop = low[0], high[0]
     for i in range(count):
         start, stop = low[i] if low[i] < start else start, high[i] if high[i] > stop else stop
-    first, n_classes = groups.first_group[segment], len(unit)
+    first, step, with_edges = groups.first_group[segment], outer.shape[1], 0
+    origin = int64(start)
     entries = range(groups.first_entry[first + start], groups.first_entry[first + stop])
     classes, counts, owners = groups.entry_class, groups.entry_count, groups.entry_group
-    sizes = groups.size[first + start : first + stop]
-    # An edge is one group on each side, unless rounding has put more at the same distance.
-    widest_edge = np.uint32(0)
-    for i in range(count):
-        edge_groups = np.uint32(high[i] - inner_high[i] + inner_low[i] - low[i])
-        widest_edge = edge_groups if edge_groups > widest_edge else widest_edge
-    width = bit_length(k + int64(widest_edge) * largest_size(sizes))
-    width = width if width < 32 else 32
-    fields, room = 64 // width, count + LANES - 1 & -LANES
 
-    has_edges, place = False, 0
-    for lowest in range(-1, n_classes, fields):
-        packed = range(lowest + (lowest < 0), min(lowest + fields, n_classes))
-        for j in packed:
-            unit[j] = 1 << (j - lowest) * width
-        running, any_class = 0, int64(lowest < 0)
-        below[start] = 0
-        for entry in entries:  # a total may overflow its field; a difference is right all the same
-            running += counts[entry] * (unit[classes[entry]] + any_class)
-            below[np.uint64(owners[entry] + 1 - first)] = running
-        for j in packed:
-            unit[j] = 0
+    for row in range(0, len(outer), LANES):
+        wanted, running = lane_numbers(LANES) + (row - 1), filled(np.int32(0), LANES)
+        compared = where(wanted < 0, running, -1)  # all bits of a class, or none
+        store(below, 0, running)
+        for entry in entries:
+            is_counted = (wanted ^ classes[entry]) & compared == 0
+            running += where(is_counted, filled(counts[entry], LANES), 0)
+            store(below, (owners[entry] + 1 - first - origin) * LANES, running)
         for i in range(0, count, LANES):
-            outer = gather(below, 0, high, i, LANES) - gather(below, 0, low, i, LANES)
-            store(whole, place + i, outer)
-            has_edges |= any_class * as_bits(outer & (1 << width) - 1 != k) != 0
-        for i in range(0, count if has_edges else 0, LANES):
-            inner = gather(below, 0, inner_high, i, LANES) - gather(below, 0, inner_low, i, LANES)
-            store(edge, place + i, load(whole, place + i, LANES) - inner)
-            store(whole, place + i, inner)
-        place += room
-    return width, has_edges
+            turn_differences(below, (low, high, i, origin), outer, (row * step + i, step))
+            with_edges |= (as_bits(load(outer, i, LANES) != k) != 0) << i // LANES
+        left = with_edges
+        while left:
+            i, left = trailing_zeros(left) * LANES, left & left - 1
+            turn_differences(
+                below, (inner_low, inner_high, i, origin), inner, (row * step + i, step)
+            )
+    return with_edges

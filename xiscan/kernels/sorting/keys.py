@@ -10,17 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import bit_length, bits_float, float_bits, int64, trailing_zeros
+from xiscan.kernels.compiler.bits import bit_length, bits_float, float_bits, trailing_zeros
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.network import ITEM_BITS
+from xiscan.kernels.compiler.lanes import (
+    as_bits,
+    filled,
+    greater,
+    highest,
+    lesser,
+    magnitude,
+    reinterpret,
+    total,
+    union,
+    where,
+)
+from xiscan.kernels.compiler.memory import load_within, store
+from xiscan.kernels.compiler.vectors import LANES
 
-_MAGNITUDE, _INFINITY = 2**63 - 1, 0x7FF << 52  # as bits; NaN is above infinity
-_SIGN = -(2**63)
-_LAST_ITEM = 2**ITEM_BITS - 1
+_MAGNITUDE, _SIGN = 2**63 - 1, -(2**63)  # of a float's bits
+_ALL = 2**LANES - 1
 
 
 class Survey(NamedTuple):
-    """Of the bits of some values, zeros aside."""
+    """Of the bits of some values, zeros aside. With a NaN, only the first two fields hold."""
 
     n_non_zeros: int
     has_nan: bool
@@ -32,14 +44,22 @@ class Survey(NamedTuple):
 
 @helper
 def survey(values: np.ndarray) -> Survey:
-    count, below_least, most, any_set = 0, np.uint64(_INFINITY), 0, 0
-    for i in range(len(values)):
-        bits = float_bits(values[i])
-        magnitude = bits & _MAGNITUDE
-        count, any_set = count + (magnitude != 0), any_set | bits
-        below_least, most = min(below_least, np.uint64(magnitude - 1)), max(most, magnitude)
-    least, constant_bits = min(int64(below_least) + 1, most), trailing_zeros(any_set | 1 << 62)
-    return Survey(count, most > _INFINITY, least, most - least, any_set < 0, constant_bits)
+    # As floats, since AVX2 has no least or greatest of 64-bit integers.
+    zero, skipped = filled(0.0, LANES), reinterpret(filled(-1, LANES))  # a NaN
+    lows, highs, sums = zero + np.inf, zero, zero
+    counts = any_set = reinterpret(zero)
+    for i in range(0, len(values), LANES):
+        own = load_within(values, i, LANES)
+        size, is_zero = magnitude(own), own == 0.0
+        lows, highs = lesser(lows, where(is_zero, skipped, size)), greater(highs, size)
+        sums, counts, any_set = sums + size, counts + is_zero, any_set | reinterpret(own)
+    most, bits = float_bits(highest(highs)), union(any_set)
+    least = min(float_bits(-highest(zero - lows)) & _MAGNITUDE, most)
+    count, has_nan = (
+        (len(values) + LANES - 1 & -LANES) - total(counts),
+        as_bits(sums >= 0.0) != _ALL,
+    )
+    return Survey(count, has_nan, least, most - least, bits < 0, trailing_zeros(bits | 1 << 62))
 
 
 @helper
@@ -59,13 +79,14 @@ def make_items(
 ) -> None:
     """With fewer than the exact bits, keys lose their last ones. Zeros get the last item of all."""
     shift = found.constant_bits + max(exact_key_bits(found) - key_bits, 0)
-    last_negative = found.span >> shift
-    first_positive = last_negative + 1 if found.has_negatives else 0
-    for i in range(len(values)):
-        bits = float_bits(values[i])
-        step = ((bits & _MAGNITUDE) - found.least) >> shift
-        key = last_negative - step if bits < 0 else first_positive + step
-        items[i] = key << tag_bits | tags[i] if bits & _MAGNITUDE else _LAST_ITEM
+    first_positive = (found.span >> shift) + 1 if found.has_negatives else 0
+    none, last = filled(0, LANES), filled(-1, LANES)
+    for i in range(0, len(values), LANES):
+        own = load_within(values, i, LANES)
+        step = reinterpret(magnitude(own)) - found.least >> shift
+        key = (step ^ where(own < 0.0, last, none)) + first_positive
+        item = key << tag_bits | load_within(tags, i, LANES)
+        store(items, i, where(own == 0.0, last, item))
 
 
 @helper
@@ -76,5 +97,5 @@ def read_items(
     first_positive = (found.span >> found.constant_bits) + 1 if found.has_negatives else 0
     for i in range(len(values)):
         step = (items[i] >> tag_bits) - first_positive
-        magnitude = found.least + ((step ^ step >> 63) << found.constant_bits)
-        values[i], tags[i] = bits_float(magnitude | step & _SIGN), items[i] & (1 << tag_bits) - 1
+        size = found.least + ((step ^ step >> 63) << found.constant_bits)
+        values[i], tags[i] = bits_float(size | step & _SIGN), items[i] & (1 << tag_bits) - 1

@@ -56,20 +56,22 @@ def deal_to_genes(
     values: np.ndarray,
     first_sample: int,
     next_free: np.ndarray,
-    step: int,
-    out_samples: np.ndarray,
-    out_values: np.ndarray,
+    out: np.ndarray,
+    out_values: np.ndarray | None,
 ) -> None:
     """Append the entries of some rows of a CSR matrix, each at its gene's `next_free` place.
 
     `offsets` bound those rows in `genes` and `values`, and the first is sample `first_sample`.
-    A gene's places in the output lie `step` apart.
+    `out` gets the samples. Without `out_values` it has 64 bits, and a value is its upper half:
+    nearly every store misses the cache, so one is twice as quick as two.
     """
     for row in range(len(offsets) - 1):
-        for i in range(offsets[row], offsets[row + 1]):
-            gene = genes[np.uint64(i)]
-            place = next_free[gene]
-            next_free[gene] = place + np.uint64(step)
-            out_samples[place], out_values[place] = first_sample + row, values[np.uint64(i)]
-            prefetch(out_samples, int64(place) + 8)
-            prefetch(out_values, int64(place) + 8)
+        for i in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            place = next_free[genes[i]]
+            next_free[genes[i]] = place + 1
+            prefetch(out, int64(place) + 8)
+            if out_values is None:
+                out[place] = int64(values[i]) << 32 | first_sample + row
+            else:
+                out[place], out_values[place] = first_sample + row, values[i]
+                prefetch(out_values, int64(place) + 8)
