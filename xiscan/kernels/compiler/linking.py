@@ -43,6 +43,10 @@ class _Library(JITCodeLibrary):
         passes.run(module, self._pass_builder())
 
     def _optimize_final_module(self) -> None:
+        # Then LLVM may drop the arguments that a helper does not use: an array is seven or more.
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr and function.name.startswith("_ZN"):
+                function.linkage = llvm.Linkage.internal
         builder = self._pass_builder()
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
