@@ -13,12 +13,10 @@ from xiscan.kernels.compiler.lanes import (
     as_floats,
     filled,
     lane,
-    lane_numbers,
     running_sum,
     total,
-    where,
 )
-from xiscan.kernels.compiler.memory import add_at, load, load_within, look_up, store, store_within
+from xiscan.kernels.compiler.memory import load, load_within, store, store_within
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 
@@ -131,14 +129,11 @@ def _fill_table(
     classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
     for cell in range(0, n_bins * row, LANES):
         store(table, cell, filled(np.int32(0), LANES))
-    stop = int64(groups.first_entry[groups.first_group[segment + 1]])
-    for entry in range(groups.first_entry[first], stop, LANES):
-        j = load(classes, entry, LANES) - lowest
-        wanted = (lane_numbers(LANES) < stop - entry) & (j >= 0) & (j < row)
-        bins = look_up(bin_of, where(wanted, load(owners, entry, LANES) - first, 0))
-        add_at(
-            table, where(wanted, bins * row + j, 0), where(wanted, load(counts, entry, LANES), 0)
-        )
+    stop = groups.first_group[segment + 1]
+    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
+        j = classes[entry] - lowest
+        if np.uint64(j) < np.uint64(row):
+            table[np.uint64(bin_of[np.uint64(owners[entry] - first)] * row + j)] += counts[entry]
 
 
 @helper

@@ -11,8 +11,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, lane_numbers, total, where
-from xiscan.kernels.compiler.memory import add_at, load, look_up
+from xiscan.kernels.compiler.lanes import as_floats, filled, total, where
+from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
 
@@ -105,12 +105,9 @@ def _add_values(
     first, stop = groups.first_group[segment], groups.first_group[segment + 1]
     for j in range(len(tally)):
         tally[j] = 0
-    end = int64(groups.first_entry[stop])
-    for entry in range(groups.first_entry[first], end, LANES):
-        inside = lane_numbers(LANES) < end - entry
-        ranks = look_up(doubled, where(inside, load(groups.entry_group, entry, LANES) - first, 0))
-        counts = where(inside, load(groups.entry_count, entry, LANES), 0)
-        add_at(tally, where(inside, load(groups.entry_class, entry, LANES), 0), ranks * counts)
+    classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
+    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
+        tally[classes[entry]] += counts[entry] * doubled[np.uint64(owners[entry] - first)]
     mean = doubled[0] * unit - scores[0]
     for j in range(len(sums)):
         sums[j]["value"] += tally[j] * unit - groups.class_sizes[segment, j] * mean
