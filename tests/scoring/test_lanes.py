@@ -7,7 +7,7 @@ from scipy import special
 
 from xiscan.kernels.compiler import elementary
 from xiscan.kernels.compiler.lanes import running_product, running_sum
-from xiscan.kernels.compiler.memory import add_at, load_field, load_within, look_up, store_within
+from xiscan.kernels.compiler.memory import load_field, load_within, look_up, store_within
 
 RNG = np.random.default_rng(0)
 
@@ -65,13 +65,3 @@ def test_a_field_of_records_as_places_in_a_table():
     records["place"], out = RNG.permutation(20)[:11], np.empty(16)
     read(records, table, out)
     assert out.tolist() == table[records["place"][np.arange(16).clip(max=10)].astype(int)].tolist()
-
-
-def test_adding_at_places_that_repeat():
-    @numba.njit
-    def add(places, values, out):
-        add_at(out, load_within(places, 0, 8), load_within(values, 0, 8))
-
-    places, values, out = np.array([2, 0, 2, 2, 1], np.uint32), np.arange(1.0, 6), np.zeros(3)
-    add(places, values, out)
-    assert out.tolist() == np.bincount(places, values).tolist()

@@ -49,7 +49,7 @@ _ERFC_SERIES = (
 
 
 @vector_instruction
-def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
+def polynomial(_: Any, coefficients: Any, x: Any) -> Any:
     """By Estrin's scheme, whose steps need not wait for each other as Horner's do."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -70,7 +70,7 @@ def exp(x: Vector) -> Vector:
     rounded = x * _PER_LN2 + _ROUNDER
     doublings = rounded - _ROUNDER
     rest = x - doublings * _LN2_HIGH - doublings * _LN2_LOW
-    value = _polynomial(_EXP_SERIES, rest) * reinterpret(reinterpret(rounded) << 52)
+    value = polynomial(_EXP_SERIES, rest) * reinterpret(reinterpret(rounded) << 52)
     return where(x >= _LEAST_EXPONENT, value, 0.0)
 
 
@@ -81,7 +81,7 @@ def log(x: Vector) -> Vector:
     doublings = as_floats(shifted >> 52) - 1023.0
     near_one = reinterpret((shifted & (2**52 - 1)) + _ROOT_HALF_BITS)
     ratio = (near_one - 1.0) / (near_one + 1.0)
-    rest = ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
+    rest = ratio * polynomial(_ATANH_SERIES, ratio * ratio)
     return doublings * _LN2_HIGH + (rest + doublings * _LN2_LOW)
 
 
@@ -115,4 +115,4 @@ def log_normal_tail(z: Vector) -> Vector:
 def _tail_parts(z: Vector) -> tuple[Vector, Vector]:
     """The tail beyond |z| is the first times the exponential of the second."""
     t = 2.0 / (magnitude(z) * 0.5**0.5 + 2.0)
-    return 0.5 * t, _polynomial(_ERFC_SERIES, t + t - 1.0) - 0.5 * z * z
+    return 0.5 * t, polynomial(_ERFC_SERIES, t + t - 1.0) - 0.5 * z * z

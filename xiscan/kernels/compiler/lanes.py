@@ -39,7 +39,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) -> Any:
-    """A number in every lane, or lanes at another width. Widened integers must not be negative."""
+    """A number in every lane, or lanes of another type. Widened integers must not be negative."""
     if not isinstance(kind, Lanes):
         return broadcast(builder, context.cast(builder, value, kind, wanted.dtype), wanted.count)
     if kind == wanted:
@@ -47,6 +47,8 @@ def converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Lanes) 
     target = context.get_value_type(wanted)
     if wanted.dtype == types.float32:
         return builder.fptrunc(value, target)
+    if isinstance(kind.dtype, types.Float):
+        return builder.fptosi(value, target)
     resize = builder.zext if value.type.element.width < target.element.width else builder.trunc
     return resize(value, target)
 

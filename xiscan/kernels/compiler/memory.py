@@ -135,46 +135,21 @@ def load_field(_: Any, records: Any, index: Any, name: Any, count: Any) -> Any:
     return with_count(count, lambda n: (Lanes(types.float64, n)(*kinds), emit))
 
 
-def _each_place(context: Any, builder: Any, kinds: Any, array: Any, places: Any) -> Iterator[Any]:
-    """The address of `array[place]` for each lane. Places may be floats that hold whole numbers."""
-    if isinstance(kinds[1].dtype, types.Float):
-        places = builder.fptosi(places, ir.VectorType(cgutils.int32_t, kinds[1].count))
-    for lane in range(kinds[1].count):
-        place = builder.zext(builder.extract_element(places, _INDEX(lane)), _INDEX)
-        checked_place(context, builder, kinds[0], array, place, 1)
-        yield address_of(context, builder, kinds[0], array, place)
-
-
 @vector_instruction
 def look_up(_: Any, array: Any, places: Any) -> Any:
-    """`array[place]` for a vector of places."""
+    """`array[place]` for a vector of places, which may be floats that hold whole numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        for lane, address in enumerate(_each_place(context, builder, signature.args, *arguments)):
-            vector = builder.insert_element(vector, builder.load(address), _INDEX(lane))
+        whole = converted(context, builder, arguments[1], places, Lanes(types.int32, places.count))
+        for lane in range(places.count):
+            place = builder.zext(builder.extract_element(whole, _INDEX(lane)), _INDEX)
+            checked_place(context, builder, array, arguments[0], place, 1)
+            value = value_at(context, builder, array, arguments[0], place)
+            vector = builder.insert_element(vector, value, _INDEX(lane))
         return vector
 
     return Lanes(array.dtype, places.count)(array, places), emit
-
-
-@vector_instruction
-def add_at(_: Any, array: Any, places: Any, vector: Any) -> Any:
-    """`array[place] += value`, lane by lane.
-
-    It beats a plain loop, in which many CPUs make each load wait to learn the last store's address.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = converted(context, builder, arguments[2], vector, Lanes(array.dtype, places.count))
-        add = builder.fadd if isinstance(array.dtype, types.Float) else builder.add
-        addresses = list(_each_place(context, builder, signature.args, *arguments[:2]))
-        for lane, address in enumerate(addresses):
-            value = builder.extract_element(values, _INDEX(lane))
-            builder.store(add(builder.load(address), value), address)
-        return context.get_dummy_value()
-
-    return types.void(array, places, vector), emit
 
 
 @vector_instruction

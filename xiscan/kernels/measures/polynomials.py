@@ -15,7 +15,16 @@ from numpy.polynomial import chebyshev, legendre
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import Vector, as_floats, filled, lane, running_sum, total
+from xiscan.kernels.compiler.lanes import (
+    Vector,
+    as_floats,
+    filled,
+    lane,
+    lane_numbers,
+    running_sum,
+    total,
+    where,
+)
 from xiscan.kernels.compiler.memory import load, load_within, store
 from xiscan.kernels.compiler.vectors import LANES
 
@@ -24,17 +33,25 @@ N_NODES = 40
 MOST_POINTS = 64  # up to this many groups are quicker to take as they are
 _STRIDE = 4 * LANES
 
-# Row k − 1 has the coefficient of u^k in each polynomial. The constants come from centring.
-_POWERS = np.zeros((MOST_DEGREE, LANES))
+# The rows are those of Polynomials, but for the constants, which come from centring.
+_POWERS = np.zeros((MOST_DEGREE // 2, LANES))
 for _degree in range(1, MOST_DEGREE + 1):
-    _POWERS[:_degree, _degree - 1] = legendre.leg2poly([0] * _degree + [1])[1:]
+    _own = legendre.leg2poly([0] * _degree + [1])[2 - _degree % 2 :: 2]
+    _POWERS[: len(_own), _degree - 1] = _own
 _NODES = chebyshev.chebpts1(N_NODES)
 # Row k has each node's weight for each unit of the sum of Chebyshev's polynomial T_k.
 _NODE_WEIGHTS = chebyshev.chebvander(_NODES, N_NODES - 1).T * 2 / N_NODES
 _NODE_WEIGHTS[0] /= 2
 _NODE_WEIGHTS = _NODE_WEIGHTS.ravel()
 
-Polynomials = tuple[Vector, ...]  # the coefficients of u⁰ to u⁶
+
+class Polynomials(NamedTuple):
+    """The coefficients of 1, u, u³ and u⁵; or, for an even degree, of 1, u², u⁴ and u⁶."""
+
+    constant: Vector
+    first: Vector
+    second: Vector
+    third: Vector
 
 
 class Midranks(NamedTuple):
@@ -62,7 +79,7 @@ def new_midranks(most_groups: int, emphasis: np.ndarray) -> Midranks:
         place[node] = _NODES[node]
     for d in range(LANES):
         scale = math.sqrt(emphasis[d] * (2 * d + 3)) if d < len(emphasis) else 0.0
-        for k in range(MOST_DEGREE):
+        for k in range(len(_POWERS)):
             powers[k * LANES + d] = _POWERS[k, d] * scale
     sums = np.empty(N_NODES * LANES, np.float64)
     return Midranks(place, np.empty(room, np.float64), sums, powers)
@@ -126,18 +143,25 @@ def _four(values: np.ndarray, at: int) -> tuple[Vector, Vector, Vector, Vector]:
 @helper
 def centred_polynomials(midranks: Midranks, points: Points, n: float) -> Polynomials:
     """Those whose scores sum to zero over the gene's samples."""
-    c1, c2, c3, c4 = _four(midranks.powers, 0)
-    c5, c6 = load(midranks.powers, 4 * LANES, LANES), load(midranks.powers, 5 * LANES, LANES)
-    zero = sums = filled(0.0, LANES)
+    powers, sums = midranks.powers, filled(0.0, LANES)
+    c = Polynomials(
+        sums, load(powers, 0, LANES), load(powers, LANES, LANES), load(powers, 2 * LANES, LANES)
+    )
     for i in range(np.uint64(points.start), np.uint64(points.stop)):
-        sums += scores_at((zero, c1, c2, c3, c4, c5, c6), midranks.place[i]) * midranks.weight[i]
-    return zero - sums / n, c1, c2, c3, c4, c5, c6
+        sums += scores_at(c, midranks.place[i]) * midranks.weight[i]
+    return Polynomials(c.constant - sums / n, c.first, c.second, c.third)
 
 
 @helper
-def scores_at(c: Polynomials, u: float) -> Vector:
-    """Several polynomials at one place; or one, with numbers for `c`, at a vector of places."""
-    return c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * (c[5] + u * c[6])))))
+def scores_at(c: Polynomials, place: float) -> Vector:
+    square = filled(place * place, LANES)
+    lowest = where(has_odd_degree(), filled(place, LANES), square)
+    return c.constant + lowest * (c.first + square * (c.second + square * c.third))
+
+
+@helper
+def has_odd_degree() -> Vector:
+    return lane_numbers(LANES) & 1 == 0
 
 
 @helper

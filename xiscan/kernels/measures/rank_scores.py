@@ -225,7 +225,7 @@ def _sum_by_class(
         store(sums, j, filled(0.0, LANES))
         store(squares, j, filled(0.0, LANES))
     if degree == 1:
-        constant, slope = lane(polynomials[0], 0), lane(polynomials[1], 0)
+        constant, slope = lane(polynomials.constant, 0), lane(polynomials.first, 0)
         for entry in entries:
             score = constant + slope * places[np.uint64(owners[entry] + offset)]
             term = score * counts[entry]

@@ -40,7 +40,7 @@ def level_sums(
 
     Kruskal and Wallis's statistic is a constant less Σ_j w_j Σ_{i≠l} (φ_i − φ_l)²/2.
     """
-    constant, slope = lane(polynomials[0], 0), lane(polynomials[1], 0)
+    constant, slope = lane(polynomials.constant, 0), lane(polynomials.first, 0)
     second = third = fourth = sixth = filled(0.0, LANES)
     for i in range(points.start, points.stop, LANES):
         scores = load(midranks.place, i, LANES) * slope + constant

@@ -7,21 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.bits import trailing_zeros
+from xiscan.kernels.compiler.elementary import polynomial
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.lanes import filled, total
-from xiscan.kernels.compiler.memory import load
+from xiscan.kernels.compiler.lanes import as_bits, filled, total, where
+from xiscan.kernels.compiler.memory import load, load_within
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import largest
+from xiscan.kernels.groups import largest, largest_size
 from xiscan.kernels.measures.polynomials import (
     N_NODES,
     Midranks,
     centred_polynomials,
     fill_midranks,
+    has_odd_degree,
     scores_at,
 )
 from xiscan.kernels.measures.rank_scores import RankStatistic
 
 SMALL_GROUP = 32  # groups up to this size are counted, and taken together
+_CHUNK = 64  # groups, a bit each
 
 
 class Block(NamedTuple):
@@ -51,25 +55,27 @@ def list_tie_groups(
     sizes: np.ndarray, n: float, tally: np.ndarray, sets: np.ndarray, repeats: np.ndarray
 ) -> int:
     """List M's sets as rows of Block fields, with how many are alike. Return their number."""
-    bulk, runner_up, n_sets = largest(sizes), 0, 0
+    bulk, last, n_sets = largest(sizes), len(sizes) - 1, 0
+    runner_up = max(largest_size(sizes[:bulk]), largest_size(sizes[bulk + 1 :]))
     for small in range(len(tally)):
         tally[small] = 0
-    for g in range(len(sizes)):
-        runner_up = max(runner_up, 0 if g == bulk else sizes[g])
-    for g in range(len(sizes)):
-        if sizes[g] == 1 and 0 < g < len(sizes) - 1 and g != bulk:
-            continue
-        size = float(sizes[g])
-        if 2 * size > n and 2 * runner_up > n - size:
-            continue  # the samples outside this group are much the same set as the runner-up
-        is_end = g == 0 or g == len(sizes) - 1  # and so lacks half a link
-        if size > SMALL_GROUP or g == bulk or is_end:
-            block = _block(size, size - 1, size - 0.5 * is_end, n - 1, n)
-            (sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2]), repeats[n_sets] = block, 1.0
-            n_sets += 1
-        else:
-            tally[sizes[g]] += 1
-    for small in range(2, len(tally)):
+    for start in range(0, len(sizes), _CHUNK):
+        wanted = (start == 0) | (start + _CHUNK > last) << (last - start & _CHUNK - 1)  # the ends
+        for g in range(start, min(start + _CHUNK, len(sizes)), LANES):
+            wanted |= as_bits(load_within(sizes, g, LANES) > 1) << g - start
+        while wanted:
+            g, wanted = start + trailing_zeros(wanted), wanted & wanted - 1
+            size, is_end = float(sizes[np.uint64(g)]), g == 0 or g == last
+            if not (size > SMALL_GROUP or g == bulk or is_end):
+                tally[sizes[np.uint64(g)]] += 1
+            # Else the samples outside this group are much the same set as the runner-up.
+            elif 2 * size <= n or 2 * runner_up <= n - size:
+                block = _block(
+                    size, size - 1, size - 0.5 * is_end, n - 1, n
+                )  # an end lacks half a link
+                (sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2]), repeats[n_sets] = block, 1.0
+                n_sets += 1
+    for small in range(2, min(runner_up + 1, len(tally))):
         if tally[small]:
             block = _block(float(small), small - 1.0, float(small), n - 1, n)
             sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2] = block
@@ -95,13 +101,16 @@ def list_extremes(
     c = centred_polynomials(midranks, points, n)
     for side in range(n_sets):
         end = scores_at(c, midranks.place[N_NODES + side * (len(sizes) - 1)])
+        odd = where(has_odd_degree(), end, 0.0)
+        even = end - odd
         towards_end = (
-            total(c[0] * end), total(c[1] * end), total(c[2] * end), total(c[3] * end),
-            total(c[4] * end), total(c[5] * end), total(c[6] * end),
+            total(c.constant * end),
+            total(odd * c.first), total(even * c.first), total(odd * c.second),
+            total(even * c.second), total(odd * c.third), total(even * c.third),
         )  # fmt: skip
         squares = cubes = filled(0.0, LANES)
         for i in range(points.start, points.stop, LANES):
-            along = scores_at(towards_end, load(midranks.place, i, LANES))
+            along = polynomial(towards_end, load(midranks.place, i, LANES))
             terms = load(midranks.weight, i, LANES) * along * along
             squares, cubes = squares + terms, cubes + terms * along
         length, second, third = total(end * end), total(squares) / n, total(cubes) / n

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xiscan.kernels.compiler.bits import bit_count, trailing_zeros
+from xiscan.kernels.compiler.bits import bit_count, int64, trailing_zeros
 from xiscan.kernels.compiler.elementary import exp
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import (
@@ -30,10 +30,9 @@ from xiscan.kernels.compiler.lanes import (
     lesser,
     running_product,
     sqrt,
-    total,
     where,
 )
-from xiscan.kernels.compiler.memory import add_at, load, look_up, store
+from xiscan.kernels.compiler.memory import load, look_up, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import most_groups
 from xiscan.kernels.measures.polynomials import new_midranks
@@ -48,11 +47,13 @@ from xiscan.kernels.nulls.gains import (
     BINS,
     FIRST_BIN,
     GAINS,
-    LAST_BIN,
-    ROOM,
+    MANY,
+    MOST_NOTED,
+    bin_gains,
     clear_gains,
     convolve,
     log_tail_with_gains,
+    note_gains,
 )
 from xiscan.kernels.nulls.margins import (
     Margins,
@@ -64,8 +65,6 @@ from xiscan.kernels.nulls.margins import (
 )
 
 _LEAST_SKEW = 0.4  # of (1 − 2 × the set's share)(1 − 2 × the class's); less is near enough normal
-# An event happens once or not at all. Where this many are alike, they go into one pool.
-_MANY = 8
 _LOG_NEGLIGIBLE = -40.0
 _LEAST_RATE = 1e-25
 _LOG_UNIMPORTANT = -6.0
@@ -141,8 +140,10 @@ def add_crowding(
                 if n_events >= _EVENTS_AT_ONCE or k == n_sets - 1:
                     _add_events(events, n_events, n, n_present, log_factorials, gains)
                     n_events = 0
-        if gains["mean"] > 0:
-            convolve(gains, gains["pool"], FIRST_BIN - 1, LAST_BIN + 2, _MANY)
+        pooled = gains["has_pool"] != 0
+        if pooled:
+            bin_gains(gains)
+            convolve(gains, pooled, int64(MANY))
         tail = max(gains["log_floor"], log_tail_with_gains(shapes[case], gains))
         log_p[case] = min(max(log_p[case], tail), 0.0)
 
@@ -232,11 +233,11 @@ def _add_events(
         while live:
             k, live = trailing_zeros(live), live & (live - 1)
             overlaps = (lane(first, k), lane(enough, k), lane(rate, k), lane(negligible, k))
-            _bin_gains(listed, i + k, overlaps, n, n_present, gains)
+            _add_event(listed, i + k, overlaps, n, n_present, gains)
 
 
 @helper
-def _bin_gains(
+def _add_event(
     listed: np.ndarray,
     column: int,
     overlaps: tuple[float, float, float, float],
@@ -244,7 +245,7 @@ def _bin_gains(
     n_present: int,
     gains: np.void,
 ) -> None:
-    """For one event. `overlaps` are the first that counts, the first that is enough by itself, the
+    """`overlaps` are the first that counts, the first that is enough by itself, the
     expected number of the former, and a number that is negligible after the latter."""
     first, enough, rate, negligible = overlaps
     t = listed[_T, column]
@@ -253,35 +254,20 @@ def _bin_gains(
     slope = listed[_SLOPE, column]
     offset = listed[_OFFSET, column]
     repeats = listed[_REPEATS, column]
-    per_width = 1 / gains["bin_width"]
-    pooled = repeats * (n_present - 1) >= _MANY
-    event, below = gains["pool"] if pooled else gains["event"], FIRST_BIN - 2
-    mean = variance = third = filled(0.0, LANES)
-    for k in range(0, 0 if pooled else ROOM, LANES):
-        store(event, k, mean)
-    c, n_counted = as_floats(lane_numbers(LANES)) + first, LANES
+    pooled = repeats * (n_present - 1) >= MANY
+    c, n_counted = as_floats(lane_numbers(LANES)) + first, int64(LANES)
     while n_counted == LANES:
         ratios = (t + 1 - c) * (m + 1 - c) / (c * (c + (n - t - m)))  # to the overlap before
         rates = running_product(where(c > first, ratios, 1.0)) * rate
         is_counted = (rates > _LEAST_RATE) & ((c <= enough) | (rates > negligible))
+        n_counted = bit_count(as_bits(is_counted))
         gain = c * (c * square + slope) - offset
-        place = lesser(greater(gain * per_width, 0.0), float(LAST_BIN))
-        # Gains fade in over one bin, so that the tail has no steps of its own.
-        counted = where(is_counted, rates * lesser(greater(place - (FIRST_BIN - 1), 0.0), 1.0), 0.0)
-        upper, n_counted = counted * (place - floor(place)), bit_count(as_bits(is_counted))
-        add_at(event, place, counted - upper)
-        add_at(event, place + 1.0, upper)
-        below = int(lane(place, n_counted - 1)) if n_counted else below
-        by_gain = counted * gain
-        mean = mean + by_gain
-        variance = variance + by_gain * gain
-        third = third + by_gain * gain * gain
+        note_gains(gains, gain, where(is_counted, rates, 0.0), n_counted, pooled)
+        if gains["n_noted"] >= MOST_NOTED or not (pooled or n_counted == LANES):
+            bin_gains(gains)
         c, rate = c + float(LANES), lane(rates, LANES - 1)
-    gains["mean"] += total(mean)
-    gains["variance"] += total(variance)
-    gains["third"] += total(third)
     if not pooled:
-        convolve(gains, event, FIRST_BIN - 2, below + 2, int(repeats))
+        convolve(gains, pooled, int(repeats))
 
 
 @helper

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.bits import bit_count
 from xiscan.kernels.compiler.jit import helper
 from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, total, where
 from xiscan.kernels.compiler.memory import load
@@ -134,23 +135,23 @@ def pair_step(side: Side) -> float:
 def neighbour_sums(sizes: np.ndarray, first: int, stop: int, n: float) -> tuple[RawSums, float]:
     """The weights of M, for the groups `first:stop`, which are two or more: 1/t within one, and
     1/(2 t t′) between neighbours. Also how many links join two groups of one."""
-    one = filled(1.0, LANES)
-    squares = cubes = triangles = untied = one - one
-    n_plain = 0
+    squares = cubes = triangles = filled(0.0, LANES)
+    n_plain = n_untied = 0
     for g in range(first, stop - 1, LANES):  # each group but the first, with the one before
         before, here = load(sizes, g, LANES), load(sizes, g + 1, LANES)
         if g + LANES < stop and not as_bits((before | here) != 1):
             n_plain += LANES
             continue
-        inside, product = lane_numbers(LANES) < stop - 1 - g, as_floats(before) * as_floats(here)
-        link = where(inside, one / product, 0.0)
-        inverse = link * as_floats(before)
-        term = where(inside & (here != 1), 1.0 - inverse, 0.0)
+        inside = lane_numbers(LANES) < stop - 1 - g
+        n_untied += bit_count(as_bits(inside & ((before | here) == 1)))
+        earlier, size = as_floats(where(inside, before, 1)), as_floats(where(inside, here, 1))
+        link = as_floats(where(inside, filled(np.int32(1), LANES), 0)) / (earlier * size)
+        inverse = link * earlier
+        term = (size - 1.0) * inverse
         squares += term + 0.5 * link
         cubes += term * inverse + 0.25 * link * link
-        beside = term + where(before != 1, 1.0 - link * as_floats(here), 0.0)
+        beside = term + (earlier - 1.0) * size * link
         triangles += term * (term - inverse) + 0.75 * link * beside
-        untied += where(product == 1.0, link, 0.0)
     opening = (1.0 / sizes[first], 1.0 / sizes[first + 1])
     closing = (1.0 / sizes[stop - 1], 1.0 / sizes[stop - 2])
     alone = 1 - opening[0]
@@ -163,7 +164,7 @@ def neighbour_sums(sizes: np.ndarray, first: int, stop: int, n: float) -> tuple[
         stop - first == 2,
         n,
     )
-    return sums, total(untied) + n_plain
+    return sums, float(n_untied + n_plain)
 
 
 @helper
