@@ -14,7 +14,7 @@ from xiscan.scoring.tiles import cut_into_tiles, dense_tile
 def assert_sorts(genes):
     tile = dense_tile(genes)
     out = Buffers().sorted("sorted", tile.offsets, genes.size)
-    sort_genes(tile, np.ones(genes.shape[1], np.uint8), np.empty(0, np.uint32), out)
+    sort_genes(tile, np.ones(genes.shape[1], np.uint8), np.empty(0, np.uint32), 0, out)
     slots = zip(out.values.reshape(genes.shape), out.samples.reshape(genes.shape), strict=True)
     for gene, n, (values, samples) in zip(genes, out.n_sorted, slots, strict=True):
         non_zeros = np.flatnonzero(abs(gene) > 0)

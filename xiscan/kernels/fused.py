@@ -91,7 +91,7 @@ def sort_and_count(
             table.value, table.size[n_groups:],
             table.first_entry, table.entry_group, table.entry_class, table.entry_count,
         )  # fmt: skip
-        call_at(steps.sort_genes, (batch, used, classes, genes))
+        call_at(steps.sort_genes, (batch, used, classes, class_sizes.shape[1], genes))
         call_at(steps.tabulate, (genes, no_codes, class_sizes, groups))
         call_at(steps.count_matches, (groups, out.totals[start:stop], out.excess[start:stop]))
         if steps.knn_variance:

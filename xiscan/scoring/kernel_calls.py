@@ -59,7 +59,7 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
     bins = Bins(whole, np.empty((0, 0), np.uint32), table)
     calls = [
         Call(knn_variance, (groups, *neighbours, out.knn_variance)),
-        Call(sort_genes, (tile, samples.used, samples.classes, genes)),
+        Call(sort_genes, (tile, samples.used, samples.classes, 0, genes)),
         Call(
             count_in_strata,
             (genes, strata, groups, StrataMeasures(out.totals, table, whole, table)),

@@ -45,6 +45,7 @@ class Sorter:
             if self._by_class
             else _NO_ALIASES
         )
+        self._n_classes = len(design.labels[0].classes) if self._by_class else 0
         self._sample_keys = None
         if tie_seed is not None:
             ids = range(len(used)) if design.sample_ids is None else design.sample_ids
@@ -81,7 +82,7 @@ class Sorter:
 
     def _sort(self, name: str, tile: Tile, buffers: Buffers) -> Sorted:
         genes = buffers.sorted(name, tile.offsets, len(tile.values))
-        sort_genes(tile, self.used, self.aliases, genes)
+        sort_genes(tile, self.used, self.aliases, self._n_classes, genes)
         return genes
 
     def _split(self, name: str, genes: Sorted, buffers: Buffers) -> Sorted:

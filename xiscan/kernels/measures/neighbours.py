@@ -8,6 +8,7 @@ counts are added up by `plain_windows` where nothing is tied, and otherwise by `
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,15 +20,17 @@ from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 from xiscan.kernels.measures.line import (
     Bounds,
+    Keys,
+    Line,
     find_bounds,
     lay_out,
     list_samples,
     new_keys,
     new_line,
 )
-from xiscan.kernels.measures.plain_windows import add_plain, are_plain, new_terms
+from xiscan.kernels.measures.plain_windows import Terms, add_plain, are_plain, new_terms
 from xiscan.kernels.measures.sliding import slide
-from xiscan.kernels.measures.windows import NO_SUMS, Batch, Sums, add_batch, new_counts
+from xiscan.kernels.measures.windows import NO_SUMS, Batch, Counts, Sums, add_batch, new_counts
 
 _BATCH = 256  # neighbourhoods, which then stay in the CPU's first cache
 _MOST_CELLS = 2**17  # classes × neighbourhoods in a batch
@@ -46,6 +49,14 @@ KNN_VARIANCE = np.dtype(
 )
 
 
+class Work(NamedTuple):
+    line: Line
+    keys: Keys
+    terms: Terms
+    tables: Counts
+    batch: Batch
+
+
 @kernel
 def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: np.ndarray) -> None:
     """Fill a KNN_VARIANCE record in `out` for each segment that has samples.
@@ -62,15 +73,18 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
     step = max(min(_MOST_CELLS // n_classes, _BATCH) & -LANES, int64(LANES))
     line, tables, lanes = new_line(room), new_counts(n_classes, group_room, step), step + LANES
     keys, terms = new_keys(line), new_terms(n_classes, group_room, counts is not None)
-    bounds = Bounds(
-        np.empty(lanes, np.uint32),
-        np.empty(lanes, np.uint32),
-        np.empty(lanes, np.uint32),
-        np.empty(lanes, np.uint32),
-    )
-    batch = Batch(bounds, np.empty(lanes, np.float64), np.empty(lanes, np.float64))
+    sides, weights = np.empty((4, lanes), np.uint32), np.empty((2, lanes), np.float64)
+    batch = Batch(Bounds(sides[0], sides[1], sides[2], sides[3]), weights[0], weights[1])
+    _fill_variances(groups, chosen_k, counts, Work(line, keys, terms, tables, batch), out)
 
-    for segment in range(n_segments):
+
+@helper
+def _fill_variances(
+    groups: Groups, chosen_k: int, counts: np.ndarray | None, work: Work, out: np.ndarray
+) -> None:
+    line, keys, terms, tables, batch = work
+    step = len(batch.size) - LANES
+    for segment in range(len(groups.n_tied)):
         first, stop = groups.first_group[segment], groups.first_group[segment + 1]
         if first == stop:
             continue
@@ -88,7 +102,7 @@ def knn_variance(groups: Groups, chosen_k: int, counts: np.ndarray | None, out: 
                 windows = line.window[start:]
                 sums = add_plain(classes, class_sizes, k, windows, count, counts, terms, sums)
                 continue
-            find_bounds(line, layout, start, count, bounds)
+            find_bounds(line, layout, start, count, batch.bounds)
             _weigh(sizes, untied, start, count, batch.size, batch.pair_weight)
             if counts is not None and k <= _LARGEST_SLIDING_WINDOW:
                 count, sums = slide(groups, segment, k, batch, count, counts, sums)

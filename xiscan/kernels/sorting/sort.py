@@ -25,6 +25,7 @@ from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import as_bits
 from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
+from xiscan.kernels.sorting.counting import count_by_value
 from xiscan.kernels.sorting.keys import Survey, exact_key_bits, make_items, read_items, survey
 
 _INSERTION_LIMIT = 24
@@ -43,7 +44,10 @@ class Tile(NamedTuple):
 
 class Sorted(NamedTuple):
     """Segment s owns the slot `offsets[s]:offsets[s + 1]`. A segment is a gene, or one stratum
-    of a gene. Its sorted non-zeros open the slot; the samples that it lacks close it."""
+    of a gene. Its sorted non-zeros open the slot; the samples that it lacks close it.
+
+    A negative `n_sorted` means that so many `samples` hold the table of `count_by_value` instead.
+    """
 
     offsets: np.ndarray  # int64
     n_sorted: np.ndarray  # int64
@@ -64,11 +68,13 @@ class Work(NamedTuple):
 
 
 @kernel
-def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted) -> None:
+def sort_genes(
+    tile: Tile, used: np.ndarray, aliases: np.ndarray, n_classes: int, out: Sorted
+) -> None:
     """Sort each gene into `out`, over the samples for which `used` (uint8) is set.
 
-    Unless `aliases` (uint32) is empty, a sample goes by its alias in `out`. With its class for an
-    alias, that spares a later look-up.
+    Unless `aliases` (uint32) is empty, a sample goes by that in `out`: its class, of `n_classes`.
+    That spares a later look-up, and lets small counts be counted.
     """
     room = len(used) + 1
     work = Work(
@@ -79,21 +85,20 @@ def sort_genes(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted) -
         np.empty(room + 2 * BLOCK, np.uint32),
         np.empty(room // _INSERTION_LIMIT + 1, _RUN),
     )
-    _sort_tile(tile, used, aliases, out, work)
+    _sort_tile(tile, used, aliases, n_classes, out, work)
 
 
 @helper
-def _sort_tile(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted, work: Work) -> None:
+def _sort_tile(
+    tile: Tile, used: np.ndarray, aliases: np.ndarray, n_classes: int, out: Sorted, work: Work
+) -> None:
     offsets, all_values, all_samples = tile
     values, samples, listed, positions, spare_items, _ = work
     is_dense, has_aliases = len(all_samples) == 0, len(aliases) > 0
     items = spare_items[-int64(spare_items.ctypes.data) % 64 // 4 :]  # a vector is one cache line
-    all_used, any_name = np.uint8(1), np.uint32(0 if has_aliases else len(used))
+    all_used, name_bits = np.uint8(1), bit_length(n_classes - 1 if has_aliases else len(used))
     for sample in range(len(used)):
         all_used = np.uint8(all_used & used[sample])
-    for sample in range(len(aliases)):
-        any_name = np.uint32(any_name | (aliases[sample] if used[sample] else 0))
-    name_bits = bit_length(int64(any_name))
     for position in range(len(used) if is_dense else min(len(used), len(all_samples))):
         positions[position] = position
 
@@ -116,7 +121,10 @@ def _sort_tile(tile: Tile, used: np.ndarray, aliases: np.ndarray, out: Sorted, w
             found = found if is_all_wanted else survey(given)
         out.n_sorted[gene], out.n_missing[gene] = n, n_missing
         to_values, to_names = out.values[start : start + n], out.samples[start : start + n]
-        if n > _FEW and exact_key_bits(found) + name_bits <= ITEM_BITS:
+        n_cells = count_by_value(given, names, found, n_classes, items, to_names)
+        if n_cells:
+            out.n_sorted[gene] = -n_cells
+        elif n > _FEW and exact_key_bits(found) + name_bits <= ITEM_BITS:
             make_items(given, found, ITEM_BITS, names, name_bits, items)
             sort_items(items, len(given))
             read_items(items, found, name_bits, to_values, to_names)

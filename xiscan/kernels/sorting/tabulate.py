@@ -70,9 +70,12 @@ def _tabulate(
                 zeros[j] = class_sizes[segment, j] = zeros[j] - 1
                 n_zeros -= 1
 
-        values = all_values[start : start + n_sorted[segment]]
+        values = all_values[start : start + max(n_sorted[segment], 0)]
         classes, first = samples[start : start + len(values)], group
-        if len(values) <= _FEW and (len(values) == 0 or values[0] > 0):
+        if n_sorted[segment] < 0:
+            table = samples[start : start - n_sorted[segment]]
+            group, n_tied[segment] = _add_counted(table, zeros, tally, out, group)
+        elif len(values) <= _FEW and (len(values) == 0 or values[0] > 0):
             n = 0
             for i in range(len(values)):
                 j = codes[classes[i]] if len(codes) else classes[i]
@@ -93,6 +96,39 @@ def _tabulate(
             n_tied[segment] = _count_tied(out.size[first:group])
         first_group[segment + 1] = group
         stratum = stratum + 1 if stratum + 1 < n_strata else 0
+
+
+@helper
+def _add_counted(
+    table: np.ndarray, zeros: np.ndarray, tally: np.ndarray, out: Groups, group: int
+) -> tuple[int, int]:
+    """Append a table of `count_by_value`, as if it had been sorted. Return as `_add_few` does."""
+    n_classes, n_tied, one = len(zeros), 0, filled(np.int32(1), LANES)
+    for row in range(n_classes, len(table), n_classes):
+        for j in range(n_classes):
+            zeros[j] -= table[np.uint64(row + j)]
+    for value in range(len(table) // n_classes):
+        size, entry = 0, int64(out.first_entry[np.uint64(group)])
+        for j in range(n_classes):
+            tally[j] = table[np.uint64(value * n_classes + j)] if value else zeros[j]
+            size += tally[j]
+        if size > (_CHUNK if value else 0):
+            _add_tally(tally, out, group, float(value))
+        elif size:
+            for place in range(entry, entry + size, LANES):
+                store(out.entry_group, place, one * group)
+                store(out.entry_count, place, one)
+            for j in range(n_classes):
+                place, entry = entry, entry + tally[j]
+                store(out.entry_class, place, one * j)
+                while place + LANES < entry:
+                    place += LANES
+                    store(out.entry_class, place, one * j)
+            if len(out.value):
+                out.value[np.uint64(group)] = value
+            out.size[np.uint64(group)], out.first_entry[np.uint64(group + 1)] = size, entry
+        group, n_tied = group + (size > 0), n_tied + size * (size > 1)
+    return group, n_tied
 
 
 @helper
