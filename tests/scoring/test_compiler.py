@@ -98,12 +98,12 @@ def test_kernels_without_addresses_give_the_same_numbers(monkeypatch):
     rng = np.random.default_rng(0)
     genes, codes = varied_genes(rng, 300, 3), rng.integers(-1, 4, 300)
     fused = score(genes, codes, test="wald", also="direction")
-    assert fused_steps(True, False, True, None) is not None
+    assert fused_steps(("knn_variance", "add_rank_sums"), False, None) is not None
     monkeypatch.setattr(Call, "address", fail)
     fused_steps.cache_clear()
     try:
         assert_identical(score(genes, codes, test="wald", also="direction"), fused)
-        assert fused_steps(True, False, True, None) is None
+        assert fused_steps(("knn_variance", "add_rank_sums"), False, None) is None
     finally:
         fused_steps.cache_clear()
 

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.calls import call_at
 from xiscan.kernels.compiler.jit import plain_kernel
 from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.placements import REST
 from xiscan.kernels.sorting.sort import Sorted, Tile
 
 
@@ -48,6 +50,25 @@ class Measures(NamedTuple):
     rank_sums: np.ndarray
 
 
+class ClassSteps(NamedTuple):
+    """More kernels for markers against the rest. Only the last may be 0."""
+
+    place_classes: int
+    measure_extent: int
+    count_against_rest: int
+    sum_pooled_ranks: int
+
+
+class ClassMeasures(NamedTuple):
+    """What those fill in."""
+
+    placed: np.ndarray  # genes × classes
+    extent: np.ndarray
+    totals: np.ndarray  # for each class of each gene in turn
+    pooled_ranks: np.ndarray  # genes × classes
+    no_links: np.ndarray
+
+
 @plain_kernel
 def sort_and_count(
     steps: Steps,
@@ -60,6 +81,8 @@ def sort_and_count(
     work: Sorted,
     table: Groups,
     out: Measures,
+    class_steps: ClassSteps,
+    of_classes: ClassMeasures | None,
 ) -> None:
     """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
 
@@ -99,6 +122,15 @@ def sort_and_count(
             call_at(steps.knn_variance, (groups, chosen_k, room_to_slide, variance))
         if steps.add_rank_sums:
             call_at(steps.add_rank_sums, (groups, out.rank_sums[start:stop]))
+        if of_classes is not None:
+            placed, extent, totals, pooled_ranks, no_links = of_classes
+            totals = totals[start * placed.shape[1] : stop * placed.shape[1]]
+            call_at(class_steps.place_classes, (groups, int64(REST), placed[start:stop]))
+            call_at(class_steps.measure_extent, (groups, extent[start:stop]))
+            call_at(class_steps.count_against_rest, (groups, out.excess[start:stop], totals))
+            if class_steps.sum_pooled_ranks:
+                given = (groups, np.bool_(False), pooled_ranks[start:stop], no_links)
+                call_at(class_steps.sum_pooled_ranks, given)
         for gene in range(start, stop + 1):  # the batch counted its groups from 0
             first_group[gene] += n_groups
         start, n_groups = stop, first_group[stop]

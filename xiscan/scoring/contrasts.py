@@ -55,6 +55,14 @@ class Contrasts:
                 keep_two_classes(groups, segments, classes, own, other, pairs[-1])
             contrast.add(genes, pairs[0], None if ties_broken is None else pairs[1])
 
+    def add_counted(
+        self, genes: slice, groups: Groups, totals: np.ndarray, rank_sums: np.ndarray
+    ) -> None:
+        """Against the rest, from each case's TOTALS and RANK_SUM. `groups` needs no entries."""
+        cases = slice(genes.start * self._shape[1], genes.stop * self._shape[1])
+        self._against_rest.describe(cases, totals, totals)
+        self._against_rest.test.add_with_rank_sums(cases, groups, totals, rank_sums)
+
     def finish(self) -> dict[str, np.ndarray]:
         """Arrays of genes × classes. The reference's own column is `single_class` and empty."""
         if self._reference is None:
@@ -76,25 +84,29 @@ class _Cases:
     """ξ′ and its test for the cases of one Context."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self._test = context, named_test(context.settings.test)(context)
+        self._context, self.test = context, named_test(context.settings.test)(context)
         self._status, self._xi = np.empty(context.n_genes, np.int8), np.empty(context.n_genes)
 
     def add(self, cases: slice, as_given: Groups, ties_broken: Groups | None) -> None:
-        groups, totals = as_given, self._context.totals(as_given)
-        self._status[cases] = status_of(totals)
+        groups, totals = as_given, (of_given := self._context.totals(as_given))
         if ties_broken is not None:
             groups, totals = ties_broken, self._context.totals(ties_broken)
+        self.describe(cases, of_given, totals)
+        self.test.add(cases, groups, totals)
+
+    def describe(self, cases: slice, as_given: np.ndarray, totals: np.ndarray) -> None:
+        """From the TOTALS before and after any breaking of ties."""
+        self._status[cases] = status_of(as_given)
         with np.errstate(divide="ignore", invalid="ignore"):
             self._xi[cases] = coefficient.xi(totals)
-        self._test.add(cases, groups, totals)
 
     def finish(self) -> dict[str, np.ndarray]:
         tested = self._status == Status.ok
         return {
             "status": self._status,
             "xi": np.where(tested, self._xi, np.nan),
-            "log_p": np.where(tested, self._test.log_p, np.nan),
-            "p_method": np.where(tested, self._test.method, NO_CODE).astype(np.int8),
+            "log_p": np.where(tested, self.test.log_p, np.nan),
+            "p_method": np.where(tested, self.test.method, NO_CODE).astype(np.int8),
         }
 
 

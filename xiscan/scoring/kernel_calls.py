@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xiscan.kernels.compiler.calls import Call
-from xiscan.kernels.fused import Measures, SampleCodes, Steps, sort_and_count
+from xiscan.kernels.fused import ClassSteps, Measures, SampleCodes, Steps, sort_and_count
 from xiscan.kernels.measures.against_rest import count_against_rest
 from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.extent import EXTENT, measure_extent
@@ -69,7 +69,22 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
         Call(place_classes, (groups, 0, np.empty((0, 0), PLACEMENT))),
         Call(count_in_bins, (groups, offsets, 0, bins)),
         Call(sum_pooled_ranks, (groups, False, np.empty((0, 0), RANK_SUM), np.empty(0, LINKS))),
-        Call(sort_and_count, (steps, 0, tile, *source, samples, neighbours, genes, groups, out)),
+        Call(
+            sort_and_count,
+            (
+                steps,
+                0,
+                tile,
+                *source,
+                samples,
+                neighbours,
+                genes,
+                groups,
+                out,
+                ClassSteps(0, 0, 0, 0),
+                None,
+            ),
+        ),
         Call(add_rank_sums, (groups, out.rank_sums)),
         Call(count_against_rest, (groups, table, out.totals)),
         Call(measure_extent, (groups, np.empty(0, EXTENT))),
@@ -106,21 +121,20 @@ def _null_calls() -> dict[str, Call]:
 
 @cache
 def fused_steps(
-    with_knn: bool, slides: bool, with_rank_sums: bool, dtype: np.dtype | None
-) -> Steps | None:
-    """None if this Numba does not tell where its code is. The kernels are then called in turn.
+    names: tuple[str, ...], slides: bool, dtype: np.dtype | None
+) -> tuple[Steps, ClassSteps] | None:
+    """With those kernels that are always needed, and the ones named. None if this Numba does not
+    tell where its code is: the kernels are then called in turn.
 
     `dtype` is that of the values that are still to be loaded, if there are any.
     """
     calls = _sorting_calls(slides, np.float64 if dtype is None else dtype)
-    wanted = {
-        "knn_variance": with_knn,
-        "add_rank_sums": with_rank_sums,
-        "load_genes": dtype is not None,
-    }
+    wanted = {*names, "sort_genes", "tabulate", "count_matches"}
+    wanted |= set() if dtype is None else {"load_genes"}
     try:
-        return Steps(
-            *(calls[name].address() if wanted.get(name, True) else 0 for name in Steps._fields)
-        )
+        found = {name: calls[name].address() if name in wanted else 0 for name in calls}
     except Exception:
         return None
+    return Steps(*map(found.__getitem__, Steps._fields)), ClassSteps(
+        *map(found.__getitem__, ClassSteps._fields)
+    )

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.fused import Measures, SampleCodes, Steps, batch_values, sort_and_count
+from xiscan.kernels.fused import Measures
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
@@ -20,7 +20,7 @@ from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
-from xiscan.scoring.kernel_calls import fused_steps
+from xiscan.scoring.fusing import Fusing
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import CELLS_IN_TILE, Context
 from xiscan.scoring.sorter import Sorter
@@ -44,6 +44,8 @@ class LabelScores:
         self._rank_sums = np.zeros((n_genes, n_classes)) if "direction" in settings.also else None
         self._knn = np.zeros(n_genes if self._ci == "knn" else 0, KNN_VARIANCE)
         self._neighbours = (settings.knn or 0, room_to_slide(n_classes))
+        wanted = {"knn_variance": self._ci == "knn", "add_rank_sums": self._rank_sums is not None}
+        self._fusing = Fusing(context, tuple(filter(wanted.get, wanted)), self._neighbours)
         self._subsample_variance = np.full(n_genes, np.nan)
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
 
@@ -57,38 +59,14 @@ class LabelScores:
 
     @property
     def can_fuse(self) -> bool:
-        return self.is_simple and self._steps(None) is not None
-
-    def _steps(self, dtype: np.dtype | None) -> Steps | None:
-        slides = self._neighbours[1] is not None
-        return fused_steps(self._ci == "knn", slides, self._rank_sums is not None, dtype)
+        return self.is_simple and self._fusing.is_possible
 
     def add_fused(self, genes: slice, tile: Tile, source: Source, sorter: Sorter) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
-        buffers, sizes = self._context.buffers, self._context.stratum_sizes
-        steps = self._steps(source.memory.dtype if len(source.memory) else None)
-        assert steps is not None
-        totals, excess, n_values = self._totals[genes], self._excess[genes], int(tile.offsets[-1])
+        totals, excess = self._totals[genes], self._excess[genes]
         rank_sums = excess[:0] if self._rank_sums is None else self._rank_sums[genes]
-        most_values = batch_values(len(sorter.used))
-        room = min(n_values, max(most_values, len(sorter.used)))
-        groups = buffers.groups("groups", len(totals), sizes.shape[1], room)
-        n_groups = n_values + len(totals) + len(groups.size)  # at most, and the spare room
-        groups = groups._replace(
-            size=buffers.array("group sizes", n_groups, np.uint32),
-            value=groups.value[: None if self._ci == "knn" else 0],
-        )
-        sort_and_count(
-            steps,
-            most_values,
-            tile,
-            *source,
-            SampleCodes(sorter.used, sorter.aliases, self._codes, sizes),
-            self._neighbours,
-            buffers.sorted("as given", np.empty_like(tile.offsets), room),
-            groups,
-            Measures(totals, excess, self._knn[genes], rank_sums),
-        )
+        out = Measures(totals, excess, self._knn[genes], rank_sums)
+        groups = self._fusing.measure(tile, source, sorter, out)
         self._class_sizes[genes] = groups.class_sizes
         self._test.add(genes, groups, totals)
 

@@ -12,16 +12,24 @@ from xiscan.blocks import Block
 from xiscan.columns import NO_CODE, Pattern, Status
 from xiscan.design import Design, Label
 from xiscan.errors import OptionError, did_you_mean
+from xiscan.kernels.fused import ClassMeasures, ClassSteps, Measures
 from xiscan.kernels.measures.extent import EXTENT, measure_extent
+from xiscan.kernels.measures.neighbours import KNN_VARIANCE
 from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
-from xiscan.kernels.sorting.sort import Sorted
+from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM
+from xiscan.kernels.measures.totals import TOTALS
+from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.phrases import counted, some
 from xiscan.scoring.cautions import USEFUL_P
 from xiscan.scoring.contrasts import Contrasts
 from xiscan.scoring.formulas.pattern import pattern_of
+from xiscan.scoring.fusing import Fusing
 from xiscan.scoring.paired_contrasts import PairedContrasts
 from xiscan.scoring.scorer import CELLS_AT_ONCE, Scorer, Scores, join_scores
+from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
+from xiscan.scoring.sorter import Sorter
+from xiscan.scoring.tiles import Source
 from xiscan.settings import MarkerSettings
 
 # The arrays of a Scores that have one entry for each gene. The others are genes × classes.
@@ -90,8 +98,6 @@ class MarkerScorer(Scorer):
 class _LabelMarkers:
     """One block's numbers for one label, gathered tile by tile."""
 
-    can_fuse = False
-
     def __init__(
         self,
         codes: np.ndarray,
@@ -104,6 +110,27 @@ class _LabelMarkers:
         self._reference = REST if reference is None else reference
         self._placed = np.empty((context.n_genes, context.stratum_sizes.shape[1]), PLACEMENT)
         self._extent = np.empty(context.n_genes, EXTENT)
+        of_test = ("sum_pooled_ranks",) * named_test(context.settings.test).takes_rank_sums
+        self._fusing = Fusing(context, (*ClassSteps._fields[:-1], *of_test))
+
+    @property
+    def can_fuse(self) -> bool:
+        settings, test = self._context.settings, named_test(self._context.settings.test)
+        one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
+        is_against_rest = self._contrasts is not None and self._reference == REST
+        needs_entries = test.needs_class_counts and not test.takes_rank_sums
+        return one_form and is_against_rest and not needs_entries and self._fusing.is_possible
+
+    def add_fused(self, genes: slice, tile: Tile, source: Source, sorter: Sorter) -> None:
+        """Sort the tile and `add` it, to the same numbers but faster."""
+        assert self._contrasts is not None
+        placed = self._placed[genes]
+        excess, totals = np.zeros(placed.shape), np.zeros(placed.size, TOTALS)
+        out = Measures(np.zeros(len(placed), TOTALS), excess, np.empty(0, KNN_VARIANCE), excess[:0])
+        sums = np.zeros(placed.shape, RANK_SUM)
+        of_classes = ClassMeasures(placed, self._extent[genes], totals, sums, np.empty(0, LINKS))
+        groups = self._fusing.measure(tile, source, sorter, out, of_classes)
+        self._contrasts.add_counted(genes, groups, totals, sums.reshape(-1, 1))
 
     def add(self, genes: slice, as_given: Sorted, ties_broken: Sorted | None) -> None:
         tabulate = self._context.tabulate

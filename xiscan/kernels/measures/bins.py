@@ -57,17 +57,25 @@ def _count_in_bins(
 ) -> None:
     n_segments, n_classes = groups.class_sizes.shape
     per_gene = out.matches.shape[1] * n_strata // n_segments
+    untied_n = -1
     for scale in range(len(widths)):
         out.first[scale, 0] = 0
     for segment in range(n_segments):
         sizes = groups.size[groups.first_group[segment] : groups.first_group[segment + 1]]
         n, n_groups = sample_count(groups, segment), len(sizes)
+        # Without ties, the bins are those of the segment before, if that was alike.
+        is_repeat, untied_n = n_groups == n == untied_n, n if n_groups == n else -1
         for scale in range(len(widths)):
             first = out.first[scale, segment]
             merged = out.size[scale, first:]
-            sizes = merged[
-                : _merge(sizes, n, widths[scale], work.middles, work.owners[scale], merged)
-            ]
+            if is_repeat:
+                earlier = out.size[scale, out.first[scale, segment - 1] : first]
+                for b in range(len(earlier)):
+                    merged[b] = earlier[b]
+                n_bins = len(earlier)
+            else:
+                n_bins = _merge(sizes, n, widths[scale], work.middles, work.owners[scale], merged)
+            sizes = merged[:n_bins]
             out.first[scale, segment + 1] = first + len(sizes)
         if n_groups == 0 or (len(sizes) == n_groups and n_strata == 1):
             continue

@@ -12,9 +12,23 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.groups import Groups, sample_count
+from xiscan.kernels.compiler.lanes import (
+    as_bits,
+    as_floats,
+    filled,
+    greater,
+    lane_numbers,
+    magnitude,
+    total,
+    where,
+)
+from xiscan.kernels.compiler.listing import list_lanes
+from xiscan.kernels.compiler.memory import gather, load, store
+from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.groups import Groups, most_groups, sample_count
 
 REST = -1  # in place of a reference class
+_FEW_CLASSES = 10
 
 # One record for each gene and class. What has no sample to rest on is NaN.
 PLACEMENT = np.dtype(
@@ -35,7 +49,7 @@ PLACEMENT = np.dtype(
 _IN_STRATUM = np.dtype(
     [
         ("tally", np.int64),  # its samples in the group at hand
-        ("below", np.int64),  # its samples in earlier groups
+        ("offset", np.int64),  # falls by 2 for each of its samples, from 0 or from the rest's −n
         ("lead", np.int64),  # pairs in which it is above another, less those in which it is below
         ("distance", np.float64),  # from the others' median, in half places
         ("total", np.float64),  # of its values
@@ -66,13 +80,17 @@ def place_classes(groups: Groups, reference: int, out: np.ndarray) -> None:
     n_strata = len(groups.n_tied) // n_genes
     running, sums = np.empty(n_classes, _IN_STRATUM), np.empty(n_classes, _IN_GENE)
     no_running, no_sums = np.zeros(1, _IN_STRATUM), np.zeros(1, _IN_GENE)
+    places = np.empty(most_groups(groups.first_group) + 2 * LANES, np.uint32)
     for gene in range(n_genes):
         for j in range(n_classes):
             sums[j] = no_sums[0]
         for segment in range(gene * n_strata, (gene + 1) * n_strata):
             for j in range(n_classes):
                 running[j] = no_running[0]
-            if reference == REST:
+            if reference == REST and groups.n_tied[segment] == 0 and n_classes <= _FEW_CLASSES:
+                _place_untied(groups, segment, places, running, sums)
+                ties = tied_ranks = 0.0
+            elif reference == REST:
                 ties, tied_ranks = _walk_against_rest(groups, segment, running, sums)
             else:
                 ties, tied_ranks = _walk_against(reference, groups, segment, running, sums)
@@ -87,19 +105,18 @@ def _walk_against_rest(
     """Returns the stratum's Σ T(t) and Σ T(t) × (2 × midrank − 1)."""
     n, below, ties, tied_ranks = sample_count(groups, segment), 0, 0.0, 0.0
     sizes = groups.class_sizes[segment]
+    for j in range(len(sizes)):
+        running[j]["offset"] = sizes[j] - n
     for g in range(np.uint64(groups.first_group[segment]), groups.first_group[segment + 1]):
         here = np.uint64(g)
         size, value = int64(groups.size[here]), groups.value[here]
-        if size == 1:
-            j = groups.entry_class[groups.first_entry[here]]
-            own = running[j]
-            lead = 2 * below - n - 2 * own["below"] + sizes[j]
-            own["below"] += 1
+        if size == 1 and value != 0:
+            own = running[groups.entry_class[groups.first_entry[here]]]
+            lead = 2 * below + own["offset"]
+            own["offset"] -= 2
             own["lead"] += lead
             own["distance"] += max(abs(lead), 0.5)
             own["total"] += value
-            if value == 0:
-                sums[j]["n_zeros"] += 1
         else:
             entries = range(groups.first_entry[here], groups.first_entry[np.uint64(g + 1)])
             for entry in entries:
@@ -107,12 +124,40 @@ def _walk_against_rest(
             for entry in entries:  # a class's first entry takes its whole tally
                 j = groups.entry_class[entry]
                 own = running[j]
-                count, others_below = own["tally"], below - own["below"]
+                count, others_below = own["tally"], below - (sizes[j] - n - own["offset"] >> 1)
                 _place(own, sums[j], value, others_below, size - count, n - sizes[j])
             ties += _tie_term(size)
             tied_ranks += _tie_term(size) * (2 * below + size)
         below += size
     return ties, tied_ranks
+
+
+@helper
+def _place_untied(
+    groups: Groups, segment: int, places: np.ndarray, running: np.ndarray, sums: np.ndarray
+) -> None:
+    """As `_walk_against_rest`, class by class. `places` is working room."""
+    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+    n, zero = stop - first, filled(0.0, LANES)
+    classes = groups.entry_class[groups.first_entry[first] :]
+    for j in range(len(running)):
+        count, size = int64(0), groups.class_sizes[segment, j]
+        for i in range(0, n, LANES):
+            # Any that lie past the end are listed last, and are not used.
+            count = list_lanes(load(classes, i, LANES) == j, i, places, count)
+        store(places, size, filled(np.int32(0), LANES))
+        leads = distances = totals = zero
+        for i in range(0, size, LANES):
+            inside, own_below = lane_numbers(LANES) < size - i, lane_numbers(LANES) + i
+            lead = 2.0 * as_floats(load(places, i, LANES) - own_below) + (size - n)
+            values = gather(groups.value, first, places, i, LANES)
+            leads += where(inside, lead, 0.0)
+            distances += where(inside, greater(magnitude(lead), 0.5), 0.0)
+            totals += where(inside, values, 0.0)
+            if as_bits(inside & (values == 0.0)):
+                sums[j]["n_zeros"] += 1
+        own = running[j]
+        own["lead"], own["distance"], own["total"] = total(leads), total(distances), total(totals)
 
 
 @helper
@@ -135,7 +180,7 @@ def _walk_against(
             count = own["tally"]
             added = _tie_term(tied + count) - alone
             own["ties"] += added
-            own["tied_ranks"] += added * (2 * (below + own["below"]) + tied + count)
+            own["tied_ranks"] += added * (2 * below - own["offset"] + tied + count)
             # These samples also raise the rank of this tie, and of every later one, of the
             # reference. Those are its whole sum, added below, less the ties so far.
             own["tied_ranks"] += count * (alone - 2 * ties)
@@ -162,7 +207,7 @@ def _place(
     own["distance"] += count * (abs(lead) + inside * inside / (2 * width))
     own["lead"] += count * lead
     own["total"] += count * value if count else 0.0
-    own["below"] += count
+    own["offset"] -= 2 * count
     own["tally"] = 0
     if value == 0:
         sums["n_zeros"] += count
@@ -180,23 +225,23 @@ def _add_stratum(
 ) -> None:
     sizes, everyone = groups.class_sizes[segment], sample_count(groups, segment)
     for j in range(len(sizes)):
-        own, total, n_in = running[j], sums[j], 1.0 * sizes[j]
+        own, so_far, n_in = running[j], sums[j], 1.0 * sizes[j]
         n_out = everyone - n_in if reference == REST else 1.0 * sizes[reference]
-        total["n"] += n_in
-        total["total"] += own["total"]
+        so_far["n"] += n_in
+        so_far["total"] += own["total"]
         if n_in * n_out == 0 or j == reference:
             continue
         n, pairs, all_ties = n_in + n_out, n_in * n_out, ties + own["ties"]
         weight = 1 / (n + 1)
-        total["pairs"] += weight * pairs
-        total["lead"] += weight * own["lead"]
-        total["spread"] += weight * n_out * (2 * own["distance"] / (n_out + 1) - n_in)
+        so_far["pairs"] += weight * pairs
+        so_far["lead"] += weight * own["lead"]
+        so_far["spread"] += weight * n_out * (2 * own["distance"] / (n_out + 1) - n_in)
         # The lead is a sum of d = 2 × midrank − (n + 1), drawn without replacement.
         squares = ((n - 1) * n * (n + 1) - all_ties) / 3
         cubes = n * all_ties - (tied_ranks + own["tied_ranks"])
         share = weight * weight * pairs / (n * (n - 1))
-        total["variance"] += share * squares
-        total["third_moment"] += weight * share * cubes * (n_out - n_in) / max(n - 2, 1.0)
+        so_far["variance"] += share * squares
+        so_far["third_moment"] += weight * share * cubes * (n_out - n_in) / max(n - 2, 1.0)
 
 
 @helper

@@ -34,6 +34,7 @@ RANK_SUM = np.dtype(
 # One record a gene: the traces of the first three powers of its rank sums' covariances, each row
 # of which is divided by that class's unpooled variance.
 LINKS = np.dtype([(name, np.float64) for name in ("trace", "squares", "cubes")])
+_FEW_CLASSES = 6  # so many passes in vectors beat one that adds in memory
 _MOST_EXACT_CLASSES = 64  # with more, the cubes are bounded, not computed
 
 
@@ -47,20 +48,28 @@ def sum_pooled_ranks(groups: Groups, aligned: bool, sums: np.ndarray, links: np.
     room = most_groups(groups.first_group)
     n_strata, n_linked = len(groups.n_tied) // n_genes, n_classes if len(links) else 0
     scores, doubled = np.empty(room, np.float64), np.empty(room, np.int64)
-    tally, covariances = np.empty(n_classes, np.int64), np.empty((n_linked, n_linked), np.float64)
+    tally, covariances = (
+        np.empty(n_classes, np.int64),
+        np.empty((n_linked, n_linked), np.float64),
+    )
+    untied_n, unit, bulk, powers = -1, 0.0, int64(0), (0.0, 0.0, 0.0, 0.0, 0.0)
     for gene in range(n_genes):
         for j in range(n_linked):
             for k in range(n_linked):
                 covariances[j, k] = 0.0
         for segment in range(gene * n_strata, (gene + 1) * n_strata):
             sizes, n = group_sizes(groups, segment), sample_count(groups, segment)
-            if len(sizes) > 1:
+            if len(sizes) < 2:
+                continue
+            if len(sizes) < n or n != untied_n:  # untied genes share their scores
                 values = groups.value[
                     groups.first_group[segment] if aligned else len(groups.value) :
                 ]
                 unit = fill_rank_scores(sizes, n, values, doubled, scores)
-                _add_values(groups, segment, doubled, scores, unit, tally, sums[gene])
-                _add_cumulants(groups, segment, scores, aligned, sums[gene], covariances)
+                powers, bulk = _power_sums(sizes, scores), largest(sizes)
+                untied_n = n if len(sizes) == n and not aligned else -1
+            _add_values(groups, segment, doubled, scores, unit, tally, sums[gene])
+            _add_cumulants(groups, segment, scores, powers, bulk, aligned, sums[gene], covariances)
         if n_linked:
             _sum_links(sums[gene], covariances, links[gene])
 
@@ -106,7 +115,16 @@ def _add_values(
     for j in range(len(tally)):
         tally[j] = 0
     classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
-    for entry in range(groups.first_entry[first], groups.first_entry[stop]):
+    start, end = int64(groups.first_entry[first]), int64(groups.first_entry[stop])
+    if groups.n_tied[segment] == 0 and len(tally) <= _FEW_CLASSES:
+        in_vectors = end - start & -LANES
+        for j in range(len(sums)):
+            own = filled(0, LANES)
+            for g in range(0, in_vectors, LANES):
+                own += where(load(classes, start + g, LANES) == j, load(doubled, g, LANES), 0)
+            tally[j] = total(own)
+        start += in_vectors
+    for entry in range(np.uint64(start), np.uint64(end)):
         tally[classes[entry]] += counts[entry] * doubled[np.uint64(owners[entry] - first)]
     mean = doubled[0] * unit - scores[0]
     for j in range(len(sums)):
@@ -118,15 +136,16 @@ def _add_cumulants(
     groups: Groups,
     segment: int,
     scores: np.ndarray,
+    powers: tuple[float, float, float, float, float],
+    bulk: int,
     aligned: bool,
     sums: np.ndarray,
     covariances: np.ndarray,
 ) -> None:
-    """Those of m scores drawn from n without replacement."""
+    """Those of m scores drawn from n without replacement. `bulk` is the largest group."""
     sizes = groups.size[groups.first_group[segment] : groups.first_group[segment + 1]]
     class_sizes = groups.class_sizes[segment]
-    n, bulk = float(sample_count(groups, segment)), largest(sizes)
-    p2, p3, p4, positive, size_squares = _power_sums(sizes, scores)
+    n, (p2, p3, p4, positive, size_squares) = float(sample_count(groups, segment)), powers
     top, bottom, others = scores[len(sizes) - 1], -scores[0], n - sizes[bulk]
     # A pair's aligned ranks are ±2, ±4 and so on, so exchanging them moves a sum by fours.
     step = 4.0 if aligned else (size_squares - float(sizes[bulk]) ** 2) / (others * (n + 1))

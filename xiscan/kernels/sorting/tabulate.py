@@ -7,6 +7,7 @@ import numpy as np
 from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import as_bits, filled, lane_numbers
+from xiscan.kernels.compiler.listing import SET_BELOW, SET_PLACES
 from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, largest_size
@@ -17,13 +18,6 @@ _ALL_END = -1
 _FEW = 12  # samples that are quicker one by one, as in the strata of a sparse gene
 _MOST_PACKED_CLASSES = 16
 _NO_CLASS = 2**31  # or more: a negative code, read as unsigned
-
-# For each byte in turn, a row of eight: how many bits are set below each bit, and where the set
-# bits are, followed by zeros.
-_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
-_SET_BELOW = (_BITS.cumsum(axis=1) - _BITS).astype(np.uint8).ravel()
-_SET_FIRST = np.argsort(1 - _BITS, axis=1, kind="stable")
-_SET_PLACES = (_SET_FIRST * np.take_along_axis(_BITS, _SET_FIRST, 1)).astype(np.uint8).ravel()
 
 
 @kernel
@@ -264,16 +258,16 @@ def _add_singles(values: np.ndarray, classes: np.ndarray, out: Groups, group: in
 def _add_small_groups(
     values: np.ndarray, classes: np.ndarray, ends: int, out: Groups, group: int
 ) -> int:
-    """An entry for each sample. Tables for each byte of `ends` spare the CPU guessing at them."""
+    """An entry for each sample. `ends` are from `_group_ends`."""
     first, first_entry, entry_class = group, out.first_entry, out.entry_class
     entry, one = int64(first_entry[group]), filled(np.int32(1), LANES)
     for i in range(0, len(values), LANES):
         byte = ends >> i & 255
         row = byte * LANES
         if len(out.value):
-            store(out.value, group, gather(values, i, _SET_PLACES, row, LANES))
-        store(first_entry, group + 1, one * (entry + i + 1) + load(_SET_PLACES, row, LANES))
-        store(out.entry_group, entry + i, one * group + load(_SET_BELOW, row, LANES))
+            store(out.value, group, gather(values, i, SET_PLACES, row, LANES))
+        store(first_entry, group + 1, one * (entry + i + 1) + load(SET_PLACES, row, LANES))
+        store(out.entry_group, entry + i, one * group + load(SET_BELOW, row, LANES))
         store(out.entry_count, entry + i, one)
         group += bit_count(byte)
     for i in range(len(values)):

@@ -130,6 +130,7 @@ class Test(ABC):
 
     # What it needs.
     needs_class_counts: ClassVar[bool] = False  # in each group of equal values, not only its size
+    takes_rank_sums: ClassVar[bool] = False  # in place of those counts, for two classes
     needs_seeds: ClassVar[bool] = False
     own_settings: ClassVar[tuple[str, ...]] = ()  # fields of Settings that no other test reads
     cost_of_tail: ClassVar[int] = 40  # one p-value, in values that could be sorted meanwhile
@@ -178,6 +179,12 @@ class Test(ABC):
 
     def add(self, genes: slice, groups: Groups, totals: np.ndarray) -> None:
         self.log_p[genes], self.method[genes] = self.p_values(genes, groups, totals)
+
+    def add_with_rank_sums(
+        self, genes: slice, groups: Groups, totals: np.ndarray, rank_sums: np.ndarray
+    ) -> None:
+        """As `add`, from groups without class counts. Each case has a RANK_SUM, if it takes one."""
+        self.add(genes, groups, totals)
 
     def columns_found(self) -> dict[str, np.ndarray]:
         """For every case, once all tiles are added."""

@@ -117,8 +117,12 @@ class Nulls:
         sum_pooled_ranks(
             self._groups, self._context.aligned, sums.reshape(n_cases // n_contrasts, -1), links
         )
-        log_p, choices = pooled_log_p(sums, links), np.zeros(n_cases, np.int8)
-        effort = self._effort._replace(most_tables=_MOST_LISTED_SUMS / n_sides)
+        return self.of_rank_sums(sums, links)
+
+    def of_rank_sums(self, sums: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From what `sum_pooled_ranks` gives."""
+        log_p, choices = pooled_log_p(sums, links), np.zeros(len(sums), np.int8)
+        effort = self._effort._replace(most_tables=_MOST_LISTED_SUMS / self._context.n_sides)
         ranks = self._groups.value if self._context.aligned else _NO_VALUES
         if len(to_list := self._choose(self._margins, ranks, effort, log_p, choices)):
             weights = square_weights(sums)

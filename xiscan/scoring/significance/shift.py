@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.groups import Groups
+from xiscan.kernels.measures.pooled_ranks import LINKS
 from xiscan.scoring.significance.base import Test
 from xiscan.scoring.significance.nulls import (
     KRUSKAL,
@@ -19,7 +20,7 @@ from xiscan.settings import Settings
 
 class ShiftTest(Test):
     name = "shift"
-    needs_class_counts = sees_shifts = True
+    needs_class_counts = takes_rank_sums = sees_shifts = True
 
     @classmethod
     def methods_sentence(cls, settings: Settings, within: str, nulls: str) -> str:
@@ -40,6 +41,12 @@ class ShiftTest(Test):
             return Nulls(self.context, groups, totals, POOLED).of_pooled_ranks()
         nulls = Nulls(self.context, groups, totals, KRUSKAL)
         return nulls.of_shapes(KRUSKAL_WALLIS, nulls.rank_shapes(KRUSKAL_WALLIS)[0])
+
+    def add_with_rank_sums(
+        self, genes: slice, groups: Groups, totals: np.ndarray, rank_sums: np.ndarray
+    ) -> None:
+        nulls = Nulls(self.context, groups, totals, POOLED)
+        self.log_p[genes], self.method[genes] = nulls.of_rank_sums(rank_sums, np.empty(0, LINKS))
 
 
 TEST = ShiftTest
