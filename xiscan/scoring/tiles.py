@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ TILE_VALUES = 400_000
 _PANEL_GENES = 32
 PANEL_VALUES = 1_000_000
 _CACHED_VALUES = 50_000  # a panel of this many stays in a core's own cache
-_FUSED_VALUES = 2_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
+_FUSED_VALUES = 5_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
 LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
 _ALL_SAMPLES = np.empty(0, np.uint32)
 
@@ -55,7 +56,8 @@ def cut_for_fusing(
         return
     n_genes, n_samples = block.shape
     per_panel = max(_CACHED_VALUES // n_samples // 16 * 16, _least_panel(block))
-    per_tile = max(_FUSED_VALUES // (n_samples + 8 * overhead) // per_panel, 1) * per_panel
+    n_tiles = math.ceil(n_genes * (n_samples + 8 * overhead) / _FUSED_VALUES)
+    per_tile = math.ceil(n_genes / n_tiles / per_panel) * per_panel
     room = buffers.array("panel", min(per_panel, n_genes) * n_samples, np.float64)
     for start in range(0, n_genes, per_tile):
         part = block[start : start + per_tile]

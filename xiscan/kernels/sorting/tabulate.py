@@ -286,7 +286,7 @@ def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
             for start in range(0, len(classes), 248):
                 part, packed = classes[start : start + 248], 0
                 for i in range(len(part)):
-                    packed += (part[i] >> 3 == lowest >> 3) << (8 * (part[i] & 7))
+                    packed += (int64(part[i]) & -8 == lowest) << (8 * (part[i] & 7))
                 for j in range(min(len(tally) - lowest, 8)):
                     tally[lowest + j] += packed >> (8 * j) & 255
         return
