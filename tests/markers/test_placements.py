@@ -9,6 +9,7 @@ from xiscan.columns import Pattern, Status
 from xiscan.design import UNUSED, Design
 from xiscan.scoring import tiles
 from xiscan.scoring.formulas.pattern import pattern_of
+from xiscan.scoring.fusing import Fusing
 from xiscan.scoring.marker_scorer import MarkerScorer
 from xiscan.settings import MarkerSettings
 
@@ -27,7 +28,8 @@ def test_against_the_literal_definitions(n, n_strata, reference, monkeypatch):
     codes = rng.choice([UNUSED, 0, 1, 2, 3], n, p=[0.05, 0.4, 0.3, 0.15, 0.1])
     codes[:4] = range(4)
     strata = rng.integers(0, n_strata, n) if n_strata > 1 else None
-    genes = np.vstack([varied_genes(rng, n), rng.poisson(0.2 + 3 * (codes == 2))])
+    one_zero = rng.permutation(n) - 3
+    genes = np.vstack([varied_genes(rng, n), rng.poisson(0.2 + 3 * (codes == 2)), one_zero])
     name = None if reference is None else f"c{reference:03}"
     found = marker_scores(genes, codes, strata, reference=name)
     assert_identical(found, marker_scores(as_sparse(genes), codes, strata, reference=name))
@@ -48,6 +50,28 @@ def test_against_the_literal_definitions(n, n_strata, reference, monkeypatch):
                 close = pytest.approx(value, rel=1e-6, abs=1e-11, nan_ok=True)
                 assert found[column][gene, j] == close, (column, gene, j)
     assert compared > 20
+
+
+@pytest.mark.parametrize("n_classes", [2, 6, 12])
+@pytest.mark.parametrize("test", ["auto", "shift"])
+def test_fused_kernels_give_the_numbers_of_separate_ones(test, n_classes, monkeypatch):
+    monkeypatch.setattr(tiles, "_FUSED_VALUES", 30_000)
+    rng = np.random.default_rng(n_classes)
+    genes, codes = varied_genes(rng, 400, 8), rng.integers(-1, n_classes, 400)
+    fused = marker_scores(genes, codes, test=test)
+    monkeypatch.setattr(Fusing, "is_possible", False)
+    assert_identical(fused, marker_scores(genes, codes, test=test))
+
+
+@pytest.mark.parametrize("test", ["shift", "multiscale"])
+def test_untied_genes_in_a_row_share_only_what_is_alike(test):
+    rng = np.random.default_rng(0)
+    genes, codes = rng.normal(size=(9, 300)), rng.integers(0, 3, 300)
+    genes[2:4, :40], genes[5, :2], genes[7] = np.nan, 1, 7
+    together = marker_scores(genes, codes, test=test)
+    for gene in range(len(genes)):
+        own = {name: values[gene : gene + 1] for name, values in together.items()}
+        assert_identical(own, marker_scores(genes[gene : gene + 1], codes, test=test))
 
 
 def test_a_lone_count_in_a_small_class_scores_as_its_chance_does():

@@ -38,7 +38,7 @@ def test_every_kind_of_gene(n, n_classes, copies, k):
     assert_matches_oracle(genes, codes, score(genes, codes, knn=k, also=ALSO), k)
 
 
-@pytest.mark.parametrize("n_classes", [3, 8, 9, 17, 30])
+@pytest.mark.parametrize("n_classes", [3, 7, 8, 9, 17, 30])
 @pytest.mark.parametrize("k", [None, 255, 256])
 def test_long_genes_with_a_few_ties_or_many(n_classes, k):
     """Tied neighbourhoods come in several batches, overlapping or far apart."""

@@ -20,10 +20,20 @@ from xiscan.kernels.thinning import thin_counts
 from xiscan.results.kind import table_named
 from xiscan.scoring import panel
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
+from xiscan.scoring.marker_scorer import MarkerScorer
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import LOADED_TYPES
-from xiscan.settings import EXTRAS, INTERVALS, TABLES, TESTS, TIE_RULES, Settings, flags_of
+from xiscan.settings import (
+    EXTRAS,
+    INTERVALS,
+    TABLES,
+    TESTS,
+    TIE_RULES,
+    MarkerSettings,
+    Settings,
+    flags_of,
+)
 
 _N_SAMPLES = 100
 _POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
@@ -32,9 +42,13 @@ _POSITIONS = np.arange(_N_SAMPLES, dtype=np.int32)
 def fill_cache(progress: Progress) -> None:
     with progress.stage("Compiling"):
         scorers, blocks = list(_scorers()), list(_blocks())
-        # A block's layout and type choose kernels only in a plain scan, of few classes or many.
+        # A block's layout and type choose kernels only where they are fused.
         many_classes = Scorer(Design((_label("label", _N_SAMPLES // 2),)), Settings())
-        runs = [*product([scorers[0], many_classes], blocks), *product(scorers[1:], blocks[:3])]
+        markers = MarkerScorer(scorers[0].design, MarkerSettings(test="shift"))
+        runs = [
+            *product([scorers[0], many_classes, markers], blocks),
+            *product(scorers[1:], blocks[:3]),
+        ]
         for done, (scorer, block) in enumerate(runs, 1):
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / len(runs))

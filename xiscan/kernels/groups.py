@@ -12,6 +12,11 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper
+from xiscan.kernels.compiler.lanes import filled
+from xiscan.kernels.compiler.memory import store
+from xiscan.kernels.compiler.vectors import LANES
+
+LARGEST_SMALL_GROUP = 64
 
 
 class Groups(NamedTuple):
@@ -68,3 +73,19 @@ def most_groups(first_group: np.ndarray) -> int:
     for segment in range(len(first_group) - 1):
         most = max(most, first_group[segment + 1] - first_group[segment])
     return most
+
+
+@helper
+def add_tally(tally: np.ndarray, out: Groups, group: int, value: float) -> None:
+    """Append one group with these counts of each class."""
+    entry, size = int64(out.first_entry[group]), 0
+    for i in range(0, len(tally), LANES):
+        store(out.entry_group, entry + i, filled(np.int32(group), LANES))
+    classes, counts = out.entry_class, out.entry_count
+    for j in range(len(tally)):
+        place, count = np.uint64(entry), tally[j]
+        classes[place], counts[place] = j, count
+        entry, size = entry + (count > 0), size + count
+    if len(out.value):
+        out.value[group] = value
+    out.size[group], out.first_entry[group + 1] = size, entry

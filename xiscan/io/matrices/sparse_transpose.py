@@ -49,7 +49,9 @@ def transposed_in_threads(block: SparseBlock, threads: int) -> SparseBlock:
         starts = np.append(0, counts.sum(axis=0, dtype=np.int64).cumsum())
         next_free = (starts[:-1] + counts.cumsum(axis=0, dtype=np.int64) - counts).astype(np.uint32)
         list(pool.map(deal, range(threads)))
-    samples, values = out.view(np.int32).reshape(-1, 2).T if is_packed else (out, out_values)
+    samples, values = (
+        out.view(np.int32).reshape(-1, 2).T if out_values is None else (out, out_values)
+    )
     return SparseBlock(starts, samples, values.view(block.values.dtype), len(block))
 
 

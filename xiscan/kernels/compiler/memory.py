@@ -82,7 +82,9 @@ def load_within(_: Any, array: Any, index: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         zeros = ir.Constant(context.get_value_type(signature.return_type), None)
         found = cgutils.alloca_once(builder, zeros.type)
-        for place, inside in _within(context, builder, array, *arguments[:2], zeros.type.count):
+        for place, inside in _within(
+            context, builder, array, arguments[0], arguments[1], zeros.type.count
+        ):
             if inside is None:
                 vector = builder.load(place, align=1)
             else:
@@ -100,7 +102,9 @@ def store_within(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = converted(context, builder, arguments[2], vector, Lanes(array.dtype, vector.count))
-        for place, inside in _within(context, builder, array, *arguments[:2], vector.count):
+        for place, inside in _within(
+            context, builder, array, arguments[0], arguments[1], vector.count
+        ):
             if inside is None:
                 builder.store(value, place, align=1)
             else:

@@ -10,10 +10,11 @@ from xiscan.kernels.compiler.lanes import as_bits, filled, lane_numbers
 from xiscan.kernels.compiler.listing import SET_BELOW, SET_PLACES
 from xiscan.kernels.compiler.memory import gather, load, store
 from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, largest_size
+from xiscan.kernels.groups import LARGEST_SMALL_GROUP, Groups, add_tally, largest_size
+from xiscan.kernels.sorting.counting import add_counted
 from xiscan.kernels.sorting.sort import Sorted
 
-_CHUNK = 64  # samples checked for ties at once, a bit each
+_CHUNK = LARGEST_SMALL_GROUP  # samples checked for ties at once, a bit each
 _ALL_END = -1
 _FEW = 12  # samples that are quicker one by one, as in the strata of a sparse gene
 _MOST_PACKED_CLASSES = 16
@@ -68,7 +69,7 @@ def _tabulate(
         classes, first = samples[start : start + len(values)], group
         if n_sorted[segment] < 0:
             table = samples[start : start - n_sorted[segment]]
-            group, n_tied[segment] = _add_counted(table, zeros, tally, out, group)
+            group, n_tied[segment] = add_counted(table, zeros, tally, out, group)
         elif len(values) <= _FEW and (len(values) == 0 or values[0] > 0):
             n = 0
             for i in range(len(values)):
@@ -77,7 +78,7 @@ def _tabulate(
                     kept[n], found[n], n = values[i], j, n + 1
                     zeros[np.uint64(j)] -= 1
             if n_zeros > n:
-                _add_tally(zeros, out, group, 0.0)
+                add_tally(zeros, out, group, 0.0)
                 group += 1
             group, tied = _add_few(kept[:n], found, out, group)
             n_tied[segment] = tied + (n_zeros - n) * (n_zeros - n > 1)
@@ -90,39 +91,6 @@ def _tabulate(
             n_tied[segment] = _count_tied(out.size[first:group])
         first_group[segment + 1] = group
         stratum = stratum + 1 if stratum + 1 < n_strata else 0
-
-
-@helper
-def _add_counted(
-    table: np.ndarray, zeros: np.ndarray, tally: np.ndarray, out: Groups, group: int
-) -> tuple[int, int]:
-    """Append a table of `count_by_value`, as if it had been sorted. Return as `_add_few` does."""
-    n_classes, n_tied, one = len(zeros), 0, filled(np.int32(1), LANES)
-    for row in range(n_classes, len(table), n_classes):
-        for j in range(n_classes):
-            zeros[j] -= table[np.uint64(row + j)]
-    for value in range(len(table) // n_classes):
-        size, entry = 0, int64(out.first_entry[np.uint64(group)])
-        for j in range(n_classes):
-            tally[j] = table[np.uint64(value * n_classes + j)] if value else zeros[j]
-            size += tally[j]
-        if size > (_CHUNK if value else 0):
-            _add_tally(tally, out, group, float(value))
-        elif size:
-            for place in range(entry, entry + size, LANES):
-                store(out.entry_group, place, one * group)
-                store(out.entry_count, place, one)
-            for j in range(n_classes):
-                place, entry = entry, entry + tally[j]
-                store(out.entry_class, place, one * j)
-                while place + LANES < entry:
-                    place += LANES
-                    store(out.entry_class, place, one * j)
-            if len(out.value):
-                out.value[np.uint64(group)] = value
-            out.size[np.uint64(group)], out.first_entry[np.uint64(group + 1)] = size, entry
-        group, n_tied = group + (size > 0), n_tied + size * (size > 1)
-    return group, n_tied
 
 
 @helper
@@ -161,7 +129,7 @@ def _add_many(
         _count_classes(classes, tally)
         for j in range(len(zeros)):
             zeros[j] -= tally[j]
-        _add_tally(zeros, out, group, 0.0)
+        add_tally(zeros, out, group, 0.0)
         group, n_zeros, start, stop = group + 1, 0, stop, len(values)
 
 
@@ -223,7 +191,7 @@ def _add_groups(
                 ends = _group_ends(values, stop)
             stop += trailing_zeros(ends) + 1
             _count_classes(classes[start:stop], tally)
-            _add_tally(tally, out, group, values[start])
+            add_tally(tally, out, group, values[start])
             group += 1
         start = stop
     return group
@@ -299,19 +267,3 @@ def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
             tally[j] += 1
     for i in range(len(classes) // 4 * 4, len(classes)):
         tally[classes[i]] += 1
-
-
-@helper
-def _add_tally(tally: np.ndarray, out: Groups, group: int, value: float) -> None:
-    """Append one group with these counts of each class."""
-    entry, size = int64(out.first_entry[group]), 0
-    for i in range(0, len(tally), LANES):
-        store(out.entry_group, entry + i, filled(np.int32(group), LANES))
-    classes, counts = out.entry_class, out.entry_count
-    for j in range(len(tally)):
-        place, count = np.uint64(entry), tally[j]
-        classes[place], counts[place] = j, count
-        entry, size = entry + (count > 0), size + count
-    if len(out.value):
-        out.value[group] = value
-    out.size[group], out.first_entry[group + 1] = size, entry
