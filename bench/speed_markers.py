@@ -53,8 +53,8 @@ def against_wilcoxon_tools(repeats):
     yield "Matrix", "Test", "xiscan", *(x for name in TARGETS for x in (name, "Speed", "Target"))
     for name, matrix, labels in workloads():
         ours = {test: _markers(matrix, labels, test=test) for test in ("multiscale", "shift")}
-        seconds = medians({**ours, "illico": illico_call(matrix, labels)}, repeats)
-        seconds |= medians({"scanpy": _scanpy(matrix, labels)}, 1)  # it takes many seconds
+        peers = {"illico": illico_call(matrix, labels), "scanpy": _scanpy(matrix, labels)}
+        seconds = medians(ours | peers, repeats)
         for test in ours:
             cells = [name, test, f"{seconds[test]:.3f} s"]
             for peer, target in TARGETS.items():
