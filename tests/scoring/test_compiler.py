@@ -16,6 +16,9 @@ from numba.core.compiler import CompileResult
 from tests.scoring.helpers import assert_identical, score, varied_genes
 from xiscan.kernels.compiler import cache, jit, linking
 from xiscan.kernels.compiler.calls import Call, compile_in_two_processes
+from xiscan.kernels.compiler.elementary import exp, log, log_normal_tail
+from xiscan.kernels.compiler.lanes import total
+from xiscan.kernels.compiler.memory import load
 from xiscan.kernels.sorting.transpose import count_by_gene
 from xiscan.scoring.kernel_calls import fused_steps
 
@@ -85,6 +88,23 @@ def test_the_shortcuts_are_taken_and_give_numbas_own_numbers(folder, monkeypatch
     ordinary = numba.njit(work)(table, records)
     monkeypatch.setattr(linking, "Compiler", fail)
     assert jit.kernel(work)(table, records).tolist() == ordinary.tolist()
+
+
+def test_a_kernels_own_form_of_a_helper_is_hidden_from_ordinary_code(folder):
+    """It has lost its unused arguments. The helper is too long to be copied into its callers."""
+
+    @jit.helper
+    def spread(unused, values, start):
+        tails = log_normal_tail(load(values, start, 8))
+        return total(log_normal_tail(tails) + log(0.0 - tails) + exp(tails))
+
+    def work(values):
+        return spread(values[1:], values, len(values) - 8) - spread(
+            values[2:], values, len(values) - 16
+        )
+
+    values = np.linspace(-2, 2, 16)
+    assert jit.kernel(work)(values) == numba.njit(work)(values) != 0
 
 
 def test_when_our_linking_cannot_be_imported(folder, monkeypatch):

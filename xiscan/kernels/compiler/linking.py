@@ -44,9 +44,10 @@ class _Library(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         # Then LLVM may drop the arguments that a helper does not use: an array is seven or more.
+        # Not `internal`, which keeps a name: the loader would bind other code's calls to it.
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr and function.name.startswith("_ZN"):
-                function.linkage = llvm.Linkage.internal
+                function.linkage = llvm.Linkage.private
         builder = self._pass_builder()
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()
