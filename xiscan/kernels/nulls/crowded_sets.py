@@ -65,14 +65,13 @@ def list_tie_groups(
             wanted |= as_bits(load_within(sizes, g, LANES) > 1) << g - start
         while wanted:
             g, wanted = start + trailing_zeros(wanted), wanted & wanted - 1
-            size, is_end = float(sizes[np.uint64(g)]), g == 0 or g == last
+            size = float(sizes[np.uint64(g)])
+            is_end = g == 0 or g == last  # and so lacks half a link
             if not (size > SMALL_GROUP or g == bulk or is_end):
                 tally[sizes[np.uint64(g)]] += 1
             # Else the samples outside this group are much the same set as the runner-up.
             elif 2 * size <= n or 2 * runner_up <= n - size:
-                block = _block(
-                    size, size - 1, size - 0.5 * is_end, n - 1, n
-                )  # an end lacks half a link
+                block = _block(size, size - 1, size - 0.5 * is_end, n - 1, n)
                 (sets[n_sets, 0], sets[n_sets, 1], sets[n_sets, 2]), repeats[n_sets] = block, 1.0
                 n_sets += 1
     for small in range(2, min(runner_up + 1, len(tally))):
