@@ -29,8 +29,12 @@ class Fusing:
         self._slides = neighbours[1] is not None
 
     @property
+    def suits_design(self) -> bool:
+        return self._context.settings.ties == "average" and len(self._context.stratum_sizes) == 1
+
+    @property
     def is_possible(self) -> bool:
-        return fused_steps(self._kernels, self._slides, None) is not None
+        return self.suits_design and fused_steps(self._kernels, self._slides, None) is not None
 
     def measure(
         self,

@@ -135,6 +135,5 @@ def fused_steps(
         found = {name: calls[name].address() if name in wanted else 0 for name in calls}
     except Exception:
         return None
-    return Steps(*map(found.__getitem__, Steps._fields)), ClassSteps(
-        *map(found.__getitem__, ClassSteps._fields)
-    )
+    steps = Steps(*(found[name] for name in Steps._fields))
+    return steps, ClassSteps(*(found[name] for name in ClassSteps._fields))

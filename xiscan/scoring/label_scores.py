@@ -52,10 +52,8 @@ class LabelScores:
     @property
     def is_simple(self) -> bool:
         """Whether nothing is asked for but what `add_fused` gives."""
-        settings = self._context.settings
         needs_entries = self._test.needs_class_counts or self._ci == "subsample" or self._compared
-        one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
-        return one_form and not needs_entries
+        return self._fusing.suits_design and not needs_entries
 
     @property
     def can_fuse(self) -> bool:

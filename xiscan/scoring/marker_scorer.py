@@ -115,11 +115,10 @@ class _LabelMarkers:
 
     @property
     def can_fuse(self) -> bool:
-        settings, test = self._context.settings, named_test(self._context.settings.test)
-        one_form = settings.ties == "average" and len(self._context.stratum_sizes) == 1
+        test = named_test(self._context.settings.test)
         is_against_rest = self._contrasts is not None and self._reference == REST
         needs_entries = test.needs_class_counts and not test.takes_rank_sums
-        return one_form and is_against_rest and not needs_entries and self._fusing.is_possible
+        return is_against_rest and not needs_entries and self._fusing.is_possible
 
     def add_fused(self, genes: slice, tile: Tile, source: Source, sorter: Sorter) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
