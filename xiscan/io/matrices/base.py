@@ -31,6 +31,10 @@ class Matrix(ABC):
     numbered_genes = False  # named by position
     layer: str | None = None  # the one chosen, where the source has several
     layer_of_counts: str | None = None  # where its format says which that is
+    other_layers: Sequence[str] = ()  # an AnnData's other matrices, as --layer takes them
+    # The base with which scanpy's log1p was run, if the source records it. The record does not
+    # say which matrix was logged, or what was done afterwards, so it holds only for logged values.
+    log_base: float | None = None
     in_memory = False
     ids_may_repeat = False  # as is common among cells, and harmless where nothing is joined
     sparse = False

@@ -8,7 +8,8 @@ There is a row for each gene, and a row group for each block of genes:
     values     list of numbers: one for each sample, or only the stored ones
     samples    list of int32: where the stored values belong, if the matrix is sparse
 
-The file's metadata has the format version, and under `xiscan.samples` the samples as JSON.
+The file's metadata has the format version, under `xiscan.samples` the samples as JSON, and under
+`xiscan.log_base` the base of the logarithms if the source records one.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from pyarrow import parquet
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import Retype
-from xiscan.io.parquet.converted import FORMAT_VERSION, SAMPLES_KEY
+from xiscan.io.parquet.converted import FORMAT_VERSION, LOG_BASE_KEY, SAMPLES_KEY
 from xiscan.io.parquet.reader import FORMAT_KEY
 from xiscan.io.tables.arrow_values import number_array, string_array
 from xiscan.io.workspace import Workspace
@@ -91,7 +92,10 @@ def _write(matrix: Matrix, path: str | os.PathLike, per_read: int, report: OnPro
                 writer.write_table(table.slice(first - start, last - first))
             report((1 + stop / n_genes) / 2)
         samples = json.dumps(_describe_samples(matrix), separators=(",", ":"))
-        writer.add_key_value_metadata({FORMAT_KEY: str(FORMAT_VERSION), SAMPLES_KEY: samples})
+        metadata = {FORMAT_KEY: str(FORMAT_VERSION), SAMPLES_KEY: samples}
+        if matrix.log_base is not None:
+            metadata[LOG_BASE_KEY] = repr(matrix.log_base)
+        writer.add_key_value_metadata(metadata)
 
 
 def _cut(matrix: Matrix, start: int, stop: int, values: int) -> Iterator[tuple[int, int]]:

@@ -21,6 +21,7 @@ from xiscan.phrases import reading
 
 FORMAT_VERSION = 1
 SAMPLES_KEY = b"xiscan.samples"
+LOG_BASE_KEY = b"xiscan.log_base"
 
 
 class ConvertedMatrix(Matrix):
@@ -41,6 +42,8 @@ class ConvertedMatrix(Matrix):
                 for name, c in samples["annotations"].items()
             }
             self._check_samples()
+            if LOG_BASE_KEY in metadata:
+                self.log_base = float(metadata[LOG_BASE_KEY])
             self.sparse = "samples" in table.columns
             counts = table.fetch([table.columns.index("stored")]).column(0)
             self._stored_before = np.cumsum(np.append(0, column_values(counts, np.dtype(np.int64))))

@@ -59,7 +59,7 @@ def _matrix(
     else:
         matrix = matrix_of_values(name, owner.X, workspace)
     matrix.in_memory = True
-    matrix.warnings += layer.warnings
+    layer.describe(matrix, data.uns.get("log1p"))
     return matrix, _annotations(owner.var)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from xiscan.errors import XiscanError
+from xiscan.io.factor import as_text
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.request import ReadRequest
 from xiscan.io.singlecell.annotations import (
@@ -53,7 +54,7 @@ def open_stored_anndata(store: Store, root: Any, request: ReadRequest) -> ArrayM
     nodes = [group[place], group[var], group["obs"]]
     matrix = stored_matrix(store, nodes[0], request.workspace)
     matrix.layer = options.layer or modality
-    matrix.warnings += layer.warnings
+    layer.describe(matrix, _log1p_record(group))
     genes, cells = (stored_frame(store, node) for node in nodes[1:])
     if modality:
         matrix.notes.append(f"{name} is MuData, and its modality {modality!r} is scanned.")
@@ -63,6 +64,17 @@ def open_stored_anndata(store: Store, root: Any, request: ReadRequest) -> ArrayM
     if store.path.is_dir():
         matrix.files = store.files_of(node.name for node in nodes)
     return annotate(matrix, cells, genes, options)
+
+
+def _log1p_record(group: Any) -> dict[str, Any] | None:
+    """Read uns['log1p']. anndata stores a base of None as a 'null' element, or leaves it out."""
+    record = group.get("uns/log1p")
+    if record is None or is_array(record):
+        return None
+    base = record.get("base")
+    if base is None or as_text(base.attrs.get("encoding-type", "")) == "null":
+        return {}
+    return {"base": base[...]} if is_array(base) and base.size == 1 else None
 
 
 def obs_table(store: Store, root: Any) -> ObsTable:
