@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from xiscan.blocks import Block
+
 UNUSED = -1
+# Scales or thins a block, given its genes' ids. It can be pickled, and holds no matrix.
+ValueChange = Callable[[Block, Sequence[str]], Block]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xiscan.design import UNUSED, Label
+from xiscan.design import UNUSED, Label, ValueChange
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels.classes import as_label, cross
@@ -34,6 +34,7 @@ class LabelPlan:
     paired: bool = False
     units: Label | None = None
     matched_depth: np.ndarray | None = None  # for --depth match
+    changes: list[ValueChange] = field(default_factory=list)  # to the values of `matrix`
     dropped: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from xiscan.study.depth_check import DepthCheck
 from xiscan.study.measurements import numbers_in
 from xiscan.study.pairs import pair_samples
 from xiscan.study.prepared import Study
-from xiscan.study.side_by_side import SideBySide
+from xiscan.study.side_by_side import Changed, SideBySide
 
 
 def apply_design(study: Study) -> None:
@@ -29,6 +30,8 @@ def apply_design(study: Study) -> None:
         for comparison in comparisons:
             for step in _steps():
                 step(comparison)
+            if comparison.changes:
+                comparison.matrix = Changed(comparison.matrix, comparison.changes)
         _join(study, comparisons)
         _gather_remarks(study, comparisons)
     study.depth_checks = {c.label.name: DepthCheck(c) for c in comparisons}
@@ -104,10 +107,9 @@ def _can_share_samples(comparisons: list[LabelPlan]) -> bool:
 
 
 def _same_values(one: Matrix, other: Matrix) -> bool:
-    from xiscan.study.changed_values import Scaled
-
-    if isinstance(one, Scaled) and isinstance(other, Scaled):
-        return one.source is other.source and np.array_equal(one.sizes, other.sizes)
+    if isinstance(one, Changed) and isinstance(other, Changed):
+        is_same = pickle.dumps(one.changes) == pickle.dumps(other.changes)
+        return one.source is other.source and is_same
     return one is other
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from xiscan.io.dataset import open_dataset
 from xiscan.io.workspace import Workspace
+from xiscan.settings import Settings
 from xiscan.study.designs import apply_design
 from xiscan.study.genes import choose_genes
 from xiscan.study.noticing import notice
@@ -19,7 +20,13 @@ STEPS: tuple[Callable[[Study], None], ...] = (apply_design, choose_genes, notice
 
 
 def open_study(
-    matrix: Any, labels: Any, label: Any, options: StudyOptions, seed: int, workspace: Workspace
+    matrix: Any,
+    labels: Any,
+    label: Any,
+    options: StudyOptions,
+    seed: int,
+    workspace: Workspace,
+    settings: Settings | None = None,
 ) -> Study:
     """The caller closes it."""
     columns = list(dict.fromkeys(name for _, name in options.named_columns))

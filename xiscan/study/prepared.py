@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,11 @@ class Study:
     def of(cls, read: Dataset, options: StudyOptions, seed: int, workspace: Workspace) -> Study:
         remarks = (read.dropped, read.notes, read.warnings, read.files)
         return cls(read, options, seed, workspace, read.matrix, read.design, *remarks)
+
+    def alone(self, name: str, subset: str | None = None) -> tuple[Matrix, Design]:
+        """One label's values as they are scanned, and a design with that label only."""
+        (label,) = (label for label in self.design.labels if label.name == name)
+        return self.matrix, replace(self.design, labels=(label,))
 
     def identify(self, name: str, content: object) -> None:
         """Put a digest of `content` among the recorded options, under this name.

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
+from xiscan.design import ValueChange
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import join_sparse
 from xiscan.study.wrapped import Wrapped, values_of
@@ -55,3 +56,23 @@ class SideBySide(Wrapped):
     def close(self) -> None:
         for part in self._parts:
             part.close()
+
+
+class Changed(Wrapped):
+    """The source's values, scaled or thinned as they are read."""
+
+    def __init__(self, source: Matrix, changes: Sequence[ValueChange]) -> None:
+        super().__init__(source)
+        self.changes, self.dtype = changes, np.dtype(float)
+
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
+        self.source.prepare(start, stop, progress)
+
+    def read(self, start: int, stop: int) -> Block:
+        block = self.source.read(start, stop)
+        for change in self.changes:
+            block = change(block, self.gene_ids[start:stop])
+        return block
+
+    def read_bytes(self, n_genes: int) -> int:
+        return self.source.read_bytes(n_genes) + int(40 * n_genes * self.stored_per_gene)
