@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from xiscan.engine.execution import Execution
-from xiscan.engine.memory import Budget
-from xiscan.engine.progress import Progress
-from xiscan.engine.resources import thread_count
 from xiscan.errors import did_you_mean
 from xiscan.io.atomic import StrPath
 from xiscan.io.options import InputOptions
-from xiscan.keywords import MatrixKeywords, StudyKeywords, Unpack
+from xiscan.keywords import ConvertKeywords, MarkerKeywords, ScanKeywords, Unpack, pick, public
 from xiscan.results.scanpy_export import to_scanpy
-from xiscan.settings import MarkerSettings, Settings, flags_of
+from xiscan.settings import ClusterResources, MarkerSettings, Resources, Settings
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
@@ -28,30 +24,13 @@ __all__ = ["convert", "markers", "merge", "scan", "to_scanpy"]
 Options = TypeVar("Options", bound=InputOptions)
 
 
+@public(Settings, StudyOptions, ClusterResources)
 def scan(
     matrix: Any,
     labels: Any = None,
     *,
     label: str | Sequence[str] | None = None,
-    test: str = "auto",
-    ties: str = "average",
-    seed: int = 0,
-    permutations: int = 999,
-    ci: str | None = "knn",
-    level: float = 0.95,
-    knn: int | None = None,
-    also: str | Sequence[str] = (),
-    adjust: str = "bh",
-    sort_by: str = "p",
-    top: int | None = None,
-    max_q: float | None = None,
-    threads: int | None = None,
-    memory: int | str | None = None,
-    scratch: StrPath | None = None,
-    work_dir: StrPath | None = None,
-    client: Any = None,
-    progress: bool = False,
-    **input_options: Unpack[StudyKeywords],
+    **options: Unpack[ScanKeywords],
 ) -> pd.DataFrame:
     """Rank every gene by its association with a categorical label.
 
@@ -65,92 +44,51 @@ def scan(
         samples, or the name of a column of `matrix`.
     label
         The column, or columns, to scan by.
-    test, ties, seed, permutations
-        What fills `p_value`: "auto", "multiscale", "shift", "wald" or "permutation"; and whether
-        tied values are taken in "average" or in seeded "random" order.
-    ci, level, knn
-        The interval: "knn", "subsample" or None; its level; and its number of neighbours.
-    also
-        Extra columns: "contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor",
-        "direction", "position".
-    adjust
-        What fills `q_value`: "bh", "by", "holm" or "bonferroni", over each label's tested genes.
-    sort_by, top, max_q
-        Order by "p" or "xi", and cut each label's rows after adjusting.
-    threads
-        By default, the CPUs that this process was given.
-    memory
-        What the scan may add to this process, in bytes or as text such as "2G".
-    scratch
-        Where a matrix that does not fit is staged; by default `work_dir`, or a temporary folder.
-    work_dir
-        Keeps the finished parts, so that the same call continues an interrupted scan.
-    client
-        A dask.distributed Client, a scheduler's address or a scheduler file.
-    progress
-        Show progress on standard error. Otherwise nothing is printed.
-    **input_options
-        The command's options for reading the input and choosing samples, such as `strata`,
-        `keep`, `drop_class`, `min_class_size`, `combine`, `match`, `genes_in` and `layer`.
 
     Returns
     -------
     One row for each label and gene, best first, with the run record in `.attrs["run"]`.
     Bad input raises XiscanError; what is doubtful gives a XiscanWarning.
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"GAPDH": [5, 7, 6, 5, 7, 6], "ESR1": [0, 1, 2, 7, 8, 9]})
+    >>> xiscan.scan(matrix, list("aaabbb"), ci=None)["gene"].tolist()
+    ['ESR1', 'GAPDH']
     """
-    return _make_table(scan, Settings, locals())
+    return _make_table(Settings, (matrix, labels, label), options)
 
 
+@public(MarkerSettings, StudyOptions, ClusterResources)
 def markers(
     matrix: Any,
     labels: Any = None,
     *,
     label: str | Sequence[str] | None = None,
-    reference: str | int | None = None,
-    only: str | None = None,
-    value_scale: str = "auto",
-    test: str = "multiscale",
-    ties: str = "average",
-    seed: int = 0,
-    permutations: int = 999,
-    also: str | Sequence[str] = (),
-    adjust: str = "bh",
-    sort_by: str = "p",
-    top: int | None = None,
-    max_q: float | None = None,
-    threads: int | None = None,
-    memory: int | str | None = None,
-    scratch: StrPath | None = None,
-    work_dir: StrPath | None = None,
-    client: Any = None,
-    progress: bool = False,
-    **input_options: Unpack[StudyKeywords],
+    **options: Unpack[MarkerKeywords],
 ) -> pd.DataFrame:
     """Find the genes that mark each class, and in which direction.
 
     Parameters
     ----------
-    reference
-        The class that each other one is compared with. By default, each meets all the rest.
-    only
-        "up" or "down": keep and rank only the genes with that `pattern`.
-    value_scale
-        What the values are, for `log2_fold_change`: "linear", "log1p" (as in scanpy), "log2",
-        "log10" or "none". "auto" judges by their range; see `.attrs["run"]["value_scale"]`.
-    also
-        Extra columns: "position".
-    adjust, sort_by, top, max_q
-        As in `scan`, but within each class. `top` also bounds the memory of many classes.
-
-    The other parameters are those of `scan`.
+    matrix, labels, label
+        As for `xiscan.scan`.
 
     Returns
     -------
     One row for each label, class and gene, best first, with the run record in `.attrs["run"]`.
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"CD3E": [*range(10, 20), *[0] * 10], "CD19": range(20)})
+    >>> found = xiscan.markers(matrix, ["T"] * 10 + ["B"] * 10, only="up", top=1)
+    >>> dict(zip(found["class"], found["gene"]))
+    {'B': 'CD19', 'T': 'CD3E'}
     """
-    return _make_table(markers, MarkerSettings, locals())
+    return _make_table(MarkerSettings, (matrix, labels, label), options)
 
 
+@public()
 def merge(
     work_dir: StrPath,
     *,
@@ -159,9 +97,25 @@ def merge(
     top: int | None = None,
     max_q: float | None = None,
 ) -> pd.DataFrame:
-    """The table of the finished scan, or shards, in a work directory, as its function returns it.
+    """Return the table of the finished scan, or shards, in a work directory.
 
-    The keywords replace those of the scan. If any gene is missing, XiscanError lists the shards.
+    Parameters
+    ----------
+    work_dir
+        The folder that the run was given. If any gene is missing, XiscanError lists the shards.
+    adjust, sort_by, top, max_q
+        As for `xiscan.scan`. Each one that is given replaces the run's own.
+
+    Returns
+    -------
+    The table, as `xiscan.scan` or `xiscan.markers` returns it.
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"GAPDH": [5, 7, 6, 5, 7, 6], "ESR1": [0, 1, 2, 7, 8, 9]})
+    >>> table = xiscan.scan(matrix, list("aaabbb"), ci=None, work_dir="work")
+    >>> xiscan.merge("work", top=1)["gene"].tolist()
+    ['ESR1']
     """
     from xiscan.engine.merge import merge_work_dir
 
@@ -169,33 +123,42 @@ def merge(
     return merge_work_dir(Path(work_dir).expanduser(), **ranking).frame()
 
 
-def convert(
-    matrix: Any,
-    output: StrPath,
-    *,
-    threads: int | None = None,
-    memory: int | str | None = None,
-    scratch: StrPath | None = None,
-    progress: bool = False,
-    **input_options: Unpack[MatrixKeywords],
-) -> None:
-    """Write anything that `scan` takes as a matrix to the Parquet file that scans fastest."""
+@public(InputOptions, Resources)
+def convert(matrix: Any, output: StrPath, **options: Unpack[ConvertKeywords]) -> None:
+    """Write a matrix as the Parquet file that scans fastest.
+
+    Parameters
+    ----------
+    matrix
+        Anything that `xiscan.scan` takes as a matrix.
+    output
+        The path to write, ending in .parquet.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"GAPDH": [5, 7, 6, 5, 7, 6], "ESR1": [0, 1, 2, 7, 8, 9]})
+    >>> xiscan.convert(matrix, "matrix.parquet")
+    >>> xiscan.scan("matrix.parquet", list("aaabbb"), ci=None)["gene"].tolist()
+    ['ESR1', 'GAPDH']
+    """
     from xiscan.engine.convert import convert_matrix
 
-    options = checked_options(convert, InputOptions, input_options)
-    how = library_execution(threads, memory, scratch, progress)
-    convert_matrix(matrix, Path(output).expanduser(), options, how)
+    how = Execution.in_library(options)
+    convert_matrix(matrix, Path(output).expanduser(), pick(InputOptions, options), how)
 
 
-def _make_table(function: Callable[..., Any], kind: type[Settings], given: dict) -> pd.DataFrame:
-    """`given` are the function's arguments, by name."""
+def _make_table(
+    kind: type[Settings], sources: tuple[Any, Any, Any], given: Mapping[str, Any]
+) -> pd.DataFrame:
+    """`sources` are the matrix, the labels and the label."""
     from xiscan.engine.scan import open_scan
 
-    settings = kind(**{name: given[name] for name in flags_of(kind)})
-    options = checked_options(function, StudyOptions, given["input_options"])
-    resources = (given[name] for name in ("threads", "memory", "scratch", "progress"))
-    how = library_execution(*resources, work_dir=_path(given["work_dir"]), client=given["client"])
-    with open_scan(given["matrix"], given["labels"], given["label"], options, settings, how) as run:
+    settings, options = pick(kind, given), pick(StudyOptions, given)
+    with open_scan(*sources, options, settings, Execution.in_library(given)) as run:
         return run.run().frame()
 
 
@@ -218,16 +181,5 @@ def library_execution(
     memory: int | str | None,
     scratch: StrPath | None,
     progress: bool,
-    **where: Any,
 ) -> Execution:
-    return Execution(
-        threads=thread_count(threads),
-        budget=Budget(memory, whole_process=False),
-        progress=Progress(sys.stderr if progress else None),
-        scratch=_path(scratch),
-        **where,
-    )
-
-
-def _path(path: StrPath | None) -> Path | None:
-    return None if path is None else Path(path).expanduser()
+    return Execution.in_library(locals())

@@ -1,14 +1,21 @@
-"""What decides a table's numbers and their order: one frozen object, validated once."""
+"""How an option is declared, and the options that decide a table's numbers and their order.
+
+An option is one field, made with `option`. Its flag, help, Python keyword, documentation, basic
+checks and place in the run record all come from that field.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 from xiscan.errors import OptionError, did_you_mean
 
 TESTS = ("auto", "wald", "permutation", "multiscale", "shift")  # modules of scoring/significance
+TEST_ALIASES = {"xi": "auto"}
 TIE_RULES = ("average", "random")
 INTERVALS = ("knn", "subsample", "none")
 ADJUSTMENTS = ("bh", "by", "holm", "bonferroni")
@@ -16,36 +23,158 @@ EXTRAS = (
     *("contributions", "weighted", "eta2", "kruskal", "chatterjee", "dcor"),
     *("direction", "position"),
 )
+MARKER_EXTRAS = ("position", "effect")
 SORT_KEYS = ("p", "xi")
+MARKER_SORT_KEYS = (*SORT_KEYS, "specific")
 VALUE_SCALES = ("auto", "linear", "log1p", "log2", "log10", "none")
 
-TESTING, OUTPUT = "Test and interval", "Output"  # headings in --help
+# Headings in --help.
+TESTING, OUTPUT, RESOURCES = "Test and interval", "Output", "Resources and clusters"
 Default = TypeVar("Default")
 
 
 @dataclass(frozen=True)
 class Flag:
-    """How a field appears on the command line. A field that defaults to () is repeatable."""
+    """What is declared about an option, besides its name and default."""
 
-    heading: str
+    heading: str | None  # None for a keyword that has no flag
     kind: type | tuple[str, ...]  # a tuple lists the choices
     text: str
     metavar: str | None = None
+    repeatable: bool = False
+    least: int | None = None  # given for a whole number
+    in_python: str | None = None  # replaces `text` where the keyword takes more than the flag
 
 
 def option(
     default: Default,
-    heading: str,
+    heading: str | None,
     kind: type | tuple[str, ...],
     text: str,
     metavar: str | None = None,
+    **more: Any,
 ) -> Default:
-    """A dataclass field from which the command line makes an option of the same name."""
-    return field(default=default, metadata={"flag": Flag(heading, kind, text, metavar)})
+    """Declare a dataclass field as an option. One that defaults to () is repeatable."""
+    flag = Flag(heading, kind, text, metavar, **{"repeatable": default == (), **more})
+    return field(default=default, metadata={"flag": flag})
+
+
+def flags_of(kind: type) -> dict[str, Flag]:
+    """Return the fields of a dataclass that were declared with `option`."""
+    hidden = getattr(kind, "not_offered", ())
+    declared = (field for field in fields(kind) if field.name not in hidden)
+    return {field.name: field.metadata["flag"] for field in declared if field.metadata}
+
+
+def as_flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def changed_flags(options: Any) -> Iterator[tuple[str, str | None]]:
+    """Yield the flags that give these options, each with its value. Defaults are left out."""
+    for each in fields(options):
+        flag, value = as_flag(each.name), getattr(options, each.name)
+        if value == each.default:
+            continue
+        if value is True:
+            yield flag, None
+        elif isinstance(value, tuple):
+            yield from ((flag, str(item)) for item in value)
+        else:
+            yield flag, "none" if value is None else str(value)
+
+
+def as_names(given: object) -> tuple[str, ...]:
+    """Return None, one name or several as a tuple of trimmed strings."""
+    if given is None:
+        return ()
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return (str(given).strip(),)
+    return tuple(str(name).strip() for name in given)
+
+
+def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= (most or 2**63 - 1):
+        allowed = f"{least} or more" if most is None else f"from {least} to {most:,}"
+        raise OptionError(f"{name} must be a whole number, {allowed}; got {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(
+            f"{name} must be one of {', '.join(choices)}; got {value!r}."
+            + did_you_mean(str(value), choices)
+        )
 
 
 @dataclass(frozen=True)
-class Settings:
+class Declared:
+    """A set of options that checks what their declarations say: choices, switches and counts."""
+
+    def __post_init__(self) -> None:
+        for name, flag in flags_of(type(self)).items():
+            value = getattr(self, name)
+            if value is None and getattr(type(self), name) is None:
+                continue
+            if isinstance(flag.kind, tuple):
+                check_choice(name, value, flag.kind)
+            elif flag.least is not None:
+                self._set(name, whole_number(name, value, flag.least))
+            elif flag.kind is bool:
+                if hasattr(value, "__len__") or value not in (True, False, None):
+                    raise OptionError(f"{name} must be True or False; got {repr(value)[:40]}.")
+                self._set(name, bool(value))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Resources(Declared):
+    """Where and with what a command runs. None of these changes its table."""
+
+    threads: int | None = option(
+        None, RESOURCES, int, "CPUs to use.  [default: those that this process was given]", "N"
+    )
+    memory: int | str | None = option(
+        None,
+        RESOURCES,
+        str,
+        "Bound on the peak resident size.  [default: 2G, or less under a job's limit]",
+        "SIZE",
+        in_python='What the run may add to this process, in bytes or as text such as "2G".',
+    )
+    scratch: Any = option(
+        None,
+        RESOURCES,
+        Path,
+        "Where to stage a matrix that does not fit.  [default: any work directory, else TMPDIR]",
+        "DIR",
+    )
+    progress: bool = option(
+        False, None, bool, "Show progress on standard error. Otherwise nothing is printed."
+    )
+
+
+@dataclass(frozen=True)
+class ClusterResources(Resources):
+    """With those of a run that is scored in parts."""
+
+    work_dir: Any = option(
+        None,
+        RESOURCES,
+        Path,
+        "Keep finished parts here, so that an interrupted run continues when it is repeated.",
+        "DIR",
+    )
+    client: Any = option(
+        None, None, object, "A dask.distributed Client, a scheduler's address or a scheduler file."
+    )
+
+
+@dataclass(frozen=True)
+class Settings(Declared):
     """A scan's settings. Each other kind of table has a subclass, listed in TABLES."""
 
     table: ClassVar[str] = "scan"  # its command, and its module in results/
@@ -60,23 +189,33 @@ class Settings:
         "big.parquet --labels labels.tsv --label group --work-dir work --shard 3/10",
     )
     not_offered: ClassVar[tuple[str, ...]] = ()  # fields that mean nothing for this table
+    usual: ClassVar[tuple[str, ...]] = ("test", "max_q", "top")  # listed first in --help
+    extras: ClassVar[tuple[str, ...]] = EXTRAS  # what `also` may name
 
     test: str = option(
         "auto",
         TESTING,
-        TESTS,
-        "What fills p_value. multiscale also finds plain shifts in level or spread; shift finds "
-        "those in level alone (Kruskal-Wallis); wald with --ties random is the paper's procedure.",
+        (*TESTS, *TEST_ALIASES),
+        "What fills p_value. auto, or xi, tests the coefficient itself; multiscale also finds "
+        "plain shifts in level or spread; shift finds those in level alone (Kruskal-Wallis); wald "
+        "with --ties random is the paper's procedure.",
     )
     ties: str = option(
         "average", TESTING, TIE_RULES, "Average over all orders of tied values, or draw one."
     )
-    seed: int = option(0, TESTING, int, "For random ties, permutations and subsamples.", "N")
-    permutations: int = option(999, TESTING, int, "Draws for --test permutation.", "N")
+    seed: int = option(
+        0, TESTING, int, "For random ties, permutations and subsamples.", "N", least=0
+    )
+    permutations: int = option(999, TESTING, int, "Draws for --test permutation.", "N", least=1)
     ci: str | None = option("knn", TESTING, INTERVALS, "The interval for xi. none is fastest.")
     level: float = option(0.95, TESTING, float, "The interval's confidence level.", "LEVEL")
     knn: int | None = option(
-        None, TESTING, int, "Neighbours for the interval.  [default: the square root of n]", "K"
+        None,
+        TESTING,
+        int,
+        "Neighbours for the interval.  [default: the square root of n]",
+        "K",
+        least=1,
     )
     also: tuple[str, ...] = option(
         (), OUTPUT, str, f"Extra columns: {', '.join(EXTRAS)}.", "NAME,..."
@@ -85,40 +224,48 @@ class Settings:
         "bh", OUTPUT, ADJUSTMENTS, "What fills q_value, over each label's tested genes."
     )
     sort_by: str = option("p", OUTPUT, SORT_KEYS, "Order by p-value or by the coefficient.")
-    top: int | None = option(None, OUTPUT, int, "Keep the first N genes of each label.", "N")
+    top: int | None = option(
+        None, OUTPUT, int, "Keep the first N genes of each label.", "N", least=1
+    )
     max_q: float | None = option(
         None, OUTPUT, float, "Keep the genes whose q_value is at most Q.", "Q"
+    )
+    value_scale: str = option(
+        "auto",
+        OUTPUT,
+        VALUE_SCALES,
+        "What the values are, for fold changes, effects and linear models: not logged, log1p as "
+        "in scanpy, or other logarithms. auto judges by the values, and says what it assumed.",
     )
 
     def __post_init__(self) -> None:
         if self.ci is None:
             self._set("ci", "none")
-        check_choices(self)
+        super().__post_init__()
+        self._set("test", TEST_ALIASES.get(self.test, self.test))
         if self.ci == "none":
             self._set("ci", None)
-        self._whole_number("seed", 0)
-        self._whole_number("permutations", 1)
-        for optional in ("knn", "top"):
-            if getattr(self, optional) is not None:
-                self._whole_number(optional, 1)
         if not isinstance(self.level, Real) or not 0 < self.level < 1:
             raise OptionError(f"level must lie between 0 and 1, such as 0.95; got {self.level!r}.")
         if self.max_q is not None and not (isinstance(self.max_q, Real) and 0 <= self.max_q <= 1):
             raise OptionError(f"max_q must lie between 0 and 1, such as 0.05; got {self.max_q!r}.")
-        given = [self.also] if isinstance(self.also, str) else self.also or ()
-        names = [name.strip() for item in given for name in item.split(",") if name.strip()]
+        self._check_extras()
+
+    def _check_extras(self) -> None:
+        names = [name for item in as_names(self.also) for name in as_names(item.split(",")) if name]
         for name in names:
-            _check_choice("also", name, EXTRAS)
-        self._set("also", tuple(name for name in EXTRAS if name in names))
+            homes = [kind.table for kind in TABLES.values() if name in kind.extras]
+            if homes and name not in self.extras:
+                raise OptionError(
+                    f"--also {name} is a column of xiscan {homes[0]}. "
+                    f"Those of xiscan {self.table} are: {', '.join(self.extras)}."
+                )
+            check_choice("also", name, self.extras)
+        self._set("also", tuple(name for name in self.extras if name in names))
 
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
-
-    def _whole_number(self, name: str, least: int) -> None:
-        value = getattr(self, name)
-        if not isinstance(value, Integral) or not least <= int(value) < 2**63:
-            raise OptionError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-        self._set(name, int(value))
+    def spelled_as(self, classes: Sequence[str]) -> Settings:
+        """Return these settings, with any class that they name written as in `classes`."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -133,67 +280,79 @@ class MarkerSettings(Settings):
         "cells.h5ad --label cell_type --only up --top 25 -o markers.csv",
         "screen.h5ad --label guide --reference control --top 100 -o effects.parquet",
     )
-    not_offered = ("ci", "level", "knn")
+    not_offered = ("ci", "knn")
+    usual = ("reference", "test", "only", "max_q", "top")
+    extras = MARKER_EXTRAS
 
     test: str = option(
         "multiscale",
         TESTING,
-        TESTS,
+        (*TESTS, *TEST_ALIASES),
         "What fills p_value. multiscale finds differences in level, spread and shape; shift finds "
         "those in level alone (Wilcoxon's test, with a calibrated tail).",
     )
     ci: str | None = None
-    also: tuple[str, ...] = option((), OUTPUT, str, "Extra columns: position.", "NAME,...")
+    also: tuple[str, ...] = option(
+        (),
+        OUTPUT,
+        str,
+        "Extra columns: position; effect (the difference in a linear model, with its interval).",
+        "NAME,...",
+    )
     adjust: str = option(
         "bh", OUTPUT, ADJUSTMENTS, "What fills q_value, over each class's tested genes."
     )
-    top: int | None = option(None, OUTPUT, int, "Keep the first N genes of each class.", "N")
-    reference: str | None = option(
-        None, TESTING, str, "Compare each class with this one.  [default: the rest]", "CLASS"
+    top: int | None = option(
+        None, OUTPUT, int, "Keep the first N genes of each class.", "N", least=1
+    )
+    sort_by: str = option(
+        "p",
+        OUTPUT,
+        MARKER_SORT_KEYS,
+        "Order by p-value or by the coefficient. specific puts first the significant genes that "
+        "are up by more than twofold.",
+    )
+    # One class is a string, as in the records of earlier releases. Several are a sorted tuple.
+    reference: str | tuple[str, ...] | None = option(
+        None,
+        TESTING,
+        str,
+        "Compare each class with this one. Several are one control together.  [default: the rest]",
+        "CLASS",
+        repeatable=True,
     )
     only: str | None = option(
         None, OUTPUT, ("up", "down"), "Keep and rank only the genes with this pattern."
     )
-    value_scale: str = option(
-        "auto",
-        OUTPUT,
-        VALUE_SCALES,
-        "What the values are, for log2_fold_change: not logged, log1p as in scanpy, or other "
-        "logarithms. auto judges by their range, and says what it assumed.",
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if of_scans := [name for name in self.also if name != "position"]:
-            raise OptionError(
-                f"--also {of_scans[0]} is a column of xiscan scan. Markers offer --also position."
-            )
         if self.reference is not None:
-            self._set("reference", str(self.reference))
+            names = sorted(set(as_names(self.reference)))
+            if not names:
+                raise OptionError("reference names no class. To compare with the rest, omit it.")
+            self._set("reference", names[0] if len(names) == 1 else tuple(names))
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The classes that together are the control; none if each class meets the rest."""
+        return as_names(self.reference)
+
+    def spelled_as(self, classes: Sequence[str]) -> MarkerSettings:
+        """A reference of 1.0 finds the class '1', and the reverse, as with `keep`."""
+
+        def spelled(name: str) -> str:
+            equal = {known for known in classes if _is_same_number(known, name)}
+            return equal.pop() if name not in classes and len(equal) == 1 else name
+
+        return replace(self, reference=tuple(map(spelled, self.references)) or None)
+
+
+def _is_same_number(one: str, other: str) -> bool:
+    try:
+        return "_" not in one + other and float(one) == float(other)  # float() reads 1_0 as 10
+    except ValueError:
+        return False
 
 
 TABLES: dict[str, type[Settings]] = {kind.table: kind for kind in (Settings, MarkerSettings)}
-
-
-def flags_of(options: Any) -> dict[str, Flag]:
-    """The fields of a dataclass, or of its instance, that were declared with `option`."""
-    hidden = getattr(options, "not_offered", ())
-    declared = (field for field in fields(options) if field.name not in hidden)
-    return {field.name: field.metadata["flag"] for field in declared if field.metadata}
-
-
-def check_choices(options: Any) -> None:
-    """Refuse a value that is none of its option's choices. None is one if it is the default."""
-    for name, flag in flags_of(options).items():
-        value = getattr(options, name)
-        is_unset = value is None and getattr(type(options), name) is None
-        if isinstance(flag.kind, tuple) and not is_unset:
-            _check_choice(name, value, flag.kind)
-
-
-def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise OptionError(
-            f"{name} must be one of {', '.join(choices)}; got {value!r}."
-            + did_you_mean(str(value), choices)
-        )

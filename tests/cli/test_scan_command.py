@@ -112,8 +112,13 @@ def test_every_command_is_listed_and_has_examples(command):
 
 def test_options_are_grouped():
     titles = re.findall(r"^\w.*:$", run("scan", "--help").stdout, re.MULTILINE)
-    assert titles[:3] == ["Labels and samples:", "Study design:", "Choosing genes:"]
-    assert titles[3:5] == ["Test and interval:", "Output:"]
+    assert titles[:4] == [
+        "Usual options:",
+        "Labels and samples:",
+        "Study design:",
+        "Choosing genes:",
+    ]
+    assert titles[4:6] == ["Test and interval:", "Output:"]
 
 
 def test_a_mistyped_command_is_suggested():

@@ -17,9 +17,10 @@ Examples:
   xiscan inspect logged.tsv --labels clinical.tsv --label subtype --gene ESR1 --unlog log2p1
   xiscan inspect cells.h5ad --label cell_type --gene CD79A --json
 """
+USUAL = ("labels", "label", "gene", "plot")
 
 
-@click.command("inspect", cls=options.GroupedCommand, epilog=EXAMPLES)
+@click.command("inspect", cls=options.GroupedCommand, usual=USUAL, epilog=EXAMPLES)
 @click.argument("matrix")
 @options.group(
     "The gene",
@@ -44,7 +45,7 @@ Examples:
         "--view", type=click.Choice(list(VIEWS)), help="What --plot draws.  [default: given]"
     ),
 )
-@options.samples_group
+@options.study_groups(without=["by"])
 @options.test_group
 @options.matrix_group
 @click.option("--memory", metavar="SIZE", help="What reading the matrix may take.  [default: 2G]")

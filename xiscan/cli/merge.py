@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from xiscan.cli import options
-from xiscan.settings import ADJUSTMENTS, SORT_KEYS, Settings
+from xiscan.settings import ADJUSTMENTS, MARKER_SORT_KEYS, Settings
 
 EXAMPLES = """\b
 Examples:
@@ -23,7 +23,7 @@ Examples:
 @options.group(
     "In place of the scan's own",
     click.option("--adjust", type=click.Choice(ADJUSTMENTS), help="What fills q_value."),
-    click.option("--sort-by", type=click.Choice(SORT_KEYS), help="The order of the rows."),
+    click.option("--sort-by", type=click.Choice(MARKER_SORT_KEYS), help="The order of the rows."),
     *options.declared(Settings, None, "top", "max_q"),
 )
 def command(work_dir: Path, output: Path | None, quiet: bool, **ranking: Any) -> None:

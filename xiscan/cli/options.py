@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from xiscan.cli.input_options import label_options, matrix_options
-from xiscan.settings import TESTING, Flag, Settings, flags_of
+from xiscan import keywords
+from xiscan.io.options import READING, SAMPLES
+from xiscan.settings import TESTING, Flag, Resources, Settings, as_flag, flags_of
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
@@ -23,16 +23,23 @@ Decorator = Callable[[Any], Any]
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
 FILE = click.Path(path_type=Path)
+USUAL = "Usual options"
 
 
 class GroupedCommand(click.Command):
-    """Lists its options under the titles that `group` gave them."""
+    """Lists its `usual` options first, and the rest under the titles that `group` gave them."""
+
+    def __init__(self, *arguments: Any, usual: Sequence[str] = (), **more: Any) -> None:
+        super().__init__(*arguments, **more)
+        self.usual = usual
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        named = {each.name: each for each in self.get_params(ctx) if isinstance(each, click.Option)}
         groups: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
-                groups.setdefault(getattr(parameter, "title", "Other"), []).append(row)
+        for name in dict.fromkeys([*self.usual, *named]):
+            if row := named[name].get_help_record(ctx):
+                title = USUAL if name in self.usual else getattr(named[name], "title", "Other")
+                groups.setdefault(title, []).append(row)
         for title, rows in groups.items():
             with formatter.section(title):
                 formatter.write_dl(rows, col_max=24)
@@ -52,37 +59,47 @@ def group(title: str, *decorators: Decorator) -> Callable[[Command], Command]:
     return add
 
 
-def declared(kind: type, heading: str | None = None, *names: str) -> list[Decorator]:
-    """The options for a dataclass's fields: all under one heading, or only those named."""
+def declared(
+    kind: type, heading: str | None = None, *names: str, without: Sequence[str] = ()
+) -> list[Decorator]:
+    """Return the options for a dataclass's fields: all under one heading, or only those named."""
     flags = flags_of(kind)
     return [
         flag_option(name, flags[name], getattr(kind, name))
         for name in names or flags
-        if heading in (None, flags[name].heading)
+        if flags[name].heading and heading in (None, flags[name].heading) and name not in without
     ]
 
 
 def flag_option(name: str, flag: Flag, default: object) -> Decorator:
-    spelled = f"--{name.replace('_', '-')}"
     if flag.kind is bool:
-        return click.option(spelled, is_flag=True, help=flag.text)
-    kind = click.Choice(flag.kind) if isinstance(flag.kind, tuple) else flag.kind
-    usual: Any = {"multiple": True} if default == () else {"default": default, "show_default": True}
-    return click.option(spelled, type=kind, metavar=flag.metavar, help=flag.text, **usual)
+        return click.option(as_flag(name), is_flag=True, help=flag.text)
+    kind: Any = click.Choice(flag.kind) if isinstance(flag.kind, tuple) else flag.kind
+    more: dict[str, Any] = {"default": default, "show_default": True, "help": flag.text}
+    if flag.repeatable:
+        text, bracket, note = flag.text.partition("  [")
+        repeatable = "" if "Repeatable" in text else " Repeatable."
+        more = {"multiple": True, "help": text + repeatable + bracket + note}
+    kind = FOLDER if kind is Path else kind
+    return click.option(as_flag(name), type=kind, metavar=flag.metavar, **more)
 
 
-def samples_group(command: Command) -> Command:
+def study_groups(without: Sequence[str] = ()) -> Callable[[Command], Command]:
     """The labels, and everything that chooses samples and genes or describes the design."""
-    headings = dict.fromkeys(flag.heading for flag in flags_of(StudyOptions).values())
-    for heading in reversed(headings):
-        command = group(heading, *declared(StudyOptions, heading))(command)
-    return group("Labels and samples", label_options)(command)
+    headings = dict.fromkeys(str(flag.heading) for flag in flags_of(StudyOptions).values())
+    del headings[READING]
+
+    def add(command: Command) -> Command:
+        for heading in reversed(headings):
+            command = group(heading, *declared(StudyOptions, heading, without=without))(command)
+        return group(SAMPLES, labels_option, label_option)(command)
+
+    return add
 
 
 def pick(kind: type[Options], given: dict[str, Any]) -> Options:
     """Settings or options, from those of a command's parameters that are its fields."""
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: given[name] for name in names if name in given})
+    return keywords.pick(kind, {name: value for name, value in given.items() if value != ()})
 
 
 def execution(given: dict[str, Any]) -> Execution:
@@ -104,7 +121,19 @@ def execution(given: dict[str, Any]) -> Execution:
     )
 
 
-matrix_group = group("Reading the matrix", matrix_options)
+labels_option = click.option(
+    "--labels",
+    metavar="FILE",
+    help="A table of samples, or a CLS file. Without it, labels come from the matrix file.",
+)
+label_option = click.option(
+    "--label",
+    metavar="COLUMN",
+    multiple=True,
+    help="The column of classes. Repeat it to scan several, or to --combine them.",
+)
+samples_group = study_groups()
+matrix_group = group(READING, *declared(StudyOptions, READING))
 test_group = group(TESTING, *declared(Settings, TESTING))
 
 OUTPUT_HELP = "The table: .tsv or .csv (either may end in .gz), or .parquet."
@@ -112,17 +141,7 @@ output_option = click.option(
     "-o", "--output", type=FILE, metavar="FILE", help=f"{OUTPUT_HELP} [default: standard output]"
 )
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Show only warnings and errors.")
-threads_option = click.option(
-    "--threads", type=int, metavar="N", help="[default: the CPUs that this process was given]"
+report_option = click.option(
+    "--report", type=FILE, metavar="FILE.html", help="Also write the HTML report."
 )
-memory_option = click.option(
-    "--memory",
-    metavar="SIZE",
-    help="Bound on the peak resident size.  [default: 2G, or less under a job's limit]",
-)
-scratch_option = click.option(
-    "--scratch",
-    type=FOLDER,
-    metavar="DIR",
-    help="Where to stage a matrix that does not fit.  [default: any work directory, else TMPDIR]",
-)
+threads_option, memory_option, scratch_option = declared(Resources)

@@ -26,19 +26,18 @@ Examples:
   xiscan panel counts.tsv --labels clinical.tsv --label subtype --start ESR1 --conditional adds.tsv
   xiscan panel cells.h5ad --label cell_type --donor patient --balance --size 20
 """
+USUAL = ("labels", "label", "output", "report", "size", "start", "donor")
 
 
-@click.command("panel", cls=options.GroupedCommand, epilog=EXAMPLES)
+@click.command("panel", cls=options.GroupedCommand, usual=USUAL, epilog=EXAMPLES)
 @click.argument("matrix")
 @options.group(CHOOSING, *options.declared(PanelSettings, CHOOSING))
 @options.group(JUDGING, *options.declared(PanelSettings, JUDGING))
-@options.samples_group
+@options.study_groups(without=["by"])
 @options.group(
     OUTPUT,
     options.output_option,
-    click.option(
-        "--report", type=options.FILE, metavar="FILE.html", help="Also write the HTML report."
-    ),
+    options.report_option,
     click.option(
         "--conditional",
         type=options.FILE,

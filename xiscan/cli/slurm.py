@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from click.core import ParameterSource
 
 from xiscan.cli import options
 from xiscan.errors import OptionError, warn
-from xiscan.settings import OUTPUT, TABLES, TESTING, Settings, flags_of
+from xiscan.settings import OUTPUT, TABLES, TESTING, Flag, Settings, as_flag, flags_of
 from xiscan.study.options import StudyOptions
 
 EXAMPLES = """\b
@@ -20,16 +21,21 @@ Example:
   xiscan slurm big.parquet --labels labels.tsv --label group -o ranked.tsv \\
       --work-dir work --shards 50 --threads 4 --time 1:00:00 --submit
 """
+USUAL = ("labels", "label", "output", "work_dir", "shards", "time", "submit")
 _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
 
 
 def _of_any_table(heading: str) -> list[options.Decorator]:
-    found: dict[str, options.Decorator] = {}
+    """The options of every table under this heading, each with the choices of all."""
+    found: dict[str, tuple[Flag, object]] = {}
     for kind in TABLES.values():
         for name, flag in flags_of(kind).items():
             if flag.heading == heading:
-                found.setdefault(name, options.flag_option(name, flag, getattr(kind, name)))
-    return list(found.values())
+                first, default = found.setdefault(name, (flag, getattr(kind, name)))
+                if isinstance(first.kind, tuple) and isinstance(flag.kind, tuple):
+                    choices = tuple(dict.fromkeys(first.kind + flag.kind))
+                    found[name] = replace(first, kind=choices), default
+    return [options.flag_option(name, *declared) for name, declared in found.items()]
 
 
 def _was_typed(name: str) -> bool:
@@ -42,11 +48,11 @@ def _settings(given: dict[str, Any]) -> Settings:
     names = {name for table in TABLES.values() for name in flags_of(table)}
     typed = {name: given[name] for name in names if _was_typed(name)}
     if foreign := sorted(set(typed) - set(flags_of(kind))):
-        raise OptionError(f"--{foreign[0].replace('_', '-')} is no option of xiscan {kind.table}.")
+        raise OptionError(f"{as_flag(foreign[0])} is no option of xiscan {kind.table}.")
     return kind(**typed)
 
 
-@click.command("slurm", cls=options.GroupedCommand, epilog=EXAMPLES)
+@click.command("slurm", cls=options.GroupedCommand, usual=USUAL, epilog=EXAMPLES)
 @click.argument("matrix")
 @options.group(
     "The jobs",

@@ -9,7 +9,7 @@ import click
 
 from xiscan.cli import options
 from xiscan.errors import OptionError
-from xiscan.settings import OUTPUT, TESTING, Settings
+from xiscan.settings import OUTPUT, RESOURCES, TESTING, ClusterResources, Settings
 from xiscan.study.options import StudyOptions
 
 
@@ -20,31 +20,23 @@ def command_for(kind: type[Settings]) -> click.Command:
     )
     examples = "\b\nExamples:\n" + "".join(f"  xiscan {kind.table} {x}\n" for x in kind.examples)
 
-    @click.command(kind.table, cls=options.GroupedCommand, help=about, epilog=examples)
+    usual = ("labels", "label", "output", "report", *kind.usual)
+
+    @click.command(kind.table, cls=options.GroupedCommand, usual=usual, help=about, epilog=examples)
     @click.argument("matrix")
     @options.samples_group
     @options.group(TESTING, *options.declared(kind, TESTING))
     @options.group(
         OUTPUT,
         options.output_option,
-        click.option(
-            "--report", type=options.FILE, metavar="FILE.html", help="Also write the HTML report."
-        ),
+        options.report_option,
         *options.declared(kind, OUTPUT),
         options.quiet_option,
     )
     @options.matrix_group
     @options.group(
-        "Resources and clusters",
-        options.threads_option,
-        options.memory_option,
-        options.scratch_option,
-        click.option(
-            "--work-dir",
-            type=options.FOLDER,
-            metavar="DIR",
-            help="Keep finished parts here, so that the same command continues a killed run.",
-        ),
+        RESOURCES,
+        *options.declared(ClusterResources),
         click.option(
             "--shard",
             metavar="I/N",

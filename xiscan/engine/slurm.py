@@ -7,7 +7,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 from xiscan.engine.resources import MIB
@@ -19,7 +19,7 @@ from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.matrix import TableMatrix
-from xiscan.settings import Settings
+from xiscan.settings import Settings, changed_flags
 
 SUBMIT_SCRIPT = """\
 #!/bin/sh
@@ -122,16 +122,8 @@ def is_read_whole(matrix: Matrix) -> bool:
 
 def as_arguments(options: Settings | InputOptions) -> Iterator[str]:
     """The command-line form of the fields that are not at their defaults."""
-    for field in fields(options):
-        flag, value = f"--{field.name.replace('_', '-')}", getattr(options, field.name)
-        if value == field.default:
-            continue
-        if value is True:
-            yield flag
-        elif isinstance(value, tuple):
-            yield from (f"{flag}={item}" for item in value)
-        else:
-            yield f"{flag}={'none' if value is None else value}"
+    for flag, value in changed_flags(options):
+        yield flag if value is None else f"{flag}={value}"
 
 
 def _directive(option: str) -> str:

@@ -3,55 +3,82 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from typing import Any
 
-from xiscan.errors import OptionError, did_you_mean
+from xiscan.errors import OptionError
+from xiscan.settings import Declared, option
+from xiscan.settings import as_names as as_names
 
-ORIENTATIONS = ("auto", "rows", "columns")
-DECIMAL_MARKS = ("auto", "point", "comma")
-MATCH_RULES = ("exact", "tcga-sample", "tcga-patient")
+READING, SAMPLES = "Reading the matrix", "Labels and samples"  # headings in --help
 
 
 @dataclass(frozen=True)
-class InputOptions:
-    """Fields mirror the command line's options, and hold only what JSON can."""
+class InputOptions(Declared):
+    """Fields hold only what JSON can."""
 
-    genes_in: str = "auto"
-    sample_column: str | None = None
-    gene_column: str | None = None
-    ignore_column: tuple[str, ...] = ()
-    layer: str | None = None
-    decimal: str = "auto"
-    encoding: str | None = None
-    match: str = "exact"
-    combine: bool = False
-    categorical: bool = False
-    fold_case: bool = False
-    keep: tuple[str, ...] = ()
-    drop_class: tuple[str, ...] = ()
-    min_class_size: int = 1
-    tumours_only: bool = False
-    one_per_patient: bool = False
-    strata: str | None = None
+    genes_in: str = option(
+        "auto", READING, ("auto", "rows", "columns"), "Where a table has its genes."
+    )
+    sample_column: str | None = option(
+        None,
+        READING,
+        str,
+        "The column of sample ids, in either file; or MATRIX_COLUMN=LABELS_COLUMN.",
+        "NAME",
+    )
+    gene_column: str | None = option(None, READING, str, "The column of gene ids.", "NAME")
+    ignore_column: tuple[str, ...] = option(
+        (), READING, str, "A column of the matrix that is neither a gene nor a sample.", "NAME"
+    )
+    layer: str | None = option(
+        None,
+        READING,
+        str,
+        "Which matrix in the file: a layer or 'raw', a measure such as TPM, a sheet.",
+        "NAME",
+    )
+    decimal: str = option(
+        "auto", READING, ("auto", "point", "comma"), "The decimal mark of a text matrix."
+    )
+    encoding: str | None = option(
+        None, READING, str, "The encoding of text that is not Unicode.", "NAME"
+    )
+    match: str = option(
+        "exact", SAMPLES, ("exact", "tcga-sample", "tcga-patient"), "How sample ids are joined."
+    )
+    combine: bool = option(False, SAMPLES, bool, "Scan the cross of the labels as one label.")
+    categorical: bool = option(
+        False, SAMPLES, bool, "Accept a label that looks like a measurement."
+    )
+    fold_case: bool = option(False, SAMPLES, bool, "Merge classes that differ only in case.")
+    keep: tuple[str, ...] = option(
+        (),
+        SAMPLES,
+        str,
+        "Use only the samples that have one of these values, in each column that is named.",
+        "COLUMN=VALUE",
+        in_python='Use only these samples, as in {"sex": "female", "stage": ["I", "II"]}.',
+    )
+    drop_class: tuple[str, ...] = option((), SAMPLES, str, "Leave this class out.", "NAME")
+    min_class_size: int = option(
+        1, SAMPLES, int, "Leave out classes with fewer samples.", "N", least=1
+    )
+    tumours_only: bool = option(False, SAMPLES, bool, "Leave out TCGA normals and controls.")
+    one_per_patient: bool = option(False, SAMPLES, bool, "Use one sample of each TCGA patient.")
+    strata: str | None = option(
+        None, SAMPLES, str, "Compare samples only within these groups.", "COLUMN"
+    )
 
     def __post_init__(self) -> None:
-        self._choose("genes_in", ORIENTATIONS)
-        self._choose("decimal", DECIMAL_MARKS)
-        self._choose("match", MATCH_RULES)
-        if isinstance(self.keep, Mapping):
-            self._set("keep", [f"{k}={v}" for k, vs in self.keep.items() for v in as_names(vs)])
+        super().__post_init__()
+        if hasattr(self.keep, "items"):  # a mapping, or a Series
+            self._set("keep", _as_rules(self.keep))
         for name in ("ignore_column", "keep", "drop_class"):
             self._set(name, as_names(getattr(self, name)))
         for rule in self.keep:
-            if "=" not in rule:
+            if "=" not in rule or not rule.partition("=")[0].strip():
                 raise OptionError(f"keep takes COLUMN=VALUE, such as sex=female; got {rule!r}.")
-        if not isinstance(self.min_class_size, Integral) or self.min_class_size < 1:
-            raise OptionError(
-                f"min_class_size must be a whole number, 1 or more; got {self.min_class_size!r}."
-            )
-        self._set("min_class_size", int(self.min_class_size))
         if not isinstance(self.strata, str | None):
             raise OptionError(
                 "strata must be the name of a column that stands beside the label; "
@@ -75,22 +102,15 @@ class InputOptions:
             kept.setdefault(column.strip(), []).append(value.strip())
         return kept
 
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
 
-    def _choose(self, name: str, choices: tuple[str, ...]) -> None:
-        value = getattr(self, name)
-        if value not in choices:
+def _as_rules(keep: Any) -> list[str]:
+    """Turn a mapping from columns to values into COLUMN=VALUE rules."""
+    rules = []
+    for column, given in keep.items():
+        if not (values := as_names(given)):
             raise OptionError(
-                f"{name} must be one of {', '.join(choices)}; got {value!r}."
-                + did_you_mean(str(value), choices)
+                f"keep gives no value for {column!r}, so no sample would be kept. "
+                "Name the values to keep, or leave that column out."
             )
-
-
-def as_names(given: object) -> tuple[str, ...]:
-    """None, one name or several, as a tuple of trimmed strings."""
-    if given is None:
-        return ()
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        return (str(given).strip(),)
-    return tuple(str(name).strip() for name in given)
+        rules += [f"{column}={value}" for value in values]
+    return rules

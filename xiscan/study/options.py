@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
 from xiscan.errors import OptionError
-from xiscan.io.options import InputOptions, as_names
-from xiscan.settings import check_choices, option
+from xiscan.io.options import READING, InputOptions, as_names
+from xiscan.settings import option
 
 DESIGN, GENES = "Study design", "Choosing genes"  # headings in --help
 
@@ -22,7 +24,7 @@ class StudyOptions(InputOptions):
         (),
         DESIGN,
         str,
-        "Compare each sample only with similar ones. Numeric or categorical; repeatable.",
+        "Compare each sample only with similar ones. Numeric or categorical.",
         "COLUMN",
     )
     depth: str | None = option(
@@ -47,13 +49,18 @@ class StudyOptions(InputOptions):
         "Scale each sample's counts.  [default: values are scanned as given]",
     )
     genes: str | tuple[str, ...] | None = option(
-        None, GENES, str, "Scan only these: one id or symbol a line.", "FILE"
+        None,
+        GENES,
+        str,
+        "Scan only these: one id or symbol a line.",
+        "FILE",
+        in_python="Scan only these: ids or symbols, or the path of a file with one a line.",
     )
     drop_gene: tuple[str, ...] = option(
         (),
         GENES,
         str,
-        "Leave out genes whose id or symbol matches, such as 'MT-*'. Repeatable.",
+        "Leave out genes whose id or symbol matches, such as 'MT-*'.",
         "PATTERN",
     )
     min_detected: float = option(
@@ -63,18 +70,36 @@ class StudyOptions(InputOptions):
         "Test only genes that are non-zero in at least N samples; below 1, a share of them.",
         "N",
     )
+    by: str | None = option(
+        None,
+        DESIGN,
+        str,
+        "Repeat the analysis within each value of this column, such as the cell type.",
+        "COLUMN",
+    )
+    min_cells: int = option(
+        1, DESIGN, int, "With --pool, leave out the sums of fewer cells.", "N", least=1
+    )
+    missing_value: tuple[float, ...] = option(
+        (), READING, float, "Read this number as a missing value, such as MaxQuant's 0.", "NUMBER"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choices(self)
         self._check_columns()
         self._check_design()
         self._check_genes()
+        self._check_missing_values()
 
     @property
     def named_columns(self) -> list[tuple[str, str]]:
         """Each option of the design that names a column about the samples, with that column."""
-        single = {"--depth-column": self.depth_column, "--paired": self.paired, "--pool": self.pool}
+        single = {
+            "--depth-column": self.depth_column,
+            "--paired": self.paired,
+            "--pool": self.pool,
+            "--by": self.by,
+        }
         named = [(flag, name) for flag, name in single.items() if name is not None]
         return [*(("--covariate", name) for name in self.covariate), *named]
 
@@ -107,6 +132,11 @@ class StudyOptions(InputOptions):
         self._set("covariate", tuple(dict.fromkeys(as_names(self.covariate))))
 
     def _check_design(self) -> None:
+        if self.min_cells > 1 and not self.pool:
+            raise OptionError(
+                "--min-cells counts the cells in each sum that --pool makes. Give --pool, or "
+                "leave out small classes with --min-class-size."
+            )
         if self.paired and (self.covariate or self.depth == "match"):
             raise OptionError(
                 "--paired compares samples within their blocks, so they cannot also be matched by "
@@ -125,6 +155,15 @@ class StudyOptions(InputOptions):
                 "--normalise median-ratio finds each sample's size from the counts, and "
                 "--depth-column gives another. Leave one out, or give --normalise total."
             )
+
+    def _check_missing_values(self) -> None:
+        given = () if self.missing_value is None else self.missing_value
+        values = list(given) if isinstance(given, Iterable) else [given]
+        if any(isinstance(x, bool) or not isinstance(x, Real) or math.isnan(x) for x in values):
+            raise OptionError(
+                f"missing_value must be numbers, such as 0 or -999; got {repr(given)[:40]}."
+            )
+        self._set("missing_value", tuple(sorted(set(map(float, values)))))
 
     def _check_genes(self) -> None:
         self._set("drop_gene", as_names(self.drop_gene))
