@@ -9,7 +9,7 @@ from tests.study.helpers import count_study, scan, warnings_of
 from xiscan.errors import XiscanError
 from xiscan.io.workspace import Workspace
 from xiscan.kernels.thinning import thin_counts
-from xiscan.study.matching import matched_strata
+from xiscan.study.covariates import matched_strata
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 

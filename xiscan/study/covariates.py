@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
+import re
+from collections.abc import Mapping
+
 import numpy as np
+from scipy.special import chdtrc, ndtr
 
 from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError
+from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels.classes import as_label
+from xiscan.io.text.numbers import plain_number
 from xiscan.phrases import as_option, counted, some
 from xiscan.results.wording import listed
 from xiscan.study.comparison import LabelPlan
-from xiscan.study.matching import matched_strata
-from xiscan.study.measurements import is_measurement, numbers_in
 
 DEPTH = "sequencing depth"
 _THIN = "For classes whose depths barely overlap, give --depth thin, on counts."
@@ -21,6 +26,12 @@ _MATCHING_COMPARES = (
     "large cells of another, and genes that go with a cell's size can be false hits. --depth thin, "
     "on raw counts, is safe then."
 )
+
+_MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
+_MOST_CATEGORIES = 10
+
+SMALLEST_STRATUM = 4
+_BALANCED = 0.01  # the p-value from which a measurement no longer tells the classes apart
 
 
 def drop_without_covariates(comparison: LabelPlan) -> None:
@@ -110,3 +121,105 @@ def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None
             f"{listed(unbalanced)}, so genes that follow it closely may be false hits. "
             + (_THIN if DEPTH in unbalanced else "Fewer covariates are matched more closely.")
         )
+
+
+def numbers_in(column: Factor, used: np.ndarray, place: str) -> np.ndarray:
+    """NaN for a sample that is not used or has no value. Text among the numbers is refused."""
+    levels = _used_levels(column, used)
+    commas = [level for level in levels.values() if "," in level]
+    if commas and all(map(_MAY_BE_THOUSANDS.fullmatch, commas)):
+        raise XiscanError(
+            f"{place}: the comma in {some(commas, 2)} may mark thousands or decimals. "
+            "Write the numbers without it."
+        )
+    numbers = {code: _number(level) for code, level in levels.items()}
+    if words := sorted(levels[code] for code, number in numbers.items() if number is None):
+        raise XiscanError(
+            f"{place} must hold numbers throughout, and has {some(words)}. "
+            "Replace those with numbers, or with NA to leave their samples out."
+        )
+    by_code = np.full(len(column.levels) + 1, np.nan)
+    by_code[list(numbers)] = list(numbers.values())
+    return by_code[np.where(used, column.codes, MISSING)]
+
+
+def is_measurement(column: Factor, used: np.ndarray) -> bool:
+    """False for words, and for numbers that are few or that only number some groups."""
+    numbers = list(map(_number, _used_levels(column, used).values()))
+    known = [number for number in numbers if number is not None]
+    if column.declared or 2 * len(known) <= len(numbers):
+        return False
+    if 2 * len(numbers) > used.sum():
+        return True
+    is_whole = all(number.is_integer() for number in known)
+    is_numbering = is_whole and min(known) in (0, 1) and max(known) <= len(known)
+    return len(numbers) > _MOST_CATEGORIES and not is_numbering
+
+
+def _used_levels(column: Factor, used: np.ndarray) -> dict[int, str]:
+    codes = np.unique(column.codes[used]).tolist()
+    return {code: column.levels[code] for code in codes if code != MISSING}
+
+
+def _number(text: str) -> float | None:
+    is_grouped = text.count(",") > 1
+    return plain_number(text.replace(",", "" if is_grouped else "."))
+
+
+def matched_strata(
+    classes: np.ndarray, groups: np.ndarray, measurements: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, list[str]]:
+    """Each sample's stratum within its group; and the measurements that stay unbalanced.
+
+    What a stratum leaves of a measurement shows as its size over √n, so that is where the size
+    starts. No gene can follow a measurement more closely than the measurement itself does, so the
+    size is halved for as long as that is associated with the classes within the strata.
+    """
+    size = max(math.sqrt(len(classes)), SMALLEST_STRATUM)
+    while True:
+        strata = groups
+        for done, values in enumerate(measurements.values()):
+            ranks, sizes = _ranks_within(strata, values)
+            slices = np.maximum(np.rint((sizes / size) ** (1 / (len(measurements) - done))), 1)
+            place = (ranks * slices // sizes).astype(np.int64)
+            strata = np.unique(strata * (place.max() + 1) + place, return_inverse=True)[1]
+        p_values = {name: _balance(classes, strata, x) for name, x in measurements.items()}
+        if min(p_values.values()) >= _BALANCED:
+            return strata, []
+        if size == SMALLEST_STRATUM:
+            return strata, [name for name, p in p_values.items() if p < _BALANCED / 10]
+        size = max(size / 2, SMALLEST_STRATUM)
+
+
+def _ranks_within(groups: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's rank from ½, shared by ties so that none is ever split; its group's size."""
+    levels, codes = np.unique(values, return_inverse=True)
+    keys = groups.astype(np.int64) * len(levels) + codes
+    _, tie, tied = np.unique(keys, return_inverse=True, return_counts=True)
+    sizes = np.bincount(groups)
+    return (np.cumsum(tied) - tied / 2)[tie] - (np.cumsum(sizes) - sizes)[groups], sizes[groups]
+
+
+def _balance(classes: np.ndarray, strata: np.ndarray, values: np.ndarray) -> float:
+    """The smaller p-value of two rank tests: for one direction in all strata, and for any."""
+    ranks, own_size = _ranks_within(strata, values)
+    ranks -= own_size / 2
+    sizes = np.bincount(strata)
+    spread = np.bincount(strata, ranks**2) / np.maximum(sizes - 1, 1)
+    n_classes = int(classes.max()) + 1
+    cells, cell_of, counts = np.unique(
+        strata * n_classes + classes, return_inverse=True, return_counts=True
+    )
+    stratum, of_class = np.divmod(cells, n_classes)
+    telling = (counts < sizes[stratum]) & (spread[stratum] > 0)
+    if not telling.any():
+        return 1.0
+    sums, counts = np.bincount(cell_of, ranks)[telling], counts[telling]
+    stratum, of_class = stratum[telling], of_class[telling]
+    size, spread = sizes[stratum], spread[stratum]
+
+    variances = np.bincount(of_class, spread * counts * (size - counts) / size**3)
+    z = np.bincount(of_class, sums / size)[variances > 0] / np.sqrt(variances[variances > 0])
+    kruskal = (sums**2 / counts / spread).sum()
+    freedom = len(sums) - len(np.unique(stratum))
+    return float(min(2 * len(z) * ndtr(-np.abs(z).max()), chdtrc(freedom, kruskal)))

@@ -22,8 +22,14 @@ from xiscan.scoring.cautions import USEFUL_P, least_p
 from xiscan.study.comparison import LabelPlan, as_factor
 from xiscan.study.depth import Depths
 from xiscan.study.pairs import pair_within
-from xiscan.study.sums import missing_by_group, summable, sums_by_group
-from xiscan.study.wrapped import VALUES_AT_ONCE, describe_as, small_runs
+from xiscan.study.wrapped import (
+    VALUES_AT_ONCE,
+    describe_as,
+    missing_by_group,
+    small_runs,
+    summable,
+    sums_by_group,
+)
 
 _COUNT_MODELS = "A tool that models counts, such as DESeq2 or edgeR, can do more with so few."
 
