@@ -14,7 +14,7 @@ from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError
 from xiscan.io.matrices.base import Matrix
 from xiscan.phrases import as_option
-from xiscan.study.scale import CountScale, GeneSample, as_counts, scale_of
+from xiscan.study.scale import CountScale, GeneSample, as_counts, sampled_scale, scale_of
 from xiscan.study.wrapped import (
     EveryGene,
     at_genes,
@@ -56,7 +56,7 @@ class Depths:
     @cached_property
     def of_matrix(self) -> np.ndarray | None:
         """The total count or, for scaled values, a number in proportion to it. NaN if unclear."""
-        if self.scale.is_counts or self.scale.is_unscaled:
+        if self.scale.is_summable or self.scale.is_unscaled:
             return sum(map(sums_by_sample, self.counts()), np.zeros(self.matrix.n_samples))
         one_count, is_usable = self.scale.one_count, self.scale.is_exact and self.scale.is_finite
         return 1 / one_count if one_count is not None and is_usable else None
@@ -67,7 +67,7 @@ class Depths:
 
     def require_counts(self, option: str, whole: bool = False) -> None:
         scale = self.scale
-        if scale.kind == "counts" or (scale.is_counts and not whole):
+        if scale.is_summable and (scale.values.is_whole or not whole):
             return
         remedy = "Give the matrix of raw counts; in an h5ad file, --layer may find it."
         if self.matrix.layer_of_counts not in (None, self.matrix.layer):
@@ -96,7 +96,7 @@ class DepthProfile:
 class DepthEstimate:
     def __init__(self, matrix: Matrix, scale: CountScale | None) -> None:
         self._n_samples, self._genes = matrix.n_samples, GeneSample(matrix)
-        self.scale = scale or scale_of(self._genes)
+        self.scale = scale or sampled_scale(matrix, self._genes)
         self._is_counts = self.scale.is_counts or self.scale.is_unscaled
 
     def countable(self) -> Iterator[Block]:
@@ -112,7 +112,7 @@ class DepthEstimate:
         """None for values that show no depth, such as a microarray's."""
         if self.scale.one_count is not None and not self._is_counts:
             return DepthProfile(1 / self.scale.one_count, "steps")
-        if not self._is_counts and self.scale.smallest != 0:
+        if not self._is_counts and (self.scale.is_summable or self.scale.smallest != 0):
             return None
         sums, means = zip(*map(self._weighted_sums, self.countable()), strict=True)
         seen = np.concatenate(means)

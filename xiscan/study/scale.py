@@ -1,6 +1,7 @@
-"""What the values are: counts, counts scaled by sample, their logarithms, or something else.
+"""The one judge of what the values are: counts, scaled counts, logarithms, calls or intensities.
 
-    scale = scale_of(GeneSample(matrix))
+`scale_of` gives a `CountScale`, which says whether the values have a sequencing depth and how to
+turn them back into counts. `ValueScale` follows from it, and says how to take a ratio of them.
 
 Counts lie one apart. Scaling a sample changes that step and keeps it even, so the gaps between a
 sample's smallest values show both the logarithm that was taken and what one count is worth.
@@ -9,15 +10,18 @@ sample's smallest values show both the logarithm that was taken and what one cou
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
+from xiscan.phrases import as_option
 from xiscan.study.wrapped import (
     VALUES_AT_ONCE,
+    EveryGene,
     at_samples,
     small_runs,
     stack_genes,
@@ -35,6 +39,50 @@ _LARGEST_LOGARITHM = 40
 _STEP_TOLERANCE = 0.03  # enough for logarithms written with two decimals
 _SAMPLES_TO_FIT = 1000
 _MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
+_LARGEST_CALL = 100  # of a score or a percentage
+
+_LARGEST_LOG2 = 30  # of a billion
+_LOG1P_OF_CP10K, _LOG1P_OF_CPM = math.log1p(1e4) + 1e-5, math.log1p(1e6) + 1e-5
+SCALE_WORDS = {
+    "linear": "not logged",
+    "log1p": "natural logarithms, ln(1 + x)",
+    "log2p1": "logarithms to base 2, log2(1 + x)",
+    "log10p1": "logarithms to base 10, log10(1 + x)",
+    "ln": "natural logarithms",
+    "log2": "logarithms to base 2",
+    "log10": "logarithms to base 10",
+}
+
+
+@dataclass
+class ValueRange:
+    """What all the genes' values are like. No order of adding the parts changes it."""
+
+    smallest: float = 0.0
+    largest: float = 0.0
+    is_whole: bool = True
+    n_values: int = 0
+    n_zeros: int = 0
+
+    @property
+    def are_too_large_for_logarithms(self) -> bool:
+        return self.largest > 2 * _LARGEST_LOG2  # intensities in proteomics can pass 2³⁰
+
+    @property
+    def are_mostly_zero(self) -> bool:
+        return 2 * self.n_zeros > self.n_values
+
+    @property
+    def zero_is_undetected(self) -> bool:
+        """False for centred or scaled values, in which a gene that was not seen is not zero."""
+        return self.smallest >= 0 or self.is_whole
+
+    def add(self, scores: Mapping[str, np.ndarray]) -> None:
+        self.smallest = min(self.smallest, float(scores["smallest"].min()))
+        self.largest = max(self.largest, float(scores["largest"].max()))
+        self.is_whole &= bool(scores["is_whole"].all())
+        self.n_values += int(scores["n_values"].sum())
+        self.n_zeros += int(scores["n_zeros"].sum())
 
 
 @dataclass(frozen=True)
@@ -43,6 +91,8 @@ class CountScale:
 
     counts            whole numbers, none negative
     estimated counts  many of them whole, as RSEM and salmon write them
+    calls             whole numbers that count no reads: mutations, genotypes, copy numbers, scores
+    intensities       mostly whole numbers with no small ones, as in mass spectrometry
     scaled            counts times a factor for each sample, such as CPM
     log1p, log2p1, log10p1
                       logarithms of counts, scaled or not, in which a zero stays zero
@@ -52,14 +102,31 @@ class CountScale:
     """
 
     kind: str
-    smallest: float
-    largest: float
+    values: ValueRange
     one_count: np.ndarray | None = None  # its worth in each sample, unlogged; NaN where unclear
     is_exact: bool = False  # whether nearly all samples show it; scaled RSEM counts do not
 
     @property
     def is_counts(self) -> bool:
         return self.kind in ("counts", "estimated counts")
+
+    @property
+    def is_summable(self) -> bool:
+        """Whether the values are amounts as they were measured, so that a total has a meaning."""
+        return self.is_counts or self.kind in ("calls", "intensities")
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether the values are known to come from counts, and so depend on a sequencing depth."""
+        return self.is_counts or self.one_count is not None
+
+    @property
+    def smallest(self) -> float:
+        return self.values.smallest
+
+    @property
+    def largest(self) -> float:
+        return self.values.largest
 
     @property
     def base(self) -> float | None:
@@ -86,9 +153,9 @@ class CountScale:
 
     @property
     def has_counts(self) -> bool:
-        """Whether the values are counts, or can be turned back into them."""
+        """Whether the values can be summed as counts are, or can be turned back into them."""
         return (
-            self.is_counts
+            self.is_summable
             or self.is_unscaled
             or (self.is_exact and self.is_finite and self.smallest == 0)
         )
@@ -97,6 +164,10 @@ class CountScale:
     def description(self) -> str:
         if self.is_counts:
             return self.kind
+        if self.kind == "calls":
+            return f"whole numbers up to {self.largest:.0f} that look like calls or scores"
+        if self.kind == "intensities":
+            return "intensities (hardly any value is small, as many counts would be)"
         if math.inf in (self.largest, -self.smallest):
             return "an infinite value"
         if self.base:
@@ -106,6 +177,140 @@ class CountScale:
         if self.kind == "scaled":
             return "scaled counts"
         return f"values from {self.smallest:.4g} to {self.largest:.4g} that are not counts"
+
+
+@dataclass(frozen=True)
+class ValueScale:
+    """How a ratio of two levels is taken, as for a fold change."""
+
+    name: str  # "none", one of SCALE_WORDS, or "log3p1" and its like for a file's own base
+    because: str | None = None  # why it was assumed; None if the user gave it
+    is_doubtful: bool = False
+
+    @property
+    def base(self) -> float | None:
+        """The base of the logarithms; None for "linear" and "none"."""
+        if self.name in ("ln", "log1p"):
+            return math.e
+        return float(self.name[3:].removesuffix("p1")) if self.name.startswith("log") else None
+
+    @property
+    def keeps_zero(self) -> bool:
+        """Whether the values are log(1 + x)."""
+        return self.name.endswith(("1p", "p1"))
+
+    @classmethod
+    def judged_from(cls, values: ValueRange, seen: Mapping[str, Any] | None = None) -> ValueScale:
+        """Judge by the steps between the values, then by the file's word, then by their range.
+
+        `seen` is from `describe_values`. The records of 0.2.0 have none.
+        """
+        kind, stated = (seen or {}).get("kind", ""), (seen or {}).get("stated_log_base")
+        largest = f"{values.largest:.3g}"
+        if kind.startswith("log") and not values.are_too_large_for_logarithms:
+            name = "ln" if kind == "log" else kind
+            if kind != "log1p" and not (values.are_mostly_zero or stated):
+                name = name.removesuffix("p1")  # bulk data, for which limma's ratio is usual
+            return cls(name, "their smallest values lie whole counts apart on that scale")
+        if values.smallest < 0:
+            return cls("none", "some values are negative, as after centring or scaling")
+        if values.is_whole:
+            return cls("linear", "they are whole numbers")
+        if values.largest > _LARGEST_LOG2:
+            return cls("linear", f"they reach {values.largest:,.0f}")
+        if kind == "scaled":
+            return cls("linear", "their smallest values lie whole counts apart")
+        if stated:
+            name = "log1p" if math.isclose(stated, math.e) else f"log{stated:g}p1"
+            return cls(name, "the file says so in uns['log1p']")
+        if values.largest <= 1:
+            return cls("linear", "they lie between 0 and 1", is_doubtful=True)
+        if values.are_mostly_zero:
+            because = f"most are zero and the largest is {largest}"
+            # Over the first limit, they could as well be log2 of counts per 10,000.
+            name = "log1p" if values.largest <= _LOG1P_OF_CPM else "log2p1"
+            return cls(name, because, is_doubtful=values.largest > _LOG1P_OF_CP10K)
+        name = "log1p" if values.largest <= _LOG1P_OF_CP10K else "log2"
+        return cls(name, f"the largest is {largest}", is_doubtful=True)
+
+    def remark(self) -> str:
+        """Tell the user of a scale that was assumed."""
+        if self.name == "none":
+            return (
+                f"log2_fold_change is left empty, because {self.because}. If the values are "
+                "logarithms, give their base, as in --value-scale log2."
+            )
+        option = f" (--value-scale {self.name})" if self.name in SCALE_WORDS else ""
+        return (
+            f"log2_fold_change assumes that the values are {scale_in_words(self.name)}{option}, "
+            f"because {self.because}. If not, give --value-scale. No test depends on it."
+        )
+
+    def as_recorded(self) -> dict[str, Any]:
+        return {"scale": self.name, "assumed": self.because is not None}
+
+
+def scale_in_words(name: str) -> str:
+    """Complete "the values are …" for the name of a `ValueScale`."""
+    if name == "none":
+        return "on no known scale, so there is no fold change"
+    return SCALE_WORDS.get(name) or f"logarithms of 1 + x to base {ValueScale(name).base:g}"
+
+
+def describe_values(matrix: Matrix, scale: CountScale) -> dict[str, Any]:
+    """Return what the run record keeps as "values", from which a merge can judge their scale."""
+    return {
+        "kind": scale.kind,
+        "stated_log_base": matrix.log_base,
+        "other_layers": list(matrix.other_layers),
+    }
+
+
+def marker_scale(
+    given: str, values: ValueRange, record: Mapping[str, Any]
+) -> tuple[ValueScale, list[str], list[str]]:
+    """Return the scale of a table of markers, with the notes and the warnings about it.
+
+    `given` is --value-scale, and `values` is the range of all that were scanned.
+    """
+    designs = record.get("design", {}).get("labels", {}).values()
+    seen, scaled_here = record.get("values", {}), any(x.get("normalised") for x in designs)
+    if scaled_here and given != "none":
+        scale = ValueScale("linear")
+    else:
+        scale = ValueScale.judged_from(values, seen) if given == "auto" else ValueScale(given)
+    notes, warnings = list[str](), list[str]()
+    layer = next((x for x in seen.get("other_layers", ()) if x.split("/")[-1] == "raw"), None)
+    layer = layer or next(iter(seen.get("other_layers", ())), None)
+    if layer and not values.zero_is_undetected:
+        empty = "detected_in and detected_out"
+        empty = f"log2_fold_change, {empty}" if scale.name == "none" else empty
+        warnings.append(
+            f"Some values are negative, as after centring or scaling, so {empty} are left empty. "
+            f"Give {as_option('--layer', layer)} if that holds the values before they were scaled."
+        )
+    else:
+        if not values.zero_is_undetected:
+            notes.append("Values with both signs have no share detected, so that is left empty.")
+        if scale.because:
+            (warnings if scale.is_doubtful else notes).append(scale.remark())
+    is_matched = record["input_options"].get("depth") == "match"
+    if given not in ("auto", scale.name):
+        warnings.append(
+            f"--value-scale {given} does not apply, since xiscan has scaled the counts itself, "
+            "and taken no logarithm. The fold changes are those of the scaled counts."
+        )
+    elif scale.base and values.are_too_large_for_logarithms:
+        warnings.append(
+            f"The values reach {values.largest:,.0f}, which is too large for logarithms, "
+            f"so log2_fold_change is wrong with --value-scale {given}. Leave that option out."
+        )
+    elif is_matched and values.is_whole and not scaled_here:
+        warnings.append(
+            "The means and fold changes are of raw counts, so they follow sequencing depth, "
+            "and can contradict the pattern. Add --normalise total."
+        )
+    return scale, notes, warnings
 
 
 class GeneSample:
@@ -136,35 +341,101 @@ class GeneSample:
         return (self._matrix.read(run.start, run.stop) for run in self._runs)
 
 
+def sampled_scale(matrix: Matrix, genes: GeneSample) -> CountScale:
+    """Judge the matrix from a sample of its genes, where those can tell."""
+    scale = scale_of(genes)
+    # A few genes of shallow cells can look like calls. The whole matrix has some large counts.
+    is_unsure = scale.kind == "calls" and scale.largest > 2
+    return scale_of(EveryGene(matrix)) if is_unsure else scale
+
+
 def scale_of(blocks: Iterable[Block]) -> CountScale:
-    """`blocks` are gone through twice, unless they hold counts."""
-    smallest, largest, non_zero, fractions = math.inf, -math.inf, 0, 0
-    for block in blocks:
-        values = values_of(block)
-        if isinstance(block, SparseBlock) and values.size < len(block) * block.n_samples:
-            smallest, largest = min(smallest, 0.0), max(largest, 0.0)
-        if values.size:  # where all are missing, min and max keep their first argument
-            smallest = min(smallest, float(np.fmin.reduce(values, axis=None)))
-            largest = max(largest, float(np.fmax.reduce(values, axis=None)))
-        if smallest >= 0:
-            non_zero += int(np.count_nonzero(values > 0))
-            if values.dtype.kind == "f":
-                fractions += int(np.count_nonzero(values > np.floor(values)))
-    if smallest >= 0 and not fractions and largest < math.inf:
-        return CountScale("counts", smallest, largest)
+    """Judge these blocks, which are gone through twice unless they hold whole numbers."""
+    tally = _Tally(blocks)
+    values = tally.values
+    if values.smallest >= 0 and values.is_whole and values.largest < math.inf:
+        kind = "calls" if tally.are_calls else "intensities" if tally.are_large else "counts"
+        return CountScale(kind, values)
     lowest = _three_smallest(blocks)
     kind, one_count, is_exact = _steps(lowest)
-    is_linear = smallest >= 0 and _LARGEST_LOGARITHM < largest < math.inf
-    if is_linear and fractions <= 0.75 * non_zero and not _differ(one_count):
-        return CountScale("estimated counts", smallest, largest)
+    is_linear = values.smallest >= 0 and _LARGEST_LOGARITHM < values.largest < math.inf
+    if is_linear and tally.n_fractions <= 0.75 * tally.n_positive and not _differ(one_count):
+        return CountScale("intensities" if tally.are_large else "estimated counts", values)
     if one_count is None:
-        return CountScale("linear" if is_linear else "unknown", smallest, largest)
-    if kind and smallest == 0:
+        return CountScale("linear" if is_linear else "unknown", values)
+    if kind and values.smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
-    scale = CountScale(kind or "scaled", smallest, largest, one_count, is_exact)
-    # Whole numbers on both sides of zero, such as calls of copy number, count nothing.
+    scale = CountScale(kind or "scaled", values, one_count, is_exact)
+    # Whole numbers on both sides of zero, such as calls of copy number, count nothing; nor do
+    # genotypes that were halved or centred, or any other few levels.
     is_signed = not kind and scale.is_unscaled and np.mean(lowest[0] < 0) > 0.5
-    return CountScale("unknown", smallest, largest) if is_signed else scale
+    return CountScale("unknown", values) if is_signed or _has_few_levels(scale) else scale
+
+
+class _Tally:
+    """The range of some blocks, and how many of their values are small, whole or positive."""
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self.values = ValueRange(math.inf, -math.inf)
+        self.n_positive = self.n_fractions = self._n_from_100 = self._n_from_1000 = 0
+        self._histogram = np.zeros(_LARGEST_CALL + 1, np.int64)
+        for block in blocks:
+            self._add(block)
+
+    def _add(self, block: Block) -> None:
+        stored, own = values_of(block), self.values
+        unstored = 0
+        if isinstance(block, SparseBlock):
+            unstored = len(block) * block.n_samples - stored.size
+        if unstored:
+            own.smallest, own.largest = min(own.smallest, 0.0), max(own.largest, 0.0)
+        if stored.size:  # where all are missing, min and max keep their first argument
+            own.smallest = min(own.smallest, float(np.fmin.reduce(stored, axis=None)))
+            own.largest = max(own.largest, float(np.fmax.reduce(stored, axis=None)))
+        own.n_values += unstored + stored.size
+        own.n_zeros += unstored + int(np.count_nonzero(stored == 0))
+        if stored.dtype.kind == "f":
+            own.n_values -= int(np.count_nonzero(np.isnan(stored)))
+            self.n_fractions += int(np.count_nonzero(stored > np.floor(stored)))
+            own.is_whole = not self.n_fractions
+        if own.smallest < 0:
+            return
+        self.n_positive = own.n_values - own.n_zeros
+        if own.largest >= 100:
+            self._n_from_100 += int(np.count_nonzero(stored >= 100))
+            self._n_from_1000 += int(np.count_nonzero(stored >= 1000))
+        if own.is_whole and own.largest <= _LARGEST_CALL:
+            positive = stored[stored > 0].astype(np.intp)
+            self._histogram += np.bincount(positive, minlength=len(self._histogram))
+
+    @property
+    def are_calls(self) -> bool:
+        """Whether whole numbers lack the long upper tail that counts of reads have."""
+        largest, histogram = self.values.largest, self._histogram
+        if not 0 < largest <= _LARGEST_CALL:
+            return False
+        has_ceiling = histogram[int(largest)] >= max(20, 0.005 * self.n_positive)  # scores
+        # Copy numbers. No count above 1 has a Poisson chance over 0.28.
+        has_usual_level = histogram[2:].max() > max(20, self.values.n_values / 3)
+        are_rare_events = histogram[1] >= 0.9 * self.n_positive and largest <= 30  # mutations
+        return bool(largest <= 2 or has_ceiling or has_usual_level or are_rare_events)
+
+    @property
+    def are_large(self) -> bool:
+        """Whether hardly any value is small. Counts that are often zero are also often small."""
+        has_zeros = self.values.n_zeros > 0.02 * self.values.n_values
+        return self._n_from_1000 > 0.99 * self.n_positive or (
+            has_zeros and self._n_from_100 > 0.999 * self.n_positive
+        )
+
+
+def _has_few_levels(scale: CountScale) -> bool:
+    """Whether values that are evenly spaced in all samples span only a few steps."""
+    if scale.one_count is None or not scale.is_unscaled:
+        return False
+    ends = np.array([scale.smallest, scale.largest])
+    span = np.ptp(scale.base**ends if scale.base else ends)
+    return bool(span < 4.5 * np.nanmedian(scale.one_count))
 
 
 def as_counts(block: Block, scale: CountScale) -> Block:

@@ -15,7 +15,7 @@ VALUES_AT_ONCE = 500_000  # of a source, read to make a block or to measure its 
 
 _DESCRIPTION = (
     *("name", "files", "notes", "warnings", "layer", "layer_of_counts", "in_memory", "sparse"),
-    "dtype",
+    *("dtype", "other_layers", "log_base"),
     *("gene_ids", "gene_names", "numbered_genes"),
     *("n_samples", "sample_ids", "numbered_samples", "annotation_names"),
 )
