@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from xiscan.kernels.compiler.memory import load
-from xiscan.kernels.nulls.gains import GAINS, bin_gains, clear_gains, convolve, note_gains
+from xiscan.kernels.nulls.crowding import GAINS, bin_gains, clear_gains, convolve, note_gains
 
 
 @numba.njit

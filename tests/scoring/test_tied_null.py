@@ -16,9 +16,8 @@ from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.matches import count_matches
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.measures.totals import TOTALS
+from xiscan.kernels.nulls.fitted import SHAPE, fit_tails, matches_shape
 from xiscan.kernels.nulls.margins import Margins
-from xiscan.kernels.nulls.null_shape import matches_shape
-from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.sorter import NO_CODES, Sorter

@@ -25,7 +25,7 @@ class Margins(NamedTuple):
 
 @helper
 def row_of(margins: Margins, gene: int) -> int:
-    """In `class_sizes` and `n_samples`."""
+    """Return the gene's row in `class_sizes` and `n_samples`."""
     return 0 if is_shared(margins) else gene
 
 
@@ -46,6 +46,6 @@ def is_shared(margins: Margins) -> bool:
 
 @helper
 def split_by_gene(number: int, per_gene: int) -> tuple[int, int]:
-    """A case's gene and contrast, or a segment's gene and stratum."""
+    """Return a case's gene and contrast, or a segment's gene and stratum."""
     gene = int64(np.uint64(number) // np.uint64(per_gene))
     return gene, number - gene * per_gene

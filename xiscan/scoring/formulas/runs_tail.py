@@ -7,15 +7,13 @@ import threading
 import numpy as np
 from scipy.special import log_ndtr
 
-from xiscan.kernels.nulls.runs import runs_log_cdf
-from xiscan.kernels.nulls.saddlepoint import saddlepoint_scores
-
-# Steps of the exact recursion that may be spent: once on all complete genes (enough for any
-# classes up to n = 30,000), or on one gene with class sizes of its own.
-_SHARED_BUDGET = 1e9
-_BUDGET_PER_GENE = 6000
-_BUDGET_PER_SAMPLE = 20
-_COST_OF_A_PASS = 24
+from xiscan.kernels.nulls.policy import (
+    RUNS_STEPS_PER_GENE,
+    RUNS_STEPS_PER_PASS,
+    RUNS_STEPS_PER_SAMPLE,
+    SHARED_RUNS_STEPS,
+)
+from xiscan.kernels.nulls.untied import runs_log_cdf, saddlepoint_scores
 
 
 class RunsNull:
@@ -28,7 +26,7 @@ class RunsNull:
         self._of_two: dict[tuple[int, int | None], RunsNull] = {}
         n = complete_sizes.sum(keepdims=True).ravel()
         self._n_samples = int(n[0])
-        self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= _SHARED_BUDGET
+        self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= SHARED_RUNS_STEPS
 
     def log_tail(self, sizes: np.ndarray, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log P(M ≥ matches) for each gene, and whether it came from the exact distribution.
@@ -52,7 +50,9 @@ class RunsNull:
             log_cdf[shared] = self._shared_table()[upper[shared, None] + np.array([-1, 0])]
         own = np.flatnonzero(~shared)
         ordered = _descending(sizes[own])
-        cheap = exact_cost(ordered, upper[own]) <= _BUDGET_PER_GENE + _BUDGET_PER_SAMPLE * n[own]
+        cheap = (
+            exact_cost(ordered, upper[own]) <= RUNS_STEPS_PER_GENE + RUNS_STEPS_PER_SAMPLE * n[own]
+        )
         if cheap.any():
             log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)
 
@@ -101,7 +101,7 @@ def exact_cost(sizes: np.ndarray, most_runs: np.ndarray) -> np.ndarray:
     placed = np.cumsum(sizes, axis=2) - sizes
     states = np.minimum(np.minimum(placed, 2 * (placed - sizes[:, :, :1])), spare_runs)
     passes = np.minimum(sizes, spare_runs)
-    cost = (passes * (states + _COST_OF_A_PASS))[:, :, 1:].sum(axis=(1, 2))
+    cost = (passes * (states + RUNS_STEPS_PER_PASS))[:, :, 1:].sum(axis=(1, 2))
     n = sizes.sum(axis=2)
     widths = np.minimum(np.minimum(n, 2 * (n - sizes[:, :, 0]) + 1), spare_runs[:, :, 0])
     return cost + (widths * (np.cumsum(widths, axis=1) - widths)).sum(axis=1) / 2

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.groups import Groups
+from xiscan.kernels.nulls.policy import MATCHES
 from xiscan.scoring.significance.base import Test
-from xiscan.scoring.significance.nulls import MATCHES, MATCHES_KERNELS, RARE_MATCHES_KERNELS, Nulls
+from xiscan.scoring.significance.nulls import MATCHES_KERNELS, RARE_MATCHES_KERNELS, Nulls
 from xiscan.settings import Settings
 
 

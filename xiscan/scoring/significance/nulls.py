@@ -11,37 +11,29 @@ from xiscan.columns import PMethod
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
-from xiscan.kernels.nulls.choice import (
+from xiscan.kernels.nulls.crowding import add_crowding
+from xiscan.kernels.nulls.enumeration import enumerate_pooled_tails, enumerate_tails
+from xiscan.kernels.nulls.fitted import SHAPE, fit_tails, matches_shape, rank_sum_tails
+from xiscan.kernels.nulls.margins import Margins
+from xiscan.kernels.nulls.policy import (
     FITTED,
     LOG_MARGIN,
     LOG_ROUGH_STUDY,
+    MAX_ENUMERATED_SUMS,
     NEARLY_RUNS,
+    NEARLY_UNTIED,
     RUNS,
-    TO_LIST,
-    Effort,
+    TO_ENUMERATE,
+    EnumerationLimits,
     choose_nulls,
 )
-from xiscan.kernels.nulls.crowding import add_crowding
-from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
-from xiscan.kernels.nulls.margins import Margins
-from xiscan.kernels.nulls.null_shape import matches_shape
-from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.kernels.nulls.policy import MATCHES as MATCHES
+from xiscan.kernels.nulls.policy import PART as PART
 from xiscan.ordering import order_by_leading_bits
-from xiscan.scoring.formulas.pooled_tails import pooled_log_p, square_weights
 from xiscan.scoring.significance.base import Context
 
 KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
 
-# The fitted tail of a rare gene can be three times too large, so many count as promising. In a
-# small study M's is safe, except near the end of its range.
-MATCHES = Effort(400.0, 4000.0, 0.3, 1e-4, has_margin=True)
-# A rank sum with ties has uneven steps, which no curve follows in a small study.
-KRUSKAL = Effort(400.0, 4000.0, 0.3, 0.1, has_margin=True)
-# In a large one its saddlepoint is close, even for a count of non-zeros.
-POOLED = Effort(40.0, 300.0, 0.02, 0.1)
-# One part of the multiscale test matters only if it can make the gene a hit. But with few tables,
-# as for a gene of two values, its fitted tail near 0.03 can be four times too small.
-PART = Effort(0.0, 300.0, 0.1, 1e-4, crowding_p=0.005, is_whole_test=False)
 # What each of Nulls' statistics needs of the kernels in `kernel_calls`.
 MATCHES_KERNELS = ("runs_log_cdf", "matches_shape", "fit_tails", "choose_nulls")
 RARE_MATCHES_KERNELS = ("listing_of_matches", "crowding_of_matches")
@@ -53,9 +45,6 @@ RANKS_KERNELS = (
     "crowding_of_ranks",
 )
 POOLED_KERNELS = ("sum_pooled_ranks", "rank_sum_tails", "choose_nulls", "listing_of_sums")
-_MOST_LISTED_SUMS = 2e6  # every table holds a rank sum for each class
-# Ties that leave this much variance leave the shape of the runs' distribution.
-_NEARLY_UNTIED = 0.95
 # For each of `choose_nulls`' choices.
 _METHODS = np.array([PMethod.moments, PMethod.scaled_runs, PMethod.exact, PMethod.exact], np.int8)
 _POOLED_METHODS = np.where(PMethod.moments == _METHODS, np.int8(PMethod.saddlepoint), _METHODS)
@@ -70,9 +59,9 @@ class Nulls:
     """
 
     def __init__(
-        self, context: Context, groups: Groups, totals: np.ndarray, effort: Effort
+        self, context: Context, groups: Groups, totals: np.ndarray, limits: EnumerationLimits
     ) -> None:
-        self._context, self._groups, self._totals, self._effort = context, groups, totals, effort
+        self._context, self._groups, self._totals, self._limits = context, groups, totals, limits
         # A part of a larger test is not refined where it is no better than this, the best so far.
         self.log_to_beat = np.zeros(len(totals))
         self._margins = context.margins(groups, totals)
@@ -122,13 +111,13 @@ class Nulls:
     def of_rank_sums(self, sums: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From what `sum_pooled_ranks` gives."""
         log_p, choices = pooled_log_p(sums, links), np.zeros(len(sums), np.int8)
-        effort = self._effort._replace(most_tables=_MOST_LISTED_SUMS / self._context.n_sides)
+        limits = self._limits._replace(capacity=MAX_ENUMERATED_SUMS / self._context.n_sides)
         ranks = self._groups.value if self._context.aligned else _NO_VALUES
-        if len(to_list := self._choose(self._margins, ranks, effort, log_p, choices)):
+        if len(to_enumerate := self._choose(self._margins, ranks, limits, log_p, choices)):
             weights = square_weights(sums)
             observed = np.einsum("cj,cj,cj->c", weights, sums["value"], sums["value"])
-            list_pooled_tails(
-                self._margins, ranks, to_list, weights, observed, self._log_factorials, log_p
+            enumerate_pooled_tails(
+                self._margins, ranks, to_enumerate, weights, observed, self._log_factorials, log_p
             )
         return log_p, _POOLED_METHODS.take(choices)
 
@@ -150,7 +139,7 @@ class Nulls:
             np.subtract(matches, null_mean, out=shapes["excess"])
             matches_shape(margins, wanted, shapes, untied_variances)
             kept = shapes["variance"] / np.maximum(untied_variances, 1e-300)
-            if len(nearly := np.flatnonzero((kept >= _NEARLY_UNTIED) & (choices == FITTED))):
+            if len(nearly := np.flatnonzero((kept >= NEARLY_UNTIED) & (choices == FITTED))):
                 choices[nearly], matches = NEARLY_RUNS, matches.copy()
                 stretched = shapes["excess"][nearly] / np.sqrt(np.minimum(kept[nearly], 1))
                 matches[nearly] = null_mean[nearly] + stretched
@@ -176,9 +165,9 @@ class Nulls:
     ) -> np.ndarray:
         log_p, factorials = np.empty(len(shapes)), self._log_factorials
         fit_tails(shapes, log_p)
-        if len(to_list := self._choose(margins, _NO_VALUES, self._effort, log_p, choices)):
-            list_tails(margins, statistic, to_list, shapes, factorials, log_p)
-        is_far = log_p < np.minimum(self.log_to_beat, np.log(self._effort.crowding_p))
+        if len(to_enumerate := self._choose(margins, _NO_VALUES, self._limits, log_p, choices)):
+            enumerate_tails(margins, statistic, to_enumerate, shapes, factorials, log_p)
+        is_far = log_p < np.minimum(self.log_to_beat, np.log(self._limits.crowding_p))
         if len(far := np.flatnonzero(is_far & (choices == FITTED))):
             add_crowding(margins, statistic, shapes, far, factorials, log_p)
         return log_p
@@ -187,19 +176,56 @@ class Nulls:
         self,
         margins: Margins,
         values: np.ndarray,
-        effort: Effort,
+        limits: EnumerationLimits,
         log_p: np.ndarray,
         choices: np.ndarray,
     ) -> np.ndarray:
-        """The records of TO_LIST, with like ones together."""
-        to_list = self._context.buffers.array("to list", len(log_p), TO_LIST)
-        given = (self.log_to_beat, self._log_factorials, log_p, choices, to_list)
-        to_list = to_list[: choose_nulls(margins, values, effort, *given)]
+        """The records of TO_ENUMERATE, with like ones together."""
+        to_enumerate = self._context.buffers.array("to enumerate", len(log_p), TO_ENUMERATE)
+        given = (self.log_to_beat, self._log_factorials, log_p, choices, to_enumerate)
+        to_enumerate = to_enumerate[: choose_nulls(margins, values, limits, *given)]
         return (
-            to_list.take(order_by_leading_bits(to_list["margins"])) if len(to_list) > 1 else to_list
+            to_enumerate.take(order_by_leading_bits(to_enumerate["margins"]))
+            if len(to_enumerate) > 1
+            else to_enumerate
         )
 
 
 @lru_cache(maxsize=4)
 def _log_factorials(n: int) -> np.ndarray:
     return gammaln(np.arange(n + 1) + 1.0)
+
+
+def pooled_log_p(sums: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Return the fitted log p of pooled rank sums, which are cases × classes of RANK_SUM.
+
+    Two classes have one column and no `links`, and get Wilcoxon's two-sided test. With more, the
+    most extreme class is combined with the sum of squares, which does better if several differ.
+    """
+    log_each, squared_scores = np.empty(sums.shape), np.empty(sums.shape if len(links) else 0)
+    rank_sum_tails(sums.ravel(), log_each.ravel(), squared_scores.ravel())
+    if not len(links):
+        return log_each.ravel()
+    n_compared = np.maximum(np.count_nonzero(sums["variance"] > 0, axis=1), 1)
+    one = np.minimum(log_each.min(axis=1) + np.log(n_compared), 0.0)  # Bonferroni's rule
+    together = _log_p_of_squares(squared_scores * sums["variance"] * square_weights(sums), links)
+    return np.minimum(np.minimum(one, together) + np.log(2), np.maximum(one, together))  # Simes'
+
+
+def square_weights(sums: np.ndarray) -> np.ndarray:
+    """The w of Σ w S² over the rank sums S. In one stratum that is Kruskal and Wallis's H."""
+    spread = sums["unpooled_variance" if sums.shape[1] > 1 else "variance"]
+    return np.divide(1.0, spread, out=np.zeros(spread.shape), where=spread > 0)
+
+
+def _log_p_of_squares(terms: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Σ_j d_j z_j² of the classes' normal scores, as if they were jointly normal. It is nearly
+    chi-squared with d_j = variance / unpooled variance, which is 1 − p_j in one stratum."""
+    trace, squares, cubes = links["trace"], np.maximum(links["squares"], 1e-30), links["cubes"]
+    inequality = np.clip(cubes * cubes * trace / (squares * squares * squares), 1, 2) - 1
+    shapes, log_p = np.zeros(len(links), SHAPE), np.empty(len(links))
+    shapes["excess"], shapes["room"] = terms.sum(axis=1) - trace, np.inf
+    shapes["variance"], shapes["third"] = 2 * squares, 8 * cubes
+    shapes["extra_fourth"] = 48 * cubes * inequality * cubes / squares
+    fit_tails(shapes, log_p)
+    return log_p

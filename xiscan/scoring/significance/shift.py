@@ -6,11 +6,10 @@ import numpy as np
 
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.pooled_ranks import LINKS
+from xiscan.kernels.nulls.policy import KRUSKAL, POOLED
 from xiscan.scoring.significance.base import Test
 from xiscan.scoring.significance.nulls import (
-    KRUSKAL,
     KRUSKAL_WALLIS,
-    POOLED,
     POOLED_KERNELS,
     RANKS_KERNELS,
     Nulls,
