@@ -7,7 +7,7 @@ import numpy as np
 from tests.io.helpers import TinyPieces, assert_reads_as, load, values_of
 from xiscan.io.dataset import open_dataset
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet.convert import write_parquet
+from xiscan.io.parquet.converted import write_parquet
 
 
 def assert_reads_in_every_way(tmp_path, source, labels, label, frame, classes, **options):

@@ -15,7 +15,7 @@ from tests.io.every_way import assert_reads_in_every_way
 from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, values_of
 from xiscan.engine.fingerprint import of_files
 from xiscan.io.formats import open_matrix
-from xiscan.io.matrices.staged_file import StagedFile
+from xiscan.io.matrices.staging import StagedFile
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(zarr v2|Zarr format 3|Zarr V3|autosharding|[Ss]hard)"

@@ -84,7 +84,7 @@ def test_a_truncated_binary_file(tmp_path, frame, group, name):
 
 @pytest.mark.parametrize("name", ["parquet", "converted sparse"])
 def test_a_damaged_parquet_footer(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("xiscan.io.parquet.parts._FOOTER_GROWTH", 2**20)  # index even this one
+    monkeypatch.setattr("xiscan.io.parquet.reader._FOOTER_GROWTH", 2**20)  # index even this one
     frame, group = study(n_genes=3)
     WRITERS[name](frame, path := tmp_path / "m")
     data, size, pick, seen = path.read_bytes(), footer_size(path), random.Random(name), set()

@@ -20,7 +20,7 @@ from tests.io.helpers import TinyPieces, assert_reads_as, load, study, values_of
 from xiscan.io.dataset import open_dataset
 from xiscan.io.formats import open_matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet.convert import write_parquet
+from xiscan.io.parquet.converted import write_parquet
 
 PACKINGS = [
     bytes,
@@ -210,7 +210,7 @@ def test_integers_with_a_gap_become_floats(tmp_path, frame, group, name):
 
 
 def test_convert_evens_out_its_row_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr("xiscan.io.parquet.convert._VALUES_PER_GROUP", 500)
+    monkeypatch.setattr("xiscan.io.parquet.converted._VALUES_PER_GROUP", 500)
     values = np.eye(200, 60)
     values[:, :8] = 1
     write_parquet(open_matrix(scipy.sparse.csr_array(values)), tmp_path / "out")

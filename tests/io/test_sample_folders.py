@@ -15,7 +15,7 @@ from tests.io import sample_folders as made
 from tests.io.every_way import assert_reads_in_every_way
 from tests.io.helpers import ON_DISK, assert_reads_as, load, refusal
 from tests.io.sample_folders import write_download, write_file, write_folder
-from xiscan.io.folders.sample_file import SampleFile
+from xiscan.io.folders.files import SampleFile
 
 SAMPLES = [f"s{number:02}" for number in range(12)]
 BARCODES = [f"TCGA-ZZ-{n % 9:04}-{'01' if n < 9 else '11'}A" for n in range(12)]
@@ -103,7 +103,7 @@ def test_genes_are_joined_by_id(tmp_path, frame, group, short, workspace):
         (lambda text: text.replace("\nG", "\nX"), "has few genes in common"),
         (lambda text: text.replace("G3", "G1"), "some ids repeat ('G1')"),
         (lambda text: text[: text.index("\nG5")], "stops in the middle of a line"),
-        (lambda text: text[: text.index("\nG5") + 6], "line 7: the line has 2 cells"),
+        (lambda text: text[: text.index("\nG5") + 6], "line 7, column 3: the line ends"),
         (lambda text: text.replace("G5\t900\t750.5\t", "G5\t9\t7\tx"), "line 7, column 4: 'x"),
         (lambda text: text[: text.index("G0")], "a header but no rows"),
     ],

@@ -19,7 +19,7 @@ from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, 
 from tests.io.sample_folders import salmon, write_folder
 from xiscan.io.formats import open_matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet.parts import BandedPart, WholePart
+from xiscan.io.parquet.reader import BandedPart, WholePart
 from xiscan.io.text.delimited import TextTable
 from xiscan.io.workspace import Workspace
 
@@ -200,7 +200,7 @@ def test_reading_files_never_imports_pandas(tmp_path, frame, matrix_file, labels
     long.to_csv(tmp_path / "d")
     write_folder(tmp_path / "e", frame, salmon, "{}/quant.sf")
     done = python(
-        "import sys; from xiscan.io.dataset import *; from xiscan.io.parquet.convert import *\n"
+        "import sys; from xiscan.io.dataset import *; from xiscan.io.parquet.converted import *\n"
         "labels, out, *paths = sys.argv[1:]\n"
         "for path in (*paths, out):\n"
         "    matrix = open_dataset(path, labels, 'group').matrix\n"

@@ -12,7 +12,7 @@ from xiscan.io.atomic import atomic_output, check_output
 from xiscan.io.formats import open_matrix
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.parquet.convert import write_parquet
+from xiscan.io.parquet.converted import write_parquet
 
 
 def convert_matrix(source: Any, output: Path, options: InputOptions, how: Execution) -> Matrix:

@@ -1,25 +1,33 @@
-"""Hand each kind of input to its reader. Readers are imported only when their turn comes."""
+"""Hand each kind of input, file or object, to its reader.
+
+A reader is imported only when it is needed, and an object's own library never is.
+"""
 
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
 from xiscan.io.long.roles import find_roles
+from xiscan.io.matrices.arrays import ArrayMatrix, matrix_of_values
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.request import ReadRequest
-from xiscan.io.sources import Source, find_source
+from xiscan.io.sources import ReadRequest, Source, find_source
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.layout import find_layout
 from xiscan.io.tables.matrix import matrix_of_table
 from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import TemporaryFolder, Workspace
+
+_OBJECT = "the matrix"  # what messages call one
 
 
 class Reader(NamedTuple):
@@ -33,13 +41,13 @@ class Reader(NamedTuple):
 # A file goes to the first reader that takes it.
 READERS = (
     Reader(("hdf5",), "singlecell.hdf5", "open_hdf5", reads_tables=True),
-    Reader(("zarr",), "singlecell.stored_anndata", "open_zarr", reads_tables=True),
-    Reader(("folder", "text"), "singlecell.mtx_folder", "open_mtx", "is_matrix_market"),
+    Reader(("zarr",), "singlecell.anndata", "open_zarr", reads_tables=True),
+    Reader(("folder", "text"), "singlecell.mtx", "open_mtx", "is_matrix_market"),
     Reader(("folder",), "folders.reader", "open_sample_folder", "is_sample_folder"),
-    Reader(("parquet", "folder"), "table_files", "open_parquet", reads_tables=True),
-    Reader(("arrow",), "table_files", "open_feather", reads_tables=True),
-    Reader(("xlsx",), "table_files", "open_excel", reads_tables=True),
-    Reader(("text",), "table_files", "open_delimited", reads_tables=True),
+    Reader(("parquet", "folder"), "parquet", "open_parquet", reads_tables=True),
+    Reader(("arrow",), "parquet", "open_feather", reads_tables=True),
+    Reader(("xlsx",), "text.excel", "open_workbook", reads_tables=True),
+    Reader(("text",), "text.delimited", "open_delimited", reads_tables=True),
 )
 
 
@@ -71,9 +79,7 @@ def open_unchecked(given: Any, options: InputOptions, workspace: Workspace, hint
             opened = _open_file(request, READERS)
             files = list(source.files)
         else:
-            from xiscan.io.objects import open_object
-
-            opened = open_object(given, options, workspace)
+            opened = _open_object(given, options, workspace)
         files, first = opened.files or files, opened
         if isinstance(opened, Table):
             opened = _matrix_of(opened, options, workspace, hints, temporary)
@@ -135,3 +141,47 @@ def _open_file(request: ReadRequest, readers: Sequence[Reader]) -> Table | Matri
             if reader.recognise is None or getattr(module, reader.recognise)(source):
                 return getattr(module, reader.open)(request)
     raise XiscanError(f"{source.name} is not a table. Export it as CSV or Parquet.")
+
+
+def _open_object(source: Any, options: InputOptions, workspace: Workspace) -> Table | ArrayMatrix:
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.DataFrame):
+        from xiscan.io.tables.frames import FrameTable
+
+        return FrameTable(source, _OBJECT)
+    if all(hasattr(type(source), part) for part in ("obs", "var")) and hasattr(source, "mod"):
+        from xiscan.io.singlecell.anndata import open_mudata_object
+
+        return open_mudata_object(source, options, workspace)
+    if all(hasattr(source, part) for part in ("obs", "var", "layers")):
+        from xiscan.io.singlecell.anndata import open_anndata_object
+
+        return open_anndata_object(source, options, workspace)
+    if hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema"):
+        from xiscan.io.tables.arrow import MemoryTable
+
+        return MemoryTable(source, _OBJECT)
+    if options.gene_column is not None:
+        raise XiscanError(
+            f"{_OBJECT} is an array, which has no named columns. Leave out --gene-column, or pass "
+            "a DataFrame."
+        )
+    if not hasattr(source, "shape"):
+        source = _as_array(source)
+    if options.genes_in == "rows":
+        source = source.T
+    matrix = matrix_of_values(_OBJECT, source, workspace)
+    matrix.numbered_genes = True
+    return matrix
+
+
+def _as_array(source: Any) -> np.ndarray:
+    try:
+        if isinstance(source, list | tuple) or hasattr(source, "__array__"):
+            return np.asarray(source)
+    except ValueError as error:
+        raise XiscanError(f"{_OBJECT} is not rectangular: {error}") from error
+    raise XiscanError(
+        f"{_OBJECT} must be a path, an array, a DataFrame, a SciPy sparse matrix, an Arrow table "
+        f"or an AnnData; got {type(source).__name__}."
+    )

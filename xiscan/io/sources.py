@@ -1,22 +1,78 @@
-"""Find out what a path holds, by its first bytes rather than its name."""
+"""Find out what a path holds, by its first bytes rather than its name.
+
+A format that is recognised but not read is refused with a command that exports it.
+"""
 
 from __future__ import annotations
 
 import io
+import json
 import os
 import re
+import shlex
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import IO, Any
+from pathlib import Path, PurePath
+from typing import IO, TYPE_CHECKING, Any
 
 from xiscan.errors import XiscanError, did_you_mean
-from xiscan.io.unsupported import refusal_of
-from xiscan.io.workspace import MIB, TemporaryFolder, writing_to
+from xiscan.io.options import InputOptions
+from xiscan.io.workspace import MIB, TemporaryFolder, Workspace, writing_to
 from xiscan.phrases import reading
+
+if TYPE_CHECKING:
+    from xiscan.io.labels.given import LabelTable
+
+# What it is, the words of the command, and the ending of the file that the command writes.
+_EXPORTS = {
+    "rds": (
+        "an R data file (.rds). If it holds a matrix or a data frame, export it with",
+        ["Rscript", "-e", "write.csv(as.matrix(readRDS({text})), {output_text})"],
+        "csv",
+    ),
+    "rdata": (
+        "an R workspace (.RData). If it holds one matrix or data frame, export it with",
+        ["Rscript", "-e", "write.csv(as.matrix(get(load({text}))), {output_text})"],
+        "csv",
+    ),
+    "xls": (
+        "an old (.xls) or encrypted Excel workbook. Save it as .xlsx in Excel, or export it with",
+        ["soffice", "--headless", "--convert-to", "xlsx", "{path}"],
+        "xlsx",
+    ),
+    "loom": (
+        "a loom file. With scanpy and loompy installed, export it with",
+        ["python", "-c", "import scanpy; scanpy.read_loom({text}).write_h5ad({output_text})"],
+        "h5ad",
+    ),
+    "gctx": (
+        "a GCTx file. With cmapPy installed, export it with",
+        ["gctx2gct", "-filename", "{path}", "-output_filepath", "{output}"],
+        "gct",
+    ),
+    "h5seurat": (
+        "an h5Seurat file. With SeuratDisk installed, export it with",
+        ["Rscript", "-e", "SeuratDisk::Convert({text}, dest = {output_text})"],
+        "h5ad",
+    ),
+}
+
+
+def refusal_of(kind: str, name: str) -> XiscanError:
+    what, words, ending = _EXPORTS[kind]
+    output = f"{PurePath(name).stem}.{ending}"
+    if output == PurePath(name).name:  # it was misnamed, and must not be overwritten
+        output = f"exported-{output}"
+    # Python and R both read a JSON string as that string.
+    text, output_text = (json.dumps(path, ensure_ascii=False) for path in (name, output))
+    command = [
+        word.format(path=name, text=text, output=output, output_text=output_text) for word in words
+    ]
+    return XiscanError(f"{name} is {what}: {shlex.join(command)}")
+
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -162,3 +218,14 @@ def _copy(stream: IO[bytes], name: str, temporary: TemporaryFolder) -> Path:
             if not chunk:
                 return path
             copy.write(chunk)
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    source: Source
+    options: InputOptions
+    workspace: Workspace
+    temporary: TemporaryFolder  # removed when what was opened is closed
+    wanted: Sequence[str] = ()  # columns that the file should have, which help to find its header
+    labels: LabelTable | None = None  # those that the samples will be joined to
+    as_labels: bool = False  # the file itself is the labels

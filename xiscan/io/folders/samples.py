@@ -1,21 +1,238 @@
-"""Decide which files are the samples, what each is called, and what is known about it."""
+"""Decide which files are the samples, what each is called, and what is known about it.
+
+Samples are named after their paths, or by the GDC portal's sample sheet. Since the portal's release
+2.4 that has Tissue Type, Tumor Descriptor, Specimen Type and Preservation Method in place of
+Sample Type. Whichever columns it has are offered as labels.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence, Set
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from itertools import islice
+from pathlib import Path, PurePath
 
 from xiscan.errors import XiscanError
-from xiscan.io.folders import sample_sheet
-from xiscan.io.folders.finding import Found
-from xiscan.io.folders.names import choose_names, path_columns
-from xiscan.io.folders.sample_file import SampleFile
-from xiscan.io.folders.sample_sheet import CASE_ID, FILE_ID, SAMPLE_ID, Row
+from xiscan.io.choice import Candidate, Question, Standing, choose
+from xiscan.io.folders.files import Found, SampleFile, as_text_file
 from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable
-from xiscan.io.request import ReadRequest
-from xiscan.phrases import as_option, counted, some
+from xiscan.io.sources import ReadRequest
+from xiscan.io.text.delimited import TextTable
+from xiscan.io.vocabulary import plain
+from xiscan.phrases import as_option, counted, quoted, some
+
+_PACKING = re.compile(r"\.(gz|bz2|xz|zst)$", re.IGNORECASE)
+_ENDING = re.compile(
+    r"(ReadsPerGene\.out\.tab|(^|[._-])(sf|tsv|txt|csv|tab|results|genes?|isoforms|abundance|quants?"
+    r"|(read)?counts?|htseq|salmon|kallisto|rsem|star|featurecounts|fpkm([-_]uq)?|tpm))[._-]*$",
+    re.IGNORECASE,
+)
+_GEO_SAMPLE = re.compile(r"(GSM\d+)[._-]*(.*)")
+
+
+def unpacked(name: str) -> str:
+    return _PACKING.sub("", name)
+
+
+def shared_ending(paths: Sequence[PurePath]) -> str:
+    """What the files' names all end with, such as '.genes.results' or 'quant.sf'."""
+    names = [unpacked(path.name) for path in paths]
+    ending = names[0]
+    while not all(name.endswith(ending) for name in names):
+        ending = ending[1:]
+    return ending if ending in names else re.sub(r"^[^._-]*", "", ending)
+
+
+def path_columns(paths: Sequence[PurePath]) -> dict[str, list[str]]:
+    """The ways to name these files' samples, the likeliest first. Not all tell them apart."""
+    files = [bare(unpacked(path.name)) for path in paths]
+    columns = {"file": files}
+    levels = list(zip(*(path.parent.parts for path in paths), strict=False))
+    levels = [level for level in levels if len(set(level)) > 1]
+    if len({len(path.parts) for path in paths}) > 1:
+        levels.append(tuple(path.parent.name for path in paths))
+    for number, level in enumerate(reversed(levels), 1):
+        columns["folder" if number == 1 else f"folder {number}"] = list(level)
+    stems = zip(*levels, files, strict=True)
+    columns["path"] = ["/".join(filter(None, parts)) for parts in stems]
+    columns["file name"] = [path.name for path in paths]
+    columns["whole path"] = [path.as_posix() for path in paths]
+    return columns
+
+
+def choose_names(
+    place: str, columns: dict[str, list[str]], given: str | None, labelled: Set[str]
+) -> list[str]:
+    """Of the ways that tell the samples apart, the one that most labels use."""
+    # The labels' own column may happen to be called 'file' too.
+    if given in columns and not (labelled and labelled.isdisjoint(columns[given])):
+        return columns[given]
+    ways = [
+        (name, ids)
+        for name, cells in columns.items()
+        for ids in _spellings(cells)
+        if len(set(ids) - {""}) == len(ids)
+    ]
+    matches = [len(labelled & set(ids)) for _, ids in ways]
+    if not max(matches):
+        return ways[0][1]
+    candidates = [
+        Candidate(name, ids, Standing.ORDINARY if count == max(matches) else Standing.LAST_RESORT)
+        for (name, ids), count in zip(ways, matches, strict=True)
+    ]
+    question = Question(place, "the sample ids", "--sample-column", "name")
+    return choose(
+        question, candidates, outcome=lambda ids: [s in labelled and s for s in ids]
+    ).value
+
+
+def bare(name: str) -> str:
+    """Without the endings that programs add."""
+    while (shorter := _ENDING.sub("", name).rstrip("._-")) != name:
+        name = shorter
+    return name
+
+
+def _spellings(names: list[str]) -> list[list[str]]:
+    """As they are; shorter by each word that they all end with; and each half of GEO's names."""
+    spellings = [names]
+    while len({tuple(re.findall(r"[._-][^._-]*$", name)) for name in names} - {()}) == 1:
+        shorter = [re.sub(r"[._-][^._-]*$", "", name) for name in names]
+        if any(map(str.__eq__, shorter, names)):
+            break
+        spellings.append(names := shorter)
+    for names in list(spellings):
+        halves = [found.groups() for found in map(_GEO_SAMPLE.fullmatch, names) if found]
+        if len(halves) == len(names):
+            spellings += map(list, zip(*halves, strict=True))
+    return spellings
+
+
+FILE_ID, FILE_NAME, SAMPLE_ID, CASE_ID = "File ID", "File Name", "Sample ID", "Case ID"
+_SPELLINGS = {plain(name): name for name in (FILE_ID, FILE_NAME, SAMPLE_ID, CASE_ID)}
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_TABLE = re.compile(r"\.(tsv|txt|csv)$", re.IGNORECASE)
+
+Row = dict[str, str]
+
+
+@dataclass
+class SampleSheet:
+    name: str
+    rows: list[Row]
+    files: list[Path] = field(default_factory=list)  # none if it was given as the labels
+
+
+def is_from_the_portal(samples: Sequence[SampleFile]) -> bool:
+    named = any(_UUID.fullmatch(sample.within.parent.name) for sample in samples)
+    return named or samples[0].heading.output.name.startswith("gdc")
+
+
+def are_file_ids(names: Sequence[str]) -> bool:
+    return all(map(_UUID.match, names))
+
+
+def find_sheets(request: ReadRequest, found: Found, look_beside: bool) -> Iterator[SampleSheet]:
+    """The labels, if they are one; then those in the folder; then those beside it."""
+    labels, folder = request.labels, request.source
+    if labels is not None and _is_sheet(labels.names):
+        names = [name for name in labels.names if name and list(labels.names).count(name) == 1]
+        yield SampleSheet(labels.name, _rows({n: labels.column(n).texts() for n in names}))
+    places = [within for within in found.others if len(within.parts) == 1]
+    if look_beside:
+        with suppress(OSError):
+            places += sorted(PurePath("..", p.name) for p in folder.path.resolve().parent.iterdir())
+    for within in places:
+        if _TABLE.search(unpacked(within.name)) and (sheet := _read_sheet(request, within)):
+            yield sheet
+
+
+def _is_sheet(names: Iterable[str]) -> bool:
+    return {"fileid", "filename", "sampleid"} <= set(map(plain, names))
+
+
+def _read_sheet(request: ReadRequest, within: PurePath) -> SampleSheet | None:
+    path = request.source.path / within
+    try:
+        file = as_text_file(within.name, path, request.options, [])
+        start = [text[:1000] for _, text in islice(file.lines(), 5)] if file else []
+    except XiscanError:
+        return None
+    if not file or not any(_is_sheet(re.split(r"[\t,;|]", text)) for text in start):
+        return None
+    table = TextTable(file.source, request.options, [FILE_ID], as_labels=True)
+    table.expect(range(len(table.columns)))
+    columns = {name: table.texts(at) for at, name in enumerate(table.columns) if name}
+    return SampleSheet(within.name, _rows(columns), [path.resolve()])
+
+
+def _rows(columns: dict[str, list[str]]) -> list[Row]:
+    names = [_SPELLINGS.get(plain(name), name) for name in columns]
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(names, map(_once, cells), strict=True)) for cells in rows]
+
+
+def _once(cell: str) -> str:
+    """A file made from several samples has a value for each: 'Tumor, Tumor'."""
+    return ", ".join(dict.fromkeys(cell.strip().split(", ")))
+
+
+def rows_of_files(
+    place: str, sheets: Iterable[SampleSheet], samples: Sequence[SampleFile], warnings: list[str]
+) -> tuple[list[Row | None], list[SampleSheet]]:
+    """Each file's row, and the sheets that had any. Sheets that share a file must agree on it."""
+    rows: list[Row | None] = [None] * len(samples)
+    paths = [sample.within for sample in samples]
+    at_of: dict[str, list[int]] = {}
+    for at, path in enumerate(paths):
+        for key in (path.parent.name, unpacked(path.name)):
+            at_of.setdefault(key, []).append(at)
+    used = []
+    for sheet in sheets:
+        unmatched = []
+        for row in sheet.rows:
+            # Folders may have been flattened, and files renamed, but seldom both.
+            matches = at_of.get(row[FILE_ID] or "/") or at_of.get(unpacked(row[FILE_NAME]), [])
+            matches = [at for at in matches if not _is_in_another(paths[at], row)]
+            if len(matches) == 1:
+                rows[matches[0]] = _merged(rows[matches[0]], row, sheet, samples[matches[0]])
+            else:
+                unmatched.append(row)
+        if len(unmatched) < len(sheet.rows):
+            used.append(sheet)
+            warnings += _absent_files(place, sheet, unmatched, shared_ending(paths))
+        if not sheet.files and None not in rows:
+            break  # the sheet that was given is enough
+    return rows, used
+
+
+def _is_in_another(path: PurePath, row: Row) -> bool:
+    return bool(_UUID.fullmatch(path.parent.name)) and path.parent.name != row[FILE_ID]
+
+
+def _merged(earlier: Row | None, row: Row, sheet: SampleSheet, sample: SampleFile) -> Row:
+    for name, value in (earlier or {}).items():
+        if row.get(name, value) != value:
+            raise XiscanError(
+                f"{sample.name} has the {name} {quoted(row[name])} in {sheet.name}, but "
+                f"{quoted(value)} in another row or sample sheet. Remove the one that is wrong."
+            )
+    return {**(earlier or {}), **row}
+
+
+def _absent_files(place: str, sheet: SampleSheet, rows: list[Row], ending: str) -> list[str]:
+    """A cart may hold other kinds of data too, and those are not missed."""
+    absent = [row for row in rows if unpacked(row[FILE_NAME]).endswith(ending)]
+    if not absent:
+        return []
+    listed = some((f"{row[SAMPLE_ID]}: {row[FILE_ID]}" for row in absent), 8)
+    return [
+        f"{place} lacks {counted(len(absent), 'file')} that {sheet.name} lists ({listed}), so "
+        "their samples are left out. Download them again."
+    ]
 
 
 @dataclass
@@ -35,11 +252,11 @@ class FolderSamples:
 def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) -> FolderSamples:
     place, given = request.source.name, request.options.sample_column
     labelled = request.labels.likely_ids if request.labels is not None else set()
-    from_portal = sample_sheet.is_from_the_portal(files)
+    from_portal = is_from_the_portal(files)
     columns = path_columns([file.within for file in files])
     warnings: list[str] = []
-    sheets = sample_sheet.find_sheets(request, found, look_beside=from_portal)
-    rows, used = sample_sheet.rows_of_files(place, sheets, files, warnings)
+    sheets = find_sheets(request, found, look_beside=from_portal)
+    rows, used = rows_of_files(place, sheets, files, warnings)
     if used:
         samples = _named_by_sheet(request, files, rows, " and ".join(s.name for s in used))
         samples.sheets = [path for sheet in used for path in sheet.files]
@@ -49,7 +266,7 @@ def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) ->
         columns = {"folder": columns["folder"], **columns}
     samples = FolderSamples(files, choose_names(place, columns, given, labelled), columns)
     is_lost = labelled.isdisjoint(samples.ids) if labelled else set(request.wanted) - set(columns)
-    if from_portal and is_lost and given is None and sample_sheet.are_file_ids(samples.ids):
+    if from_portal and is_lost and given is None and are_file_ids(samples.ids):
         raise XiscanError(
             f"{place} has the GDC's files, whose names ({some(samples.ids, 2)}) do not say whose "
             "they are. Download the cart's Sample Sheet too, and put it in or beside the folder."

@@ -1,9 +1,15 @@
-"""Matrices that are arrays, dense or compressed, in memory or sliced from a file."""
+"""Matrices that are arrays: dense or compressed; in memory, sliced from a file, or lazy.
+
+The libraries of lazy arrays, such as Dask, are never imported.
+"""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,9 +19,13 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, numbered
 from xiscan.io.limits import check_shape
 from xiscan.io.matrices.base import OnProgress
-from xiscan.io.matrices.pieces import Piece, is_in_order, without_repeats
-from xiscan.io.matrices.sparse_transpose import transposed
-from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.matrices.staging import (
+    Piece,
+    StagedMatrix,
+    is_in_order,
+    sparse_piece,
+    without_repeats,
+)
 from xiscan.io.tables.base import common_type
 from xiscan.io.workspace import Workspace
 
@@ -180,3 +190,143 @@ def array_matrix(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
         except (TypeError, ValueError) as error:
             raise XiscanError(f"{name} must hold only numbers: {error}.") from error
     return DenseMatrix(name, values, workspace)
+
+
+_VALUES_PER_THREAD = 1_000_000
+
+
+def transposed(block: SparseBlock, threads: int = 1) -> SparseBlock:
+    """Swap the roles of genes and samples, into new arrays with rising int32 indices."""
+    threads = min(threads, len(block.values) // max(_VALUES_PER_THREAD, 4 * block.n_samples))
+    if threads and block.values.itemsize in (4, 8) and len(block.values) < 2**32:
+        return transposed_in_threads(block, threads)
+    from scipy.sparse import csr_array
+
+    offsets = block.offsets.astype(np.int32) if block.offsets[-1] < 2**31 else block.offsets
+    shape = (len(block), block.n_samples)
+    by_gene = csr_array((block.values, block.samples, offsets), shape=shape).tocsc()
+    indices = by_gene.indices.astype(np.int32, copy=False)
+    return SparseBlock(by_gene.indptr, indices, by_gene.data, len(block))
+
+
+def transposed_in_threads(block: SparseBlock, threads: int) -> SparseBlock:
+    """Each thread takes some rows, and fills its own stretch of every gene."""
+    from xiscan.kernels.sorting.transpose import count_by_gene, deal_to_genes
+
+    offsets, genes, bits = block.offsets, _as_bits(block.samples), _as_bits(block.values)
+    rows = np.searchsorted(offsets, np.linspace(0, offsets[-1], threads + 1))
+    counts = np.zeros((threads, block.n_samples), np.uint32)
+    is_packed = bits.itemsize == 4 and sys.byteorder == "little"
+    out = np.empty(len(bits), np.int64 if is_packed else np.int32)
+    out_values = None if is_packed else np.empty(len(bits), bits.dtype)
+
+    def count(part: int) -> None:
+        count_by_gene(genes[offsets[rows[part]] : offsets[rows[part + 1]]], counts[part])
+
+    def deal(part: int) -> None:
+        own = offsets[rows[part] : rows[part + 1] + 1]
+        deal_to_genes(own, genes, bits, rows[part], next_free[part], out, out_values)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(count, range(threads)))
+        starts = np.append(0, counts.sum(axis=0, dtype=np.int64).cumsum())
+        next_free = (starts[:-1] + counts.cumsum(axis=0, dtype=np.int64) - counts).astype(np.uint32)
+        list(pool.map(deal, range(threads)))
+    samples, values = (
+        out.view(np.int32).reshape(-1, 2).T if out_values is None else (out, out_values)
+    )
+    return SparseBlock(starts, samples, values.view(block.values.dtype), len(block))
+
+
+def _as_bits(array: np.ndarray) -> np.ndarray:
+    """Unsigned and read-only, so that one compiled kernel serves every type of that width."""
+    bits = np.ascontiguousarray(array).view(f"u{array.itemsize}")
+    bits.flags.writeable = False
+    return bits
+
+
+_BYTES_PER_ENTRY = 16  # its gene, its sample and its value
+
+
+def matrix_of_values(name: str, values: Any, workspace: Workspace) -> ArrayMatrix:
+    """From samples × genes in any kind of array, lazy or not."""
+    if hasattr(values, "__dask_graph__") and hasattr(values, "blocks"):
+        return DaskMatrix(name, values, workspace)
+    if hasattr(values, "to_memory") and hasattr(values, "group"):  # anndata's sparse_dataset
+        group = values.group
+        arrays = (group["data"], group["indices"], group["indptr"][...])
+        return CompressedMatrix(name, arrays, values.shape, values.format == "csc", workspace)
+    return array_matrix(name, values, workspace)
+
+
+class DaskMatrix(ArrayMatrix):
+    """Dense or sparse. Its chunks are computed one at a time, so one must fit in memory."""
+
+    def __init__(self, name: str, values: Any, workspace: Workspace) -> None:
+        if np.isnan(values.shape).any():
+            raise XiscanError(
+                f"{name} is a Dask array of unknown shape. Call compute_chunk_sizes() on it."
+            )
+        super().__init__(name, values.shape, values.dtype, workspace)
+        self._values = values
+        self._sample_edges, self._gene_edges = (
+            np.cumsum([0, *sizes]).tolist() for sizes in values.chunks
+        )
+        self.in_memory = True
+        # What a Dask array says of its chunks' type is often a guess, so look at one.
+        first = self._chunk(0, 0)
+        self.sparse = hasattr(first, "tocsr")
+        self._density = first.nnz / max(np.prod(first.shape), 1) if self.sparse else 1
+
+    @property
+    def stored_per_gene(self) -> float:
+        """An estimate, which only sets the size of the first blocks."""
+        return max(self.n_samples * float(self._density), 1)
+
+    def read(self, start: int, stop: int) -> Block:
+        block = super().read(start, stop)
+        return without_repeats(block) if isinstance(block, SparseBlock) else block
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        return (self._sparse_pieces if self.sparse else self._dense_pieces)(start, stop)
+
+    def _chunk(self, row: int, column: int) -> Any:
+        chunk = self._values.blocks[row, column].compute()
+        if not np.can_cast(chunk.dtype, self.dtype):
+            raise XiscanError(
+                f"{self.name} is a Dask array that declares {self._values.dtype}, but its chunks "
+                f"hold {chunk.dtype}. Give the right dtype where it is made."
+            )
+        return chunk
+
+    def _chunks(self, start: int, stop: int) -> Iterator[tuple[int, int, Any, float]]:
+        """Those with any of these genes, after their first gene and their first sample."""
+        for row, (sample, end) in enumerate(pairwise(self._sample_edges)):
+            for column, (gene, last) in enumerate(pairwise(self._gene_edges)):
+                if sample < end and max(gene, start) < min(last, stop):
+                    done = sample + (end - sample) * (min(last, stop) - start) / (stop - start)
+                    yield gene, sample, self._chunk(row, column), done / self.n_samples
+
+    def _dense_pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        for gene, sample, chunk, done in self._chunks(start, stop):
+            if np.ma.is_masked(chunk):
+                raise XiscanError(f"{self.name} has masked values. Fill them with NaN.")
+            chunk = chunk.toarray() if hasattr(chunk, "toarray") else chunk
+            values = np.asarray(chunk, self.dtype)[:, max(start - gene, 0) : stop - gene]
+            yield Piece(max(gene, start), sample, values.T, done)
+
+    def _sparse_pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        """Small chunks are gathered, since every piece has an offset for every gene."""
+        from scipy.sparse import coo_array
+
+        gathered: list[tuple[np.ndarray, ...]] = []
+        size = 0
+        for gene, sample, chunk, done in self._chunks(start, stop):
+            entries = coo_array(chunk.tocsr() if hasattr(chunk, "tocsr") else chunk)
+            values = entries.data.astype(self.dtype, copy=False)
+            gathered.append((entries.col + gene, entries.row + sample, values))
+            size += entries.nnz * _BYTES_PER_ENTRY
+            if size >= self.workspace.piece_bytes // 2 or done == 1:
+                genes, samples, values = map(np.concatenate, zip(*gathered, strict=True))
+                gathered, size = [], 0
+                yield sparse_piece(genes, samples, values, range(start, stop), self.n_samples, done)

@@ -8,12 +8,16 @@ from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import as_texts
 from xiscan.io.matrices.arrays import ArrayMatrix
-from xiscan.io.request import ReadRequest
-from xiscan.io.singlecell.annotations import Annotations, ObsTable, check_orientation
-from xiscan.io.singlecell.features import Features, with_features
+from xiscan.io.singlecell.anndata import holds_anndata, open_stored_anndata
+from xiscan.io.singlecell.annotations import (
+    Annotations,
+    Features,
+    ObsTable,
+    check_orientation,
+    with_features,
+)
 from xiscan.io.singlecell.stored import Store, compressed_matrix, is_array
-from xiscan.io.singlecell.stored_anndata import holds_anndata, open_stored_anndata
-from xiscan.io.unsupported import refusal_of
+from xiscan.io.sources import ReadRequest, refusal_of
 from xiscan.phrases import some
 
 _UNSUPPORTED = {"row_attrs": "loom", "0/DATA/0/matrix": "gctx", "active.ident": "h5seurat"}

@@ -1,25 +1,30 @@
-"""A delimited text file as a table: one quick pass for ids and labels, another for the numbers."""
+"""A delimited text file as a table: one quick pass for ids and labels, another for the numbers.
+
+`TextRows` streams the rows below a header, for wide tables, long tables and samples' files alike.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from io import StringIO
 from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
-from xiscan.io.factor import Factor, factor_of_texts
-from xiscan.io.matrices.pieces import Retype
+from xiscan.io.factor import MISSING_WORDS, Factor, factor_of_texts
+from xiscan.io.limits import MAX_LINE_CHARACTERS
+from xiscan.io.matrices.staging import Retype
 from xiscan.io.options import InputOptions
-from xiscan.io.sources import Source
+from xiscan.io.sources import ReadRequest, Source
 from xiscan.io.tables.base import StrayWord, Table, TableTile, too_large_for_floats
 from xiscan.io.tables.stray_words import not_numbers
-from xiscan.io.text.dialect import SPACE
-from xiscan.io.text.header import filled_width
-from xiscan.io.text.lines import Line, TextFile
+from xiscan.io.text.header import filled_width, read_header
+from xiscan.io.text.lines import SPACE, Dialect, Line, TextFile
 from xiscan.io.text.numbers import (
     NumberStyle,
     find_style,
@@ -28,13 +33,199 @@ from xiscan.io.text.numbers import (
     number_finder,
     whole_number,
 )
-from xiscan.io.text.rich_headers import read_header
 from xiscan.io.vocabulary import names_ids, plain
 from xiscan.io.workspace import Workspace
 from xiscan.phrases import counted, quoted, some
 
+if TYPE_CHECKING:  # a small table of labels is read without Arrow, which is slow to import
+    import pyarrow as pa
+
+_BYTES_PER_CELL = 100  # as a Python string in a list
+_CHARACTERS_PER_CELL = 8
 _HEAD_CELLS = 30_000
 _CELLS_AT_ONCE = 200_000
+
+
+def open_delimited(request: ReadRequest) -> TextTable:
+    return TextTable(request.source, request.options, request.wanted, request.as_labels)
+
+
+class TextBatch(NamedTuple):
+    texts: list[pa.Array]  # strings, not yet trimmed
+    numbers: np.ndarray  # empty if no column of numbers was asked for
+
+
+class Numbers(NamedTuple):
+    column: int
+    style: NumberStyle
+
+
+def number_style(name: str, cells: Iterable[str], delimiter: str, decimal: str) -> NumberStyle:
+    """From --decimal, or else from the first cells of a column."""
+    if decimal != "auto":
+        return NumberStyle("." if decimal == "point" else ",", certain=True)
+    style = find_style(filter(is_number, dict.fromkeys(cells)), delimiter)
+    if isinstance(style, str):
+        raise XiscanError(
+            f"{name}: {style!r} may have a decimal mark or a thousands separator. Say which mark "
+            "is decimal with --decimal point or --decimal comma."
+        )
+    return style
+
+
+@dataclass(frozen=True)
+class TextRows:
+    """The rows below a header: which lines are rows, and what cells each must have."""
+
+    file: TextFile
+    dialect: Dialect
+    width: int
+    after: int  # the last line of the header
+    names: Sequence[str] = ()  # of the columns, for messages
+
+    def batches(
+        self, texts: Sequence[int], numbers: Numbers | None, size: int
+    ) -> Iterator[TextBatch]:
+        """Stream these columns, about `size` characters at a time. A row may be wholly empty.
+
+        Arrow parses lines that are plain. From the first stretch that is not, Python does.
+        """
+        from xiscan.io.tables.arrow_values import string_array
+
+        done = self.after
+        with self.file.open() as stream:
+            for _ in range(self.after):
+                stream.readline()
+            while text := stream.read(size):
+                text += stream.readline(MAX_LINE_CHARACTERS)
+                if (batch := self._parse_quickly(text, texts, numbers)) is None:
+                    break
+                yield batch
+                done += len(batch.texts[0])
+            else:
+                return
+        records = ((record[0], self.cells(record)) for record in self.records(done))
+        while rows := list(islice(records, max(size // (self.width * _BYTES_PER_CELL), 100))):
+            columns = [string_array([cells[c].strip() for _, cells in rows]) for c in texts]
+            values = [self._number(row, numbers) for row in rows] if numbers else []
+            yield TextBatch(columns, np.array(values, float))
+
+    def records(self, after: int | None = None) -> Iterator[Line]:
+        """Yield the rows below the header, or below the line `after`, without comments."""
+        lines = self.file.lines(self.after if after is None else after, keep_blank=True)
+        for record in self.dialect.records(lines):
+            if not (record[1][:40].lstrip(' "').startswith("#") and self._is_comment(record)):
+                yield record
+
+    def cells(self, record: Line) -> list[str]:
+        """Split a row into its cells, not yet trimmed, and refuse it if it does not fit."""
+        cells, width = self.dialect.split(record), self.width
+        if len(cells) < width:
+            raise XiscanError(
+                f"{self.place(record[0], len(cells))}: the line ends before this column, with "
+                f"{len(cells):,} of the table's {width:,} cells. Complete or remove the line; "
+                "if it is the last, the file is truncated."
+            )
+        if len(cells) > width and filled_width(cells) > width:
+            expected = "the header names" if self.names else "the first row has"
+            raise XiscanError(
+                f"{self.place(record[0], width)}: the line has {filled_width(cells):,} cells, but "
+                f"{expected} only {width:,}. Remove the extra cell, put quotes around text with a "
+                "delimiter in it, or complete the header."
+            )
+        if "\n" in record[1]:
+            self._check_not_merged(record, cells)
+        return cells
+
+    def place(self, line: int, column: int) -> str:
+        named = f" ({quoted(self.names[column])})" if column < len(self.names) else ""
+        return f"{self.file.name}, line {line:,}, column {column + 1:,}{named}"
+
+    def _is_comment(self, record: Line) -> bool:
+        """An id may start with '#' too, as '#N/A' does, but then values follow it."""
+        cells = self.dialect.split(record)
+        if self.dialect.delimiter == SPACE and cells[0] == "#":
+            return True
+        return filled_width(cells) == 1 or (len(cells) < self.width and " " in record[1])
+
+    def _check_not_merged(self, record: Line, cells: list[str]) -> None:
+        """Two stray quotation marks make one cell of all the rows between them."""
+        delimiter = self.dialect.delimiter
+        for column, cell in enumerate(cells):
+            is_prose = delimiter == "," and ", " in cell
+            if "\n" in cell and cell.count(delimiter) >= self.width - 1 and not is_prose:
+                raise XiscanError(
+                    f"{self.place(record[0], column)}: a quoted cell runs on over what look "
+                    "like further rows. Remove the stray quotation mark."
+                )
+
+    def _number(self, row: tuple[int, list[str]], numbers: Numbers) -> float:
+        cell = row[1][numbers.column].strip()
+        value = numbers.style.read(cell)
+        if value is not None and not abs(value) >= EXACT_IN_FLOAT:
+            return value
+        place = self.place(row[0], numbers.column)
+        if value is None:
+            remedy = "Correct it or leave the cell empty."
+            if is_number(cell):
+                other = "comma" if numbers.style.mark == "." else "point"
+                remedy = f"Correct it, or give --decimal {other}."
+            raise XiscanError(f"{place}: {quoted(cell)} is not a number. {remedy}")
+        if whole_number(cell) not in (None, value):
+            raise too_large_for_floats(place)
+        return value
+
+    def _parse_quickly(
+        self, text: str, texts: Sequence[int], numbers: Numbers | None
+    ) -> TextBatch | None:
+        """None unless each line gives one row, as `records` would read it."""
+        import pyarrow as pa
+        from pyarrow import csv
+
+        from xiscan.io.tables.arrow_values import column_values
+
+        if "\0" in text or "\ufeff" in text or "\x1a" in text:
+            return None
+        if "#" in text and (text[0] == "#" or "\n#" in text):
+            return None
+        if '"' in text and (text.count('"') % 2 or '\\"' in text or ' "' in self._unspaced(text)):
+            return None
+        types = {str(column): pa.string() for column in texts}
+        if numbers:
+            types[str(numbers.column)] = pa.float64()
+        try:
+            data = text.encode()
+            table = csv.read_csv(
+                pa.py_buffer(data),
+                csv.ReadOptions(
+                    column_names=list(map(str, range(self.width))),
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                ),
+                csv.ParseOptions(delimiter=self.dialect.delimiter, ignore_empty_lines=False),
+                csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[*MISSING_WORDS, "None"],
+                    decimal_point=numbers.style.mark if numbers else ".",
+                ),
+            )
+        except (pa.ArrowInvalid, UnicodeError):
+            return None
+        if '"' in text and table.num_rows != text.count("\n") + (text[-1] != "\n"):
+            return None
+        values = column_values(table[str(numbers.column)], np.dtype(float)) if numbers else None
+        values = np.empty(0) if values is None else values
+        sizes = np.abs(values)
+        if ((sizes >= EXACT_IN_FLOAT) & (sizes <= 2.0**64)).any():
+            return None
+        chunks = (table[str(column)].chunks for column in texts)
+        return TextBatch([c[0] if len(c) == 1 else pa.concat_arrays(c) for c in chunks], values)
+
+    def _unspaced(self, text: str) -> str:
+        """Where spaces part the cells, one before a quotation mark is no padding."""
+        return "" if self.dialect.delimiter == " " else text
 
 
 class TextTable(Table):
@@ -46,6 +237,9 @@ class TextTable(Table):
         super().__init__(source.name)
         self._file = TextFile(source, options.encoding, self.warnings)
         self._header = header = read_header(self._file, wanted, options, as_labels)
+        self._rows = TextRows(
+            self._file, header.dialect, len(header.columns), header.last_line, header.columns
+        )
         self._decimal = options.decimal
         self.columns, self.column_facts = header.columns, header.column_facts
         self.genes_in, self.index_column = header.genes_in, header.index_column
@@ -62,7 +256,7 @@ class TextTable(Table):
         head = list(islice(self._records(), n_head))
         if not head and not (as_labels and self.column_facts):
             raise self._no_rows()
-        self._head = [list(map(str.strip, self._cells(record))) for record in head]
+        self._head = [list(map(str.strip, self._rows.cells(record))) for record in head]
         self._find_words()
         unnamed = (column for column, name in enumerate(self.columns) if not name)
         self.set_aside |= {column for column in unnamed if not any(self.head(column))}
@@ -122,10 +316,18 @@ class TextTable(Table):
         return factor_of_texts(self.texts(column))
 
     def place(self, row: int, column: int) -> str:
-        return self._place(next(islice(self._records(), row, None))[0], column)
+        return self._rows.place(next(islice(self._records(), row, None))[0], column)
 
-    def _place(self, line: int, column: int) -> str:
-        return f"{self.name}, line {line:,}, column {column + 1:,} ({quoted(self.columns[column])})"
+    def row_batches(
+        self, columns: Sequence[int], value: int | None, height: int
+    ) -> Iterator[TextBatch]:
+        """Stream these columns, and the numbers in column `value`, in about `height` rows."""
+        numbers = None
+        if value is not None:
+            cells, delimiter = self.head(value), self._header.dialect.delimiter
+            numbers = Numbers(value, number_style(self.name, cells, delimiter, self._decimal))
+        size = height * len(self.columns) * _CHARACTERS_PER_CELL // 4
+        return self._rows.batches(columns, numbers, size)
 
     def _no_rows(self) -> XiscanError:
         remedy = "Check the step that wrote it."
@@ -137,17 +339,13 @@ class TextTable(Table):
         """The rows of the table. The names of rows of text that are left out go to the list."""
         header = self._header
         count = 0
-        records = header.dialect.records(self._file.lines(header.last_line, keep_blank=True))
-        for record in records:
-            start = record[1][:40].lstrip(' "')
-            if header.end_marker and start.startswith(header.end_marker):
+        for record in self._rows.records():
+            if header.end_marker and record[1][:40].lstrip(' "').startswith(header.end_marker):
                 return
-            if start.startswith("#") and self._is_comment(record):
-                continue
             count += 1
             if not self._has_number(record[1]):
                 self._saw_no_number = True
-                if self._number_columns and self._is_text_row(cells := self._cells(record)):
+                if self._number_columns and self._is_text_row(cells := self._rows.cells(record)):
                     if text_rows is not None and any(cells[1:]):
                         text_rows.append(_row_name(cells))
                     continue
@@ -162,29 +360,6 @@ class TextTable(Table):
                 "It is truncated, or the dimensions on its second line need correcting."
             )
 
-    def _is_comment(self, record: Line) -> bool:
-        """An id may start with '#' too, as '#N/A' does, but then values follow it."""
-        cells = self._header.dialect.split(record)
-        if self._header.dialect.delimiter == SPACE and cells[0] == "#":
-            return True
-        return filled_width(cells) == 1 or (len(cells) < len(self.columns) and " " in record[1])
-
-    def _cells(self, record: Line) -> list[str]:
-        cells, width = self._header.dialect.split(record), len(self.columns)
-        if len(cells) < width:
-            raise XiscanError(
-                f"{self._place(record[0], len(cells))}: the line ends before this column, with "
-                f"{len(cells):,} of the header's {width:,} cells. Complete or remove the line; "
-                "if it is the last, the file is truncated."
-            )
-        if len(cells) > width and filled_width(cells) > width:
-            raise XiscanError(
-                f"{self.name}, line {record[0]:,}, column {width + 1:,}: the line has "
-                f"{filled_width(cells):,} cells, but the header names only {width:,}. Remove the "
-                "extra cell, put quotes around text with a delimiter in it, or complete the header."
-            )
-        return cells
-
     def _split_after(self, record: Line, count: int) -> list[str] | None:
         """So many cells and the rest of the line uncut, if the line is plain and complete."""
         delimiter, text = self._header.dialect.delimiter, record[1]
@@ -197,10 +372,8 @@ class TextTable(Table):
         needed, count = max(texts, default=0) + 1, 0
         text_rows: list[str] = []
         for record in self._records(text_rows):
-            cells = self._split_after(record, needed) or self._cells(record)
+            cells = self._split_after(record, needed) or self._rows.cells(record)
             count += 1
-            if "\n" in record[1]:
-                self._check_not_merged(record, cells)
             for column, values in texts.items():
                 values.append(cells[column].strip())
         self._texts.update(texts)
@@ -210,17 +383,6 @@ class TextTable(Table):
                 f"{some(text_rows, 8)}."
             )
         self._n_rows = count
-
-    def _check_not_merged(self, record: Line, cells: list[str]) -> None:
-        """Two stray quotation marks make one cell of all the rows between them."""
-        delimiter = self._header.dialect.delimiter
-        for column, cell in enumerate(cells):
-            is_prose = delimiter == "," and ", " in cell
-            if "\n" in cell and cell.count(delimiter) >= len(self.columns) - 1 and not is_prose:
-                raise XiscanError(
-                    f"{self._place(record[0], column)}: a quoted cell runs on over what look "
-                    "like further rows. Remove the stray quotation mark."
-                )
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
         """Also settles the decimal mark, now that it is known which columns are numbers."""
@@ -268,7 +430,7 @@ class TextTable(Table):
         to_the_end = isinstance(columns, range) and columns.stop == len(self.columns)
         if to_the_end and (parts := self._split_after(record, columns[0])):
             return parts[-1].replace(self._header.dialect.delimiter, "\n")
-        cells = self._cells(record)
+        cells = self._rows.cells(record)
         if "\n" in record[1]:
             cells = [cell.replace("\n", " ") for cell in cells]
         if isinstance(columns, range):
@@ -305,8 +467,8 @@ class TextTable(Table):
             elif is_number(cell):
                 mark, other = ("point", "comma") if self._style.mark == "." else ("comma", "point")
                 raise XiscanError(
-                    f"{self._place(line, column)}: {quoted(cell)} is not a number. The file was "
-                    f"read with a decimal {mark}: correct the cell, or give --decimal {other}."
+                    f"{self._rows.place(line, column)}: {quoted(cell)} is not a number. The file "
+                    f"was read with a decimal {mark}: correct the cell, or give --decimal {other}."
                 )
             else:
                 row = next(i for i, record in enumerate(self._records()) if record[0] == line)
