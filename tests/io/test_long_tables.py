@@ -13,7 +13,7 @@ import pytest
 from tests.io.every_way import assert_reads_in_every_way
 from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, values_of, write
 from xiscan.io.formats import open_matrix
-from xiscan.io.long import roles
+from xiscan.io.tables import long as roles
 from xiscan.io.workspace import Workspace
 
 

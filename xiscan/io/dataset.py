@@ -10,19 +10,27 @@ from pathlib import Path
 from typing import Any
 
 from xiscan.design import Design
-from xiscan.errors import OptionError
+from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import Factor
-from xiscan.io.formats import check_genes, open_unchecked
+from xiscan.io.formats import check_genes, open_table, open_unchecked
 from xiscan.io.genes import counter_warnings
-from xiscan.io.labels.given import LabelTable, check_column, labels_in_memory
-from xiscan.io.labels.id_columns import Claim
-from xiscan.io.labels.sample_columns import SampleColumns
-from xiscan.io.labels.selection import Selection
+from xiscan.io.labels.classes import Selection
+from xiscan.io.labels.given import (
+    Hints,
+    LabelTable,
+    check_column,
+    labels_in_memory,
+    labels_of_column_facts,
+    labels_of_table,
+)
+from xiscan.io.labels.joining import SampleColumns
+from xiscan.io.labels.matching import Claim
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions, as_names
-from xiscan.io.tables.orientation import Hints
+from xiscan.io.sources import find_source
+from xiscan.io.text.cls import read_cls
 from xiscan.io.vocabulary import ID_COLUMNS, plain
-from xiscan.io.workspace import Workspace
+from xiscan.io.workspace import TemporaryFolder, Workspace
 from xiscan.phrases import some, unknown_name
 
 NO_ROW = "not in the labels"
@@ -134,9 +142,7 @@ def _open_labels(
     if labels is None:
         return None, []
     if isinstance(labels, str | os.PathLike):
-        from xiscan.io.labels.files import open_label_file
-
-        return open_label_file(labels, names, helpers, options, workspace)
+        return _open_label_file(labels, names, helpers, options, workspace)
     is_table = hasattr(labels, "columns")
     return labels_in_memory(labels, names + helpers if is_table else names, options), []
 
@@ -201,3 +207,30 @@ def _check_sample_column(matrix: Matrix, table: LabelTable | None, options: Inpu
     known = [*(table.names if table is not None else ()), *matrix.id_column_names]
     if options.sample_column and options.sample_column not in known:
         raise unknown_name((table or matrix).name, "column", options.sample_column, known)
+
+
+def _open_label_file(
+    given: str | os.PathLike,
+    names: Sequence[str],
+    helpers: Sequence[str],
+    options: InputOptions,
+    workspace: Workspace,
+) -> tuple[LabelTable, list[Path]]:
+    """`names` are the labels, and `helpers` the other columns that the options mention."""
+    temporary = TemporaryFolder()  # removed along with the labels
+    source = find_source(given, temporary)
+    files = list(source.files)
+    labels = read_cls(source, options, names) if source.kind == "text" else None
+    if labels is None:
+        table = open_table(source, options, workspace, temporary, names, as_labels=True)
+        files = table.files or files
+        if table.column_facts:
+            labels = labels_of_column_facts(table)
+        else:
+            labels = labels_of_table(table, [*names, *helpers], options)
+    if not len(labels):
+        raise XiscanError(
+            f"{source.name} has a header but no samples. Check the step that made it."
+        )
+    labels.temporary = temporary
+    return labels, files

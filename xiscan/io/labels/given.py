@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING_WORDS, Factor, as_text, factor_of, trim_all
-from xiscan.io.labels import gdc
-from xiscan.io.labels.id_columns import Claim, IdColumn
+from xiscan.io.choice import Candidate, Question, choose
+from xiscan.io.factor import MISSING_WORDS, Factor, as_text, factor_of, factor_of_texts, trim_all
+from xiscan.io.labels.matching import Claim, IdColumn
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.text.numbers import plain_number
 from xiscan.io.vocabulary import names_ids
-from xiscan.phrases import unknown_name
+from xiscan.phrases import quoted, unknown_name
 
 DEFAULT_LABEL = "label"
 _MANY_ROWS = 50_000
+_ENTITIES = frozenset(
+    {"project", "cases", "demographic", "diagnoses", "treatments", "exposures", "follow_ups"}
+    | {"family_histories", "pathology_details", "samples"}
+)
+_CASE_COLUMNS = frozenset({"case_submitter_id", "cases.submitter_id", "case_id", "cases.case_id"})
+_RENAMED = {
+    "cases.submitter_id": "case_submitter_id",
+    "samples.submitter_id": "sample_submitter_id",
+}
 
 
 class LabelTable:
@@ -97,7 +107,7 @@ def check_column(place: str, name: str, names: Sequence[str]) -> None:
 
 def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) -> LabelTable:
     asked = [*wanted, *filter(None, [options.sample_column])]
-    columns = gdc.with_names_asked_for(table.name, table.columns, asked, table.notes)
+    columns = with_names_asked_for(table.name, table.columns, asked, table.notes)
     usable = [c for c in range(len(columns)) if columns[c] or c not in table.set_aside]
     usable = [c for c in usable if c not in table.opaque or c == table.index_column]
     counters = [c for c in usable if table.is_row_counter(c)]
@@ -187,3 +197,61 @@ def _one_column(given: Any, name: str | None) -> LabelTable:
     labels.by_position_if_needed = is_series
     labels.default_index = is_series and given.index.equals(pandas.RangeIndex(len(given)))
     return labels
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the request says about the matrix."""
+
+    columns: tuple[str, ...] = ()  # labels and the like that must come from the matrix file
+    labels: LabelTable | None = None
+
+
+def labels_of_column_facts(table: Table) -> LabelTable:
+    """Read the rows about samples in a GEO or GCT file as labels.
+
+    A GEO series matrix often has only the labels; its counts come as another file, by title.
+    """
+    aside = table.set_aside | {table.index_column}
+    samples = [column for column in range(len(table.columns)) if column not in aside]
+    facts = {name: [cells[c] for c in samples] for name, cells in table.column_facts.items()}
+
+    def read(name: str) -> Factor:
+        return factor_of_texts(facts[name])
+
+    def more_ids() -> list[IdColumn]:
+        return [IdColumn(n, cells) for n, cells in facts.items() if len(set(cells)) == len(cells)]
+
+    ids = [IdColumn(None, [table.columns[column] for column in samples])]
+    labels = LabelTable(table.name, list(facts), read, len(samples), ids, more_ids)
+    labels.notes, labels.warnings = table.notes, table.warnings
+    return labels
+
+
+def older_name(name: str) -> str:
+    entity, dot, field = name.partition(".")
+    return _RENAMED.get(name, field if dot and entity in _ENTITIES else name)
+
+
+def marks_primary_diagnosis(name: str) -> bool:
+    return older_name(name) == "diagnosis_is_primary_disease"
+
+
+def with_names_asked_for(
+    place: str, columns: Sequence[str], asked: Sequence[str], notes: list[str]
+) -> list[str]:
+    """The columns of a table. In one from the portal, an older name finds a newer, and back."""
+    names = list(columns)
+    if _CASE_COLUMNS.isdisjoint(names):
+        return names
+    for name in asked:
+        alike = [
+            Candidate(column, at)
+            for at, column in enumerate(names)
+            if column not in asked and (older_name(column) == name or column == older_name(name))
+        ]
+        if alike and name not in names:
+            found = choose(Question(place, quoted(name), "--label"), alike)
+            notes.append(f"{place}: {quoted(name)} is its column {quoted(found.name)}.")
+            names[found.value] = name
+    return names

@@ -1,22 +1,30 @@
-"""Match one column of the matrix's sample ids with one column of a label table."""
+"""Columns of sample ids, and how the ids of one are matched with those of another."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING
+from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels import tcga
-from xiscan.io.labels.given import LabelTable
-from xiscan.io.labels.id_columns import Claim, IdColumn
-from xiscan.io.vocabulary import plain
+from xiscan.io.text.numbers import is_word
+from xiscan.io.vocabulary import (
+    SAMPLE_ID_COLUMNS,
+    are_row_numbers,
+    are_whole_numbers,
+    count_up,
+    largest_number,
+    names_ids,
+    plain,
+)
 from xiscan.phrases import counted, quoted, some
 
 _ALIGNMENT = re.compile(r"\.(bam|sam|cram|cel)(\.gz)?$", re.IGNORECASE)
@@ -25,6 +33,74 @@ _PIPELINE_STEP = re.compile(
     r"[._-]?(Aligned|sortedByCoord|toTranscriptome)$"
     r"|[._-](out|sort|sorted|markdup|dedup|rmdup|mkdup|aligned|filtered|trimmed|unique)$"
 )
+
+
+class Claim(IntEnum):
+    """How strongly a column's name and look say that it holds the sample ids."""
+
+    ROW_NUMBERS = 0  # a counter or a leftover index
+    NONE = 1
+    ID = 2  # named like 'id', 'patient' or 'mouse'
+    SAMPLE = 3  # named like 'sample', or the file's own row names or header
+
+
+@dataclass(eq=False)
+class IdColumn:
+    """A column, an index or a header that may name the samples."""
+
+    name: str | None  # None: a header, or the ids of a format that has only one place for them
+    cells: Sequence[str]
+    is_index: bool = False
+    given: bool = False  # by --sample-column
+    spellings: dict[str, set[str]] = field(default_factory=dict, repr=False)  # kept by matching
+
+    @cached_property
+    def distinct(self) -> set[str]:
+        distinct = set(self.cells)
+        distinct.discard("")
+        return distinct
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        return are_whole_numbers(self.cells)
+
+    @cached_property
+    def claim(self) -> Claim:
+        if self.name is None or self.given:
+            return Claim.SAMPLE
+        if are_row_numbers(self.name, self.cells):
+            return Claim.ROW_NUMBERS
+        name = plain(self.name)
+        if self.is_numeric and not name.startswith("sample"):  # 'run' may be the order of runs
+            return Claim.ID if self.is_index or names_ids(self.name) else Claim.NONE
+        if self.is_index or not self.name or name in SAMPLE_ID_COLUMNS:
+            return Claim.SAMPLE
+        return Claim.ID if names_ids(self.name) else Claim.NONE
+
+    @property
+    def mostly_distinct(self) -> bool:
+        return 2 * len(self.distinct) > len(self.cells)
+
+    @property
+    def could_name_rows(self) -> bool:
+        """Whether it looks like ids, whether or not it matches anything."""
+        if self.claim == Claim.NONE:
+            return len(self.distinct) == len(self.cells) and all(map(is_word, self.cells[:100]))
+        return self.claim == Claim.SAMPLE or (self.claim == Claim.ID and self.mostly_distinct)
+
+    @property
+    def could_be_positions(self) -> bool:
+        """Whether these are numbers so small that they match another table's by chance."""
+        if self.claim != Claim.ROW_NUMBERS:
+            return self.claim != Claim.SAMPLE and count_up(self.cells)
+        return largest_number(self.cells) < 10 * len(self.cells) + 100
+
+    def described(self, place: str) -> str:
+        if self.name is None:
+            return f"the sample names of {place}"
+        if self.name:
+            return f"column {quoted(self.name)} of {place}"
+        return f"the row {'numbers' if self.could_be_positions else 'names'} of {place}"
 
 
 def r_name(name: str) -> str:
@@ -54,11 +130,18 @@ _REPAIRS: dict[str, Callable[[str], list[str]]] = {
 
 @dataclass(eq=False)
 class Join:
+    """The rows of the labels that one pair of id columns gives to the matrix's samples."""
+
     ours: IdColumn  # of the matrix
     theirs: IdColumn  # of the labels
     rows: np.ndarray  # for each sample of the matrix, its first row in the labels or MISSING
     notes: list[str] = field(default_factory=list)
     firsts: np.ndarray | None = None  # if ids repeat: for each row, the first with its id
+
+    def of_samples(self, chosen: Sequence[int]) -> Join:
+        """Return the join of some of the matrix's samples, given by position."""
+        ours = IdColumn(self.ours.name, [self.ours.cells[at] for at in chosen])
+        return replace(self, ours=ours, rows=self.rows[list(chosen)])
 
     @cached_property
     def count(self) -> int:
@@ -70,13 +153,26 @@ class Join:
 
 
 def count_matches(ours: IdColumn, theirs: IdColumn, loosely: bool) -> int:
+    """Count the ids in common: as written, or after every repair and by TCGA patient."""
     if not loosely:
         return len(ours.distinct & theirs.distinct)
     return join_columns(ours, theirs, "tcga-patient").count
 
 
+def most_matches(ours: IdColumn, theirs: Sequence[IdColumn], loosely: bool) -> int:
+    """Count the ids in `ours` that the best of the labels' columns matches."""
+
+    def sound(column: IdColumn) -> int:
+        count = count_matches(ours, column, loosely)
+        looks_like_ids = column.mostly_distinct or column.claim == Claim.SAMPLE
+        enough = min(len(ours.cells), len(column.cells)) / 2  # or batches 1 to 3 would pass for ids
+        return count if count > enough or looks_like_ids or not column.is_numeric else 0
+
+    return max(map(sound, theirs), default=0)
+
+
 def _spellings(column: IdColumn, match: str) -> set[str]:
-    """All that its ids may be called opposite. It spares a join of columns with nothing alike."""
+    """Return all that the ids may be called opposite, to spare joins of unlike columns."""
     if match not in column.spellings:
         keys = set(_keys(list(column.distinct), match))
         changed = (name for repair in _REPAIRS.values() for key in keys for name in repair(key))
@@ -89,6 +185,10 @@ def _keys(ids: Sequence[str], match: str) -> Sequence[str]:
 
 
 def join_columns(ours: IdColumn, theirs: IdColumn, match: str) -> Join:
+    """Find each of the matrix's ids among the labels', under a rule of --match.
+
+    Ids that are left over are tried again after each of `_REPAIRS`.
+    """
     n_samples, n_rows = len(ours.cells), len(theirs.cells)
     if match == "exact" and ours.cells == theirs.cells and len(theirs.distinct) == n_rows:
         return Join(ours, theirs, np.arange(n_rows))
@@ -138,28 +238,6 @@ def check_unique(ids: Sequence[str], place: str) -> None:
         )
 
 
-def no_ids_in_common(
-    matrix: str, sides: Mapping[str, Sequence[str]], labels: LabelTable
-) -> XiscanError:
-    columns = sorted(labels.ids, key=lambda column: -column.claim)
-    if columns[0].claim == Claim.ROW_NUMBERS:
-        columns = [*(c for c in labels.more_ids if c.could_name_rows), *columns]
-    theirs = list(dict.fromkeys(sample for column in columns for sample in column.cells))
-    ours = [sample for side in sides.values() for sample in side]
-    shown = "; in the matrix".join(f"{where}: {some(ids, 3)}" for where, ids in sides.items())
-    others = [sample for column in labels.more_ids for sample in column.distinct]
-    remedy = mismatch_remedy(ours, theirs + others) or (
-        "If the ids are in another column, name it with --sample-column; if the matrix is the "
-        "other way round, give --genes-in."
-    )
-    if labels.by_position_if_needed:
-        remedy += " To go by position instead of by index, pass labels.to_numpy()."
-    return XiscanError(
-        f"{matrix} and {labels.name} have no sample ids in common. In the matrix{shown}; "
-        f"in the labels: {some(theirs, 3)}. {remedy}"
-    )
-
-
 def mismatch_remedy(ours: Sequence[str], theirs: Sequence[str]) -> str:
     """What would make more of these ids match, as a sentence, or nothing."""
     changes: dict[str, Callable[[str], str]] = {
@@ -181,3 +259,18 @@ def mismatch_remedy(ours: Sequence[str], theirs: Sequence[str]) -> str:
         if set(map(change, ours)).intersection(map(change, theirs)) - {""}:
             return remedy
     return ""
+
+
+def merged_codes(
+    factor: Factor, join: Join, kept: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's value among its kept rows, and whether they disagree. A gap agrees with all."""
+    if join.firsts is None:
+        return factor.take(join.rows).codes, np.zeros(len(join.rows), bool)
+    rows = np.flatnonzero((factor.codes != MISSING) & (True if kept is None else kept))
+    # One more place at the end, for the samples without a row.
+    highest = np.full(len(factor) + 1, MISSING)
+    np.maximum.at(highest, join.firsts[rows], factor.codes[rows])
+    lowest = highest.copy()
+    np.minimum.at(lowest, join.firsts[rows], factor.codes[rows])
+    return highest[join.rows], (highest != lowest)[join.rows]

@@ -1,1 +1,1 @@
-"""Long tables, which have a row for each pair of a sample and a gene."""
+"""Moved."""

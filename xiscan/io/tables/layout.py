@@ -1,4 +1,4 @@
-"""Which way round a table is, and which of its columns hold ids, annotations and values."""
+"""Which columns of a wide table hold its ids, its annotations and its values."""
 
 from __future__ import annotations
 
@@ -7,26 +7,30 @@ from dataclasses import dataclass
 from itertools import compress
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING, trim_all
-from xiscan.io.labels.id_columns import IdColumn
-from xiscan.io.labels.pairing import MatrixIds, best_join
+from xiscan.io.choice import Candidate, Question, Standing, choose
+from xiscan.io.factor import MISSING
+from xiscan.io.ids import column_named, could_be_ids, find_samples, id_candidates
+from xiscan.io.labels.given import Hints
+from xiscan.io.labels.matching import Join
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table
-from xiscan.io.tables.orientation import Hints, find_orientation
-from xiscan.io.tables.row_names import gene_id_column, id_candidates, sample_id_column
-from xiscan.io.tables.stray_words import check_text_columns
+from xiscan.io.tables.base import Table, check_text_columns
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,
+    GENE_ID_COLUMNS,
+    ID_COLUMNS,
     ROW_ID_COLUMNS,
+    are_whole_numbers,
     clinical_names,
     count_up,
     is_placeholder,
+    largest_number,
     names_ids,
     plain,
 )
-from xiscan.phrases import as_option, counted, some, unknown_name
+from xiscan.phrases import as_option, counted, quoted, some, unknown_name
 
 _EDGE = 40  # numeric ids and annotations are looked for in this many columns at either end
+_BEYOND_ANY_ROW = 10**6  # so it is an Entrez or probe id, not a leftover index
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Layout:
     annotations: list[int]
     values: Sequence[int]
     samples: list[str] | None = None  # where the header has more in it than their names
+    join: Join | None = None  # of the samples to the labels, if that is how they were found
 
     def at_values(self, cells: list[str]) -> list[str]:
         """From a cell for each column, those of the columns of values."""
@@ -45,6 +50,7 @@ class Layout:
 
 
 def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
+    """Give each column its role, and report those that are left out or doubtful."""
     ignored = _ignored_columns(table, options)
     wanted = _positions(table, hints.columns)
 
@@ -54,12 +60,12 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
         return [c for c in found if c not in ignored and (c in asked or c not in wanted)]
 
     table.expect([*candidates(), *wanted])
-    genes_in, measure = find_orientation(table, options, hints, candidates())
+    found = find_samples(table, options, hints, candidates(), ignored)
+    genes_in, measure, join = found.genes_in, found.measure, found.join
     aside = table.set_aside | ignored | set(filter(table.is_row_counter, _edges(table)))
     if genes_in == "rows":
-        table.leave_out_text_rows()
-        names = measure.samples if measure else dict(enumerate(table.columns))
-        table.labelled = _labelled(table, options, hints, names)
+        names = measure.samples if measure else range(len(table.columns))
+        table.labelled = set(compress(found.header, join.rows != MISSING)) if join else set()
         ids = gene_id_column(table, options, [c for c in candidates() if c not in table.labelled])
         aside = (aside - table.labelled) | table.set_aside | ignored | _gene_annotations(table)
         if measure:
@@ -67,8 +73,7 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
         if table.labelled:  # no scan uses the others, so what they hold is no obstacle
             table.unlabelled = set(names) - table.labelled - aside
     else:
-        _check_wanted(table, hints)
-        ids = sample_id_column(table, options, hints.labels, candidates())
+        ids = found.column
         aside |= wanted | {c for c in candidates() if names_ids(table.columns[c])}
         aside |= _counters_before(table, ids)
         aside |= {c for c in table.not_numeric if _describes_samples(table.columns[c])}
@@ -84,7 +89,10 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
         )
     annotations = [c for c in excluded if c != ids and table.columns[c]]
     samples = [measure.samples[column] for column in values] if measure else None
-    layout = Layout(genes_in, ids, annotations, values, samples)
+    if join and genes_in == "rows":
+        place = {column: at for at, column in enumerate(found.header)}
+        join = join.of_samples([place[column] for column in values if column in place])
+    layout = Layout(genes_in, ids, annotations, values, samples, join)
     _report(table, layout, hints, table.set_aside | ignored | wanted)
     return layout
 
@@ -92,22 +100,6 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
 def _edges(table: Table) -> set[int]:
     count = len(table.columns)
     return {*range(min(_EDGE, count)), *range(max(count - _EDGE, 0), count)}
-
-
-def _labelled(table: Table, options: InputOptions, hints: Hints, names: dict[int, str]) -> set[int]:
-    """The columns that are samples of the labels."""
-    labels = hints.labels
-    if labels is None or not labels.has_ids:
-        return set()
-    if (facts := table.column_facts.get(options.sample_column or "")) is not None:
-        names = {column: facts[column] for column in names}
-    no_samples = table.set_aside | {table.index_column}
-    names = {c: name for c, name in names.items() if name and c not in no_samples}
-    header = IdColumn(None, trim_all(list(names.values())))
-    join = best_join(
-        MatrixIds(table.name, [header], in_memory=table.in_memory), labels, options.match
-    )
-    return set() if join is None else set(compress(names, join.rows != MISSING))
 
 
 def _counters_before(table: Table, ids: int | None) -> set[int]:
@@ -132,16 +124,8 @@ def _ignored_columns(table: Table, options: InputOptions) -> set[int]:
     return _positions(table, options.ignore_column)
 
 
-def _check_wanted(table: Table, hints: Hints) -> None:
-    """Before the other columns are judged: a mistyped label would be the real cause."""
-    for name in hints.columns if hints.labels is None else ():
-        if name not in table.columns:
-            error = unknown_name(table.name, "column", name, table.columns)
-            raise XiscanError(f"{error} If the labels are in another file, give --labels.")
-
-
 def _all_but(count: int, excluded: list[int]) -> Sequence[int]:
-    """A range where possible, since that can be read as a slice."""
+    """Return the other columns: as a range if possible, which can be read as a slice."""
     lead = next((i for i, column in enumerate(excluded) if column != i), len(excluded))
     stop = count - (len(excluded) - lead)
     if excluded[lead:] == list(range(stop, count)):
@@ -175,7 +159,7 @@ def _report(table: Table, layout: Layout, hints: Hints, expected: set[int]) -> N
 
 
 def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
-    """Nothing in a table marks a numeric column as clinical, so say what was assumed."""
+    """Warn of numeric columns that are scanned as genes, but may describe the samples."""
     if table.in_memory and not layout.annotations:
         return  # the caller chose these columns
     genes = layout.at_values(table.columns)
@@ -208,3 +192,73 @@ def _report_doubtful_genes(table: Table, layout: Layout, hints: Hints) -> None:
             f"{table.name}: every other numeric column is scanned as a gene ({some(genes)}). "
             "Leave out any clinical ones with --ignore-column NAME."
         )
+
+
+def gene_id_column(table: Table, options: InputOptions, candidates: Sequence[int]) -> int | None:
+    """Choose the column of gene ids among `candidates`, which include no sample."""
+    question = Question(table.name, "the gene ids", "--gene-column")
+    if options.gene_column is not None:
+        return column_named(table, question, options.gene_column)
+    possible = [c for c in candidates if c == table.index_column or _may_name_genes(table, c)]
+    if not possible:
+        if not table.in_memory:
+            table.warnings.append(
+                f"{table.name} has no column of gene ids, so genes are named by position, from 0. "
+                "If there is one, name it with --gene-column."
+            )
+        return None
+    first = [c for c in possible if table.is_row_counter(c) or c == table.index_column]
+    possible.sort(key=lambda column: column not in first)
+    standing = {column: _standing_for_genes(table, column) for column in possible}
+    serious = [column for column in possible if standing[column] > Standing.LAST_RESORT]
+    counters = [column for column in possible if _counts_genes(table, column)]
+    # Ids only name the rows, and by custom the main ones come first.
+    standing[(serious or counters or possible)[0]] = Standing.PREFERRED
+    among = [Candidate(table.columns[c], c, standing[c]) for c in possible]
+    chosen = choose(question, among, outcome=table.head)
+    if len({*serious, *counters, chosen.value}) > 1:
+        source = f"column {quoted(chosen.name)}" if chosen.name else "the row names"
+        table.notes.append(
+            f"{table.name}: the gene ids are from {source}. For others, give --gene-column."
+        )
+    column = chosen.value
+    if column not in table.not_numeric and not _is_named(table, column):
+        table.warnings.append(
+            f"{table.name}: the whole numbers in column {quoted(chosen.name)} were taken for "
+            "gene ids. If the ids are elsewhere, give --gene-column."
+        )
+    return column
+
+
+def _is_named(table: Table, column: int) -> bool:
+    named = plain(table.columns[column]) in ID_COLUMNS | GENE_ID_COLUMNS
+    return named or column == table.index_column
+
+
+def _may_name_genes(table: Table, column: int) -> bool:
+    return plain(table.columns[column]) in GENE_ID_COLUMNS or could_be_ids(table, column)
+
+
+def _counts_genes(table: Table, column: int) -> bool:
+    if column in table.opaque or plain(table.columns[column]) in GENE_ID_COLUMNS:
+        return False
+    cells = table.head(column)
+    if table.is_row_counter(column):
+        whole = cells if count_up(cells) else table.texts(column)
+        return largest_number(whole) < _BEYOND_ANY_ROW
+    return count_up(cells)
+
+
+def _standing_for_genes(table: Table, column: int) -> Standing:
+    name = plain(table.columns[column])
+    if _counts_genes(table, column):
+        return Standing.LAST_RESORT
+    if table.is_row_counter(column) or column == table.index_column:
+        return Standing.ORDINARY
+    if name in GENE_ID_COLUMNS:
+        return Standing.ORDINARY
+    cells = table.head(column)
+    is_annotation = name in GENE_ANNOTATIONS or 2 * len(set(cells)) <= len(cells)
+    if is_annotation or (column and are_whole_numbers(cells) and not _is_named(table, column)):
+        return Standing.LAST_RESORT
+    return Standing.ORDINARY

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choice_note, choose
 from xiscan.io.labels.given import LabelTable
-from xiscan.io.labels.id_columns import Claim, IdColumn
-from xiscan.io.labels.matching import count_matches
+from xiscan.io.labels.matching import Claim, IdColumn, count_matches
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.phrases import as_option, quoted, some, unknown_name

@@ -13,14 +13,14 @@ from pyarrow import compute
 from xiscan.io.factor import as_texts, trim_all
 from xiscan.io.options import InputOptions
 from xiscan.io.parquet.reader import ParquetTable
-from xiscan.io.tables.arrow import ArrowTable, FeatherTable
-from xiscan.io.tables.arrow_values import column_values, string_array, view
+from xiscan.io.tables.arrow import ArrowTable, FeatherTable, column_values, string_array, view
 from xiscan.io.tables.base import Table
 from xiscan.io.text.batches import Numbers, TextRows, number_style
 from xiscan.io.text.delimited import TextTable
 
 _CHARACTERS_PER_CELL = 8
 _FLOAT = np.dtype(float)
+_Piece = tuple[list[pa.Array], np.ndarray]
 
 
 class Coded(NamedTuple):
@@ -63,9 +63,6 @@ def batches(
             yield from _gathered(_arrow_pieces(table, columns, value, height), height)
     else:
         yield from _frame_batches(table, columns, value, height)
-
-
-_Piece = tuple[list[pa.Array], np.ndarray]
 
 
 def _text_pieces(
