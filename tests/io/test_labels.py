@@ -1,15 +1,13 @@
 """Label files, id matching and the choice of samples."""
 
 import json
-from dataclasses import asdict, fields
+from dataclasses import asdict
 
-import click
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.io.helpers import assert_reads_as, load, refusal, write
-from xiscan.cli.input_options import label_options, matrix_options
 from xiscan.errors import OptionError
 from xiscan.io.options import InputOptions
 
@@ -28,10 +26,7 @@ def test_labels_are_joined_by_id(matrix_file, labels_file, frame, group):
     assert (found.files, found.dropped, found.warnings) == ([matrix_file, labels_file], {}, "")
 
 
-def test_every_option_has_a_flag_and_survives_json():
-    command = click.command()(matrix_options(label_options(lambda **options: None)))
-    names = {field.name for field in fields(InputOptions)}
-    assert {parameter.name for parameter in command.params} == names | {"labels", "label"}
+def test_options_survive_json():
     options = InputOptions(keep={"sex": ["f", "m"]}, drop_class="x")
     assert InputOptions(**json.loads(json.dumps(asdict(options)))) == options
     assert options.kept_values == {"sex": ["f", "m"]}

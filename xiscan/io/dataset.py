@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from xiscan.design import Design
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import Factor
@@ -44,6 +46,7 @@ class Dataset:
     notes: list[str]
     warnings: list[str]
     files: list[Path]  # all that were read, the labels last; never standard input or a pipe
+    _selection: Selection = field(repr=False)
     # Those asked for with `columns`, for every sample of the matrix, used or not.
     columns: dict[str, Factor] = field(default_factory=dict)
     _others: dict[str, Callable[[], Factor]] = field(default_factory=dict, repr=False)
@@ -64,6 +67,13 @@ class Dataset:
                 continue
             if len(factor) == self.matrix.n_samples:
                 yield name, factor
+
+    def within(self, rows: np.ndarray, name: str) -> tuple[Design, dict[str, list[str]], list[str]]:
+        """Choose the samples of the label `name` again among `rows`, a mask, as --keep would.
+
+        Returns the design, the samples that this leaves out besides, and its warnings.
+        """
+        return self._selection.within(rows, name)
 
     def close(self) -> None:
         self.matrix.close()
@@ -198,6 +208,7 @@ def _align(
         [*(table.notes if table else ()), *samples.notes],
         [*(table.warnings if table else ()), *samples.warnings, *selection.warnings],
         files=[],
+        _selection=selection,
         columns={name: columns[name] for name in further},
         _others={name: partial(samples.column, name) for name in others},
     )

@@ -196,6 +196,11 @@ def _option_value(join: Join, among: list[Join], matrix: MatrixIds, labels: Labe
     return f"{ours}={theirs}"
 
 
+def _confirming(join: Join, matrix: MatrixIds, labels: LabelTable) -> str:
+    """Return the option that asks for this join."""
+    return as_option("--sample-column", _option_value(join, [join], matrix, labels))
+
+
 def _check_no_barcodes_match_more(join: Join, matrix: MatrixIds, labels: LabelTable) -> None:
     """Refuse an exact join if --match would join more samples by their TCGA barcodes.
 
@@ -232,7 +237,7 @@ def _check_row_numbers(join: Join, matrix: MatrixIds, labels: LabelTable, in_mem
     is_named = is_unnamed and any(
         column.claim >= Claim.ID for side in passed_over for column in side
     )
-    option = as_option("--sample-column", _option_value(join, [join], matrix, labels))
+    option = _confirming(join, matrix, labels)
     both = f"{join.ours.described(matrix.place)} and {join.theirs.described(labels.name)}"
     if _other_ids_agree(join, passed_over):
         return
@@ -405,7 +410,7 @@ class _Search:
         if labels is not None and labels.has_ids and not self._goes_by_default_index(labels):
             matrix = MatrixIds(table.name, list(ours), table.columns, table.in_memory)
             if join := best_join(matrix, labels, self.options.match):
-                self._warn_of_numeric_ids(ours[join.ours])
+                self._warn_of_numeric_ids(ours[join.ours], _confirming(join, matrix, labels))
                 return Samples("columns", ours[join.ours], join=join)
         # Nothing is joined by these ids, so they only name the samples in messages.
         possible = [
@@ -532,14 +537,13 @@ class _Search:
             return False
         return not any(column.could_name_rows for column in labels.ids) and not labels.more_ids
 
-    def _warn_of_numeric_ids(self, column: int) -> None:
+    def _warn_of_numeric_ids(self, column: int, option: str) -> None:
         table, name = self.table, self.table.columns[column]
         if column in table.not_numeric or names_ids(name) or table.is_row_counter(column):
             return
         table.warnings.append(
             f"{table.name}: the numbers in column {quoted(name)} match the labels' ids, so it was "
-            "taken for the sample ids, not for a gene. To confirm that, give "
-            f"{as_option('--sample-column', name)}."
+            f"taken for the sample ids, not for a gene. To confirm that, give {option}."
         )
 
     def _no_such_label(self, name: str) -> XiscanError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -151,9 +152,11 @@ class Selection:
             used[rows] = False
 
     def design(self, names: Sequence[str], columns: Mapping[str, Factor]) -> Design:
+        """Apply the options that choose samples, in the order that docs/labels.md gives."""
         options = self._options
         if options.fold_case:
             columns = {name: fold_case(factor) for name, factor in columns.items()}
+        self._columns = columns
         self._keep(columns)
         if options.strata is not None:
             self.drop(columns[options.strata].codes == MISSING, f"no value in {options.strata}")
@@ -161,39 +164,52 @@ class Selection:
             "--tumours-only": options.tumours_only,
             "--one-per-patient": options.one_per_patient,
         }
-        barcodes = tcga.barcodes_of(self._ids, next((f for f in flags if flags[f]), None))
-        if barcodes and options.tumours_only:
-            self.drop(tcga.normals(barcodes), "not a tumour (--tumours-only)")
+        self._barcodes = tcga.barcodes_of(self._ids, next((f for f in flags if flags[f]), None))
+        if self._barcodes and options.tumours_only:
+            self.drop(tcga.normals(self._barcodes), "not a tumour (--tumours-only)")
+        self._parts = {name: columns[name] for name in names}
+        self._factors = dict(self._parts)
+        if options.combine and len(names) > 1:
+            self._factors = {CROSS.join(names): cross(list(self._parts.values()))}
+        self._unwanted = self._unwanted_classes({**self._parts, **self._factors})
+        return self._design_of(list(self._factors))
 
-        parts = {name: columns[name] for name in names}
-        factors = dict(parts)
-        combined = options.combine and len(names) > 1
-        if combined:
-            factors = {CROSS.join(names): cross(list(parts.values()))}
-        unwanted = self._unwanted_classes({**parts, **factors})
-        labels = []
-        for name, factor in factors.items():
-            sources = parts if combined else {name: factor}
-            used = self._used.copy()
-            suffix = f" in {name}" if len(factors) > 1 else ""
-            self.drop(factor.codes == MISSING, f"no value in {name}", used)
-            for source in dict.fromkeys([*sources, name]):
-                for value, rows in unwanted[source].items():
-                    self.drop(rows, f"class {value}{suffix} (--drop-class)", used)
-            if barcodes and self._ids and options.one_per_patient:
-                repeats = tcga.repeats(barcodes, self._ids, used)
-                self.drop(repeats, f"another sample of a patient{suffix} (--one-per-patient)", used)
-            for source, part in sources.items():
-                self._check(source, part, used)
-            labels.append(self._label(name, factor, used, suffix))
-            if barcodes:
-                by_patient = options.match == "tcga-patient"
-                self.warnings += tcga.design_warnings(barcodes, labels[-1], by_patient)
-        strata = None
-        if options.strata is not None:
-            strata = as_label(options.strata, columns[options.strata], self._used)
-            self._check(options.strata, columns[options.strata], self._used, is_label=False)
-        return Design(tuple(labels), self._ids, strata)
+    def within(self, rows: np.ndarray, name: str) -> tuple[Design, dict[str, list[str]], list[str]]:
+        """Choose one label's samples again, among these rows only, as --keep would.
+
+        Returns the design, the samples that this leaves out besides, and its warnings.
+        """
+        subset = copy(self)
+        subset._used, subset.dropped, subset.warnings = self._used & rows, {}, []
+        return subset._design_of([name]), subset.dropped, subset.warnings
+
+    def _design_of(self, names: Sequence[str]) -> Design:
+        labels = tuple(map(self._choose_samples, names))
+        name, strata = self._options.strata, None
+        if name is not None:
+            strata = as_label(name, self._columns[name], self._used)
+            self._check(name, self._columns[name], self._used, is_label=False)
+        return Design(labels, self._ids, strata)
+
+    def _choose_samples(self, name: str) -> Label:
+        """Leave out the samples that this label cannot use, and return it."""
+        options, barcodes, factor = self._options, self._barcodes, self._factors[name]
+        sources = {name: factor} if name in self._parts else self._parts
+        used = self._used.copy()
+        suffix = f" in {name}" if len(self._factors) > 1 else ""
+        self.drop(factor.codes == MISSING, f"no value in {name}", used)
+        for source in dict.fromkeys([*sources, name]):
+            for value, rows in self._unwanted[source].items():
+                self.drop(rows, f"class {value}{suffix} (--drop-class)", used)
+        if barcodes and self._ids and options.one_per_patient:
+            repeats = tcga.repeats(barcodes, self._ids, used)
+            self.drop(repeats, f"another sample of a patient{suffix} (--one-per-patient)", used)
+        for source, part in sources.items():
+            self._check(source, part, used)
+        label = self._label(name, factor, used, suffix)
+        if barcodes:
+            self.warnings += tcga.design_warnings(barcodes, label, options.match == "tcga-patient")
+        return label
 
     def _keep(self, columns: Mapping[str, Factor]) -> None:
         for name, values in self._options.kept_values.items():

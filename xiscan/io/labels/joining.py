@@ -203,7 +203,7 @@ def _by_id(matrix: Matrix, ids: IdColumn, table: LabelTable, options: InputOptio
         ours = MatrixIds(matrix.name, columns, matrix.id_column_names, matrix.in_memory)
         return best_join(ours, table, options.match)
 
-    if isinstance(matrix, TableMatrix) and (join := matrix.layout.join) and join.count:
+    if isinstance(matrix, TableMatrix) and (join := matrix.take_join()) and join.count:
         return replace(join, ours=ids)
     if isinstance(matrix, TableMatrix) or ids.given:  # the column is settled
         return best([ids])

@@ -139,9 +139,10 @@ class Join:
     firsts: np.ndarray | None = None  # if ids repeat: for each row, the first with its id
 
     def of_samples(self, chosen: Sequence[int]) -> Join:
-        """Return the join of some of the matrix's samples, given by position."""
-        ours = IdColumn(self.ours.name, [self.ours.cells[at] for at in chosen])
-        return replace(self, ours=ours, rows=self.rows[list(chosen)])
+        """Return the join of these samples, given by position. One that is MISSING has no row."""
+        cells = [*self.ours.cells, ""]
+        ours = IdColumn(self.ours.name, [cells[at] for at in chosen])
+        return replace(self, ours=ours, rows=np.append(self.rows, MISSING)[list(chosen)])
 
     @cached_property
     def count(self) -> int:

@@ -91,7 +91,7 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
     samples = [measure.samples[column] for column in values] if measure else None
     if join and genes_in == "rows":
         place = {column: at for at, column in enumerate(found.header)}
-        join = join.of_samples([place[column] for column in values if column in place])
+        join = join.of_samples([place.get(column, MISSING) for column in values])
     layout = Layout(genes_in, ids, annotations, values, samples, join)
     _report(table, layout, hints, table.set_aside | ignored | wanted)
     return layout

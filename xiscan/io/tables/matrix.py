@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts, numbered
+from xiscan.io.labels.matching import Join
 from xiscan.io.matrices.base import OnProgress
 from xiscan.io.matrices.pieces import Piece, Retype
 from xiscan.io.matrices.staging import StagedMatrix
@@ -41,6 +43,11 @@ class TableMatrix(StagedMatrix):
         self.layer = table.layer
         self._types_tried: set[np.dtype] = set()
         self._parsed_with = (options.decimal, options.encoding, options.layer)
+
+    def take_join(self) -> Join | None:
+        """Hand over the join by which the samples were found. Workers need no copy of it."""
+        join, self.layout = self.layout.join, replace(self.layout, join=None)
+        return join
 
     def selection(self) -> object:
         values = list(self.layout.values)
