@@ -15,6 +15,7 @@ import numpy as np
 from xiscan.design import UNUSED
 from xiscan.errors import XiscanError
 from xiscan.estimators import read_gene, score_gene
+from xiscan.keywords import public
 from xiscan.scoring.formulas.hsic import hilbert_schmidt
 from xiscan.scoring.significance.wald import WaldTest
 from xiscan.settings import Settings
@@ -27,39 +28,117 @@ class Comparison(NamedTuple):
     pvalue: float
 
 
+@public()
 def eta_squared(x: Any, y: Any) -> Comparison:
-    """The share of the variance that lies between classes, and the one-way ANOVA F-test."""
+    """Measure the share of the variance that lies between classes.
+
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+
+    Returns
+    -------
+    η², and the p-value of the one-way ANOVA F-test.
+
+    Examples
+    --------
+    >>> round(xiscan.eta_squared([1, 2, 3, 11, 12, 13], list("aaabbb")).statistic, 3)
+    0.974
+    """
     scores = _score(x, y, "eta2")
     return Comparison(float(scores["eta2"]), float(scores["p_eta2"]))
 
 
+@public()
 def kruskal_wallis(x: Any, y: Any) -> Comparison:
-    """The Kruskal–Wallis statistic, corrected for ties, and its chi-squared p-value."""
+    """Run the Kruskal–Wallis test, corrected for ties.
+
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+
+    Returns
+    -------
+    The statistic, and its chi-squared p-value.
+
+    Examples
+    --------
+    >>> round(xiscan.kruskal_wallis([1, 2, 3, 11, 12, 13], list("aaabbb")).pvalue, 4)
+    0.0495
+    """
     scores = _score(x, y, "kruskal")
     return Comparison(float(scores["kruskal"]), float(scores["p_kruskal"]))
 
 
+@public()
 def chatterjee_xi(x: Any, y: Any, *, order: Sequence[Any] | None = None) -> float:
-    """Chatterjee's ξ of the classes' integer codes, averaged over the orders of tied values.
+    """Compute Chatterjee's ξ of the classes' integer codes.
 
-    Unlike ξ′ it depends on the coding: `order` lists the classes from the lowest code to the
-    highest, and defaults to their sorted order.
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+    order
+        The classes from the lowest code to the highest; by default, in sorted order. Unlike ξ′,
+        the result depends on it.
+
+    Returns
+    -------
+    ξ, averaged over the orders of tied values.
+
+    Examples
+    --------
+    >>> round(xiscan.chatterjee_xi([1, 2, 3, 11, 12, 13], list("aaabbb")), 3)
+    0.667
     """
     if order is not None:
         x, y = _recoded(x, y, order)
     return float(_score(x, y, "chatterjee")["chatterjee"])
 
 
+@public()
 def distance_correlation(x: Any, y: Any) -> float:
-    """The distance correlation between the values and the one-hot label, in O(n log n)."""
+    """Compute the distance correlation between the values and the one-hot label.
+
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+
+    Returns
+    -------
+    The correlation, from 0 to 1. It takes O(n log n) time.
+
+    Examples
+    --------
+    >>> round(xiscan.distance_correlation([1, 2, 3, 11, 12, 13], list("aaabbb")), 2)
+    0.99
+    """
     return float(_score(x, y, "dcor")["dcor"])
 
 
+@public()
 def hsic(x: Any, y: Any) -> float:
-    """The Hilbert–Schmidt independence criterion, tr(KHLH) / n², for up to 10,000 samples.
+    """Compute the Hilbert–Schmidt independence criterion, for up to 10,000 samples.
 
-    K is exp(−d² / 2σ²), with σ the median of the positive distances d between values; L is 1 for
-    samples of one class. Time grows with n², and memory with n. An infinite value gives NaN.
+    Time grows with n², and memory with n.
+
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+
+    Returns
+    -------
+    tr(KHLH) / n². K is exp(−d² / 2σ²), with σ the median of the positive distances d between
+    values; L is 1 for samples of one class. An infinite value gives NaN.
+
+    Examples
+    --------
+    >>> round(xiscan.hsic([1, 2, 3, 11, 12, 13], list("aaabbb")), 2)
+    0.11
     """
     values, label = read_gene(x, y)
     usable = (label.codes != UNUSED) & ~np.isnan(values)

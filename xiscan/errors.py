@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from types import FrameType, ModuleType
+
+_wording: ContextVar[Callable[[str], str] | None] = ContextVar("wording", default=None)
 
 
 class XiscanError(ValueError):
@@ -45,10 +49,29 @@ def did_you_mean(given: str, known: Iterable[str]) -> str:
     return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
 
 
+@contextmanager
+def worded_by(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass this block's warnings, and any XiscanError that leaves it, through `reword`.
+
+    The outermost block decides, since that is the one that the user called.
+    """
+    if _wording.get() is not None:
+        yield
+        return
+    token = _wording.set(reword)
+    try:
+        yield
+    except XiscanError as error:
+        error.args = (reword(str(error)),)
+        raise
+    finally:
+        _wording.reset(token)
+
+
 def warn(message: str) -> None:
     """A XiscanWarning that points at the caller's line, however deep in xiscan it arises."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("xiscan."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, XiscanWarning, stacklevel=level)
+    warnings.warn((_wording.get() or str)(message), XiscanWarning, stacklevel=level)

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from xiscan.design import UNUSED, Design, Label
-from xiscan.errors import XiscanError, warn
+from xiscan.errors import OptionError, XiscanError, warn
 from xiscan.io.factor import MISSING, classes_as_given, factor_of
 from xiscan.io.labels.classes import as_label, check_categorical
-from xiscan.keywords import ScanKeywords, Unpack
+from xiscan.keywords import ScanKeywords, Unpack, public
 from xiscan.results.one_gene import GeneScorer, ScoredGene
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.scoring.probabilities import knn_probabilities
-from xiscan.settings import Settings
+from xiscan.settings import ClusterResources, Settings
+from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,6 +77,7 @@ def _interval_of(gene: ScoredGene) -> ConfidenceInterval:
     return ConfidenceInterval(gene.with_nan["ci_low"], gene.with_nan["ci_high"])
 
 
+@public(Settings, StudyOptions)
 def xi_prime(
     x: Any,
     y: Any,
@@ -90,10 +92,25 @@ def xi_prime(
     strata: Any = None,
     categorical: bool = False,
 ) -> XiPrimeResult:
-    """The association of the numbers `x` with the classes `y`, and its test.
+    """Measure and test the association of one gene's values with the classes.
 
-    Pairs with a missing value, class or stratum are dropped. Two Series are paired by index,
-    anything else by position. The keywords are those of `xiscan.scan`.
+    Parameters
+    ----------
+    x, y
+        A number and a class for each sample. Two Series are paired by index, anything else by
+        position. Samples with a missing value, class or stratum are dropped.
+    strata
+        A group for each sample, given as `y` is. Samples are compared only within their group.
+
+    Returns
+    -------
+    The gene's row of a scan, which also unpacks as (statistic, pvalue).
+
+    Examples
+    --------
+    >>> result = xiscan.xi_prime([1, 2, 3, 4, 11, 12, 13, 14], list("aaaabbbb"))
+    >>> round(result.statistic, 3), round(result.pvalue, 3)
+    (0.714, 0.029)
     """
     settings = Settings(
         test, ties, seed, permutations, ci, level, knn, also=("contributions", "weighted")
@@ -115,30 +132,83 @@ def xi_prime(
     )
 
 
-def xi_classif(X: Any, y: Any, **options: Unpack[ScanKeywords]) -> tuple[np.ndarray, np.ndarray]:
-    """ξ′ and its p-value for each column of `X`, for scikit-learn's SelectKBest and SelectFdr.
+# These would change which column a score belongs to.
+_NOT_BY_COLUMN = ("top", "max_q", "label", "sort_by", "by")
 
-    `y` is paired with the rows by position, and any text in it is a class, even "NA". An
-    untestable column, such as a constant one, gets score NaN and p-value 1, so that no selector
-    prefers it. `options` are those of `xiscan.scan`.
+
+@public(Settings, StudyOptions, ClusterResources)
+def xi_classif(X: Any, y: Any, **options: Unpack[ScanKeywords]) -> tuple[np.ndarray, np.ndarray]:
+    """Score each column of `X`, for scikit-learn's SelectKBest and SelectFdr.
+
+    Parameters
+    ----------
+    X
+        Samples × features. `genes` and `drop_gene` name the columns of a DataFrame by their
+        names, and those of an array by their positions.
+    y
+        The classes, paired with the rows by position. Any text is a class, even "NA".
+    top, max_q, sort_by, by
+        Not accepted, since every column gets one score.
+
+    Returns
+    -------
+    ξ′ and its p-value for every column. One that is left out or cannot be tested, such as a
+    constant one, gets score NaN and p-value 1, so that no selector prefers it.
+
+    Examples
+    --------
+    >>> X = [[0, 5], [1, 5], [2, 5], [7, 5], [8, 5], [9, 5]]
+    >>> scores, p_values = xiscan.xi_classif(X, list("aaabbb"))
+    >>> p_values.round(2).tolist()
+    [0.1, 1.0]
     """
+    import pandas as pd
+
     from xiscan.api import scan
 
-    fixed = {"top", "max_q", "label", "sort_by"} & set(options)
-    if fixed:
-        raise TypeError(f"xi_classif scores every column for y, so it takes no {fixed.pop()!r}.")
+    if fixed := [name for name in _NOT_BY_COLUMN if name in options]:
+        raise TypeError(f"xi_classif scores every column for y, so it takes no {fixed[0]!r}.")
+    if options.get("genes_in") == "rows":
+        raise OptionError("xi_classif scores the columns of X. Pass X.T, and leave out --genes-in.")
+    for name in ("also", "adjust"):
+        if options.get(name, getattr(Settings, name)) != getattr(Settings, name):
+            warn(f"xi_classif returns only ξ′ and its p-value, so --{name} has no effect.")
     matrix = X if hasattr(X, "tocsc") else _numbers(X)
+    if matrix.ndim != 2:
+        raise XiscanError(f"X must be samples × features, but has shape {matrix.shape}.")
+    names = pd.RangeIndex(matrix.shape[1]).astype(str)
+    if isinstance(X, pd.DataFrame) and (options.get("genes") is not None or "drop_gene" in options):
+        names = X.columns.astype(str).str.strip()
+        if not names.is_unique:
+            raise XiscanError("To choose among the columns of X by name, make their names unique.")
+        matrix = pd.DataFrame(matrix, columns=names)
+        options["genes_in"] = "columns"
     options.setdefault("ci", None)
-    table = scan(matrix, classes_as_given(y), **options)
-    order = np.argsort(table["gene"].to_numpy().astype(np.int64))
-    return table["xi"].to_numpy(float)[order], table["p_value"].fillna(1.0).to_numpy(float)[order]
+    table = scan(matrix, classes_as_given(y), **options).set_index("gene").reindex(names)
+    return table["xi"].to_numpy(float), table["p_value"].fillna(1.0).to_numpy(float)
 
 
+@public()
 def class_probabilities(x: Any, y: Any, *, knn: int | None = None) -> pd.DataFrame:
-    """The k-nearest-neighbour estimate of P(class | value) at each sample.
+    """Estimate P(class | value) at each sample, from its nearest neighbours.
 
+    Parameters
+    ----------
+    x, y
+        One gene's values and the classes, as for `xiscan.xi_prime`.
+    knn
+        The number of neighbours. By default, ⌊√n⌋.
+
+    Returns
+    -------
     One row for each sample of `x`, in its order, and one column for each class. Samples without
-    a value or a class get NaN. `knn` defaults to ⌊√n⌋.
+    a value or a class get NaN.
+
+    Examples
+    --------
+    >>> shares = xiscan.class_probabilities([1, 2, 3, 11, 12, 13], list("aaabbb"), knn=2)
+    >>> shares["a"].tolist()
+    [1.0, 1.0, 1.0, 0.0, 0.0, 0.0]
     """
     import pandas as pd
 

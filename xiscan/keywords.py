@@ -7,6 +7,9 @@ tests/test_typing.py keeps the two equal.
 from __future__ import annotations
 
 import inspect
+import json
+import re
+import shlex
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,8 +18,8 @@ from functools import wraps
 from os import PathLike
 from typing import Any, TypedDict, TypeVar, cast
 
-from xiscan.errors import did_you_mean
-from xiscan.settings import Flag, flags_of
+from xiscan.errors import did_you_mean, worded_by
+from xiscan.settings import Declared, Flag, flags_of
 
 if sys.version_info >= (3, 11):
     from typing import Unpack as Unpack
@@ -127,7 +130,8 @@ def public(*kinds: type, without: Sequence[str] = ()) -> Callable[[Function], Fu
 
     If it has a ** parameter, that stands for all the options but `without`: they appear in its
     signature with their defaults, and any other keyword is a TypeError. Each option that it takes
-    and does not describe is added to the Parameters section of its docstring.
+    and does not describe is added to the Parameters section of its docstring. Its errors and
+    warnings name keywords where they were written with flags.
     """
     declared = {
         name: (flag, getattr(kind, name))
@@ -150,7 +154,9 @@ def public(*kinds: type, without: Sequence[str] = ()) -> Callable[[Function], Fu
                         f"{function.__name__}() got an unexpected keyword argument {name!r}."
                         + did_you_mean(name, known)
                     )
-            return function(*arguments, **keywords)
+            given = [*arguments, *keywords.values()]
+            with worded_by(lambda message: with_keywords(message, kinds, known, given)):
+                return function(*arguments, **keywords)
 
         cast(Any, call).__signature__ = signature
         if function.__doc__:  # python -OO has none
@@ -191,6 +197,101 @@ def _described(name: str, flag: Flag) -> str:
         kind = "{" + ", ".join(f'"{choice}"' for choice in flag.kind) + "}"
     else:
         kind = flag.kind.__name__.lower() + (" or list" if flag.repeatable else "")
-    text = flag.in_python or flag.text
+    text = flag.in_python or with_keywords(flag.text)
     lines = textwrap.fill(text, 92, initial_indent="    ", subsequent_indent="    ")
     return f"{name}\n{lines}" if flag.in_python else f"{name} : {kind}\n{lines}"
+
+
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
+_FLAG = r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)"
+_VALUE = re.compile(
+    r"""(?P<joint>[ =])(?:(?P<quoted>(?:'[^']*'|"[^"]*")+)|(?P<word>[^\s()]*[^\s().,;:]))"""
+)
+_NUMBER = re.compile(r"-?\d+(\.\d+)?(e-?\d+)?")
+_END_OF_CLAUSE = re.compile(r"[.,;:)]|$|( or| and)? --")
+_NEVER_VALUES = re.compile(r"again|alone|and|first|here|instead|only|or|out|there|too|--.*")
+
+
+def with_keywords(
+    message: str,
+    kinds: Iterable[type] = (),
+    parameters: Iterable[str] = (),
+    given: Iterable[object] = (),
+) -> str:
+    """Reword a message for Python: --depth thin becomes depth="thin", and --pool `pool`.
+
+    The flags that change are those of any Declared class, of `kinds`, and of a function's own
+    `parameters`. Users' text does not: that in quotes, and the arguments that were `given`.
+    """
+    if "--" not in message:
+        return message
+    flags = dict.fromkeys(["labels", "label", *parameters], Flag(None, object, ""))
+    for kind in [*_descendants(Declared), *kinds]:
+        for name, flag in flags_of(kind).items():
+            flags[name] = flag.with_choices_of(flags.get(name, flag))
+    texts = [str(text) for text in given if isinstance(text, str | PathLike)]
+    kept = [re.escape(text) for text in texts if re.search(r"[\s(]--", text)]
+    pattern = re.compile("|".join([*kept, _QUOTED, _FLAG]))
+
+    def option_at(match: re.Match[str] | None) -> tuple[str, str | None, int] | None:
+        """Return the keyword, its value as Python text, and where the two end."""
+        name = (match["name"] or "").replace("-", "_") if match else ""
+        if match is None or name not in flags:
+            return None
+        if flags[name].kind is bool:
+            return name, "True", match.end()
+        value = _VALUE.match(message, match.end())
+        if value and (literal := _as_literal(value, flags[name], texts)):
+            return name, literal, value.end()
+        return name, None, match.end()
+
+    pieces, place = [], 0
+    while match := pattern.search(message, place):
+        pieces.append(message[place : match.start()])
+        values: dict[str, list[str | None]] = {}
+        place, found = match.end(), option_at(match)
+        while found:  # flags in a row become one list of keywords
+            name, literal, place = found
+            values.setdefault(name, []).append(literal)
+            is_spaced = message[place : place + 1] == " "
+            found = option_at(pattern.match(message, place + 1)) if is_spaced else None
+        pieces.append(", ".join(_as_keyword(*each) for each in values.items()) or match[0])
+    return "".join([*pieces, message[place:]])
+
+
+def _descendants(kind: type) -> list[type]:
+    return [each for child in kind.__subclasses__() for each in (child, *_descendants(child))]
+
+
+def _as_literal(value: re.Match[str], flag: Flag, given: Sequence[str]) -> str | None:
+    """Return what follows a flag as Python text; None if it is the sentence going on."""
+    word, message = value["word"], value.string
+    if word is None:
+        try:
+            return json.dumps(shlex.split(value["quoted"])[0], ensure_ascii=False)
+        except ValueError:  # a quote within it, escaped as in Python
+            return None
+    if isinstance(flag.kind, tuple):
+        return f'"{word}"' if word in flag.kind else None
+    if flag.kind in (int, float, object) and _NUMBER.fullmatch(word):
+        return word
+    if flag.kind in (int, float):
+        return word if word == flag.metavar else None
+    is_value = value["joint"] == "=" or (
+        not _NEVER_VALUES.fullmatch(word)
+        and word != (flag.metavar or "file").lower()  # as in "the --labels file"
+        and (
+            not re.fullmatch(r"[a-z']+", word)
+            or word in given
+            or repr(word) in message
+            or _END_OF_CLAUSE.match(message, value.end()) is not None
+        )
+    )
+    return json.dumps(word, ensure_ascii=False) if is_value else None
+
+
+def _as_keyword(name: str, values: Sequence[str | None]) -> str:
+    literals = [value for value in values if value is not None]
+    if not literals:
+        return f"`{name}`"
+    return f"{name}={literals[0]}" if len(literals) == 1 else f"{name}=[{', '.join(literals)}]"

@@ -26,7 +26,7 @@ EXTRAS = (
 MARKER_EXTRAS = ("position", "effect")
 SORT_KEYS = ("p", "xi")
 MARKER_SORT_KEYS = (*SORT_KEYS, "specific")
-VALUE_SCALES = ("auto", "linear", "log1p", "log2", "log10", "none")
+VALUE_SCALES = ("auto", "linear", "log1p", "log2p1", "log10p1", "ln", "log2", "log10", "none")
 
 # Headings in --help.
 TESTING, OUTPUT, RESOURCES = "Test and interval", "Output", "Resources and clusters"
@@ -44,6 +44,12 @@ class Flag:
     repeatable: bool = False
     least: int | None = None  # given for a whole number
     in_python: str | None = None  # replaces `text` where the keyword takes more than the flag
+
+    def with_choices_of(self, other: Flag) -> Flag:
+        """Return this flag with any further choices that another command gives it."""
+        if isinstance(self.kind, tuple) and isinstance(other.kind, tuple):
+            return replace(self, kind=tuple(dict.fromkeys(self.kind + other.kind)))
+        return self
 
 
 def option(

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from xiscan._version import __version__
-from xiscan.errors import OptionError, XiscanError, XiscanWarning, did_you_mean
+from xiscan.errors import OptionError, XiscanError, XiscanWarning, did_you_mean, worded_by
 from xiscan.settings import TABLES
 
 # Each but the tables lives in xiscan.cli.<name> as `command`. The summaries are here so that
@@ -78,7 +78,7 @@ class Xiscan(click.Group):
         return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), worded_by(str):  # messages are written with flags
             warnings.simplefilter("always", XiscanWarning)
             warnings.showwarning = _show_warning
             try:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shlex
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +31,7 @@ def _of_any_table(heading: str) -> list[options.Decorator]:
         for name, flag in flags_of(kind).items():
             if flag.heading == heading:
                 first, default = found.setdefault(name, (flag, getattr(kind, name)))
-                if isinstance(first.kind, tuple) and isinstance(flag.kind, tuple):
-                    choices = tuple(dict.fromkeys(first.kind + flag.kind))
-                    found[name] = replace(first, kind=choices), default
+                found[name] = first.with_choices_of(flag), default
     return [options.flag_option(name, *declared) for name, declared in found.items()]
 
 
