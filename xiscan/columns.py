@@ -5,6 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
+
+# Arrays with an entry for each gene, or for each gene and class. They are named as the table's
+# columns, but for `log_p`, the natural logarithm of the p-value, and `contributions`, which is
+# genes × classes. The columns `status`, `p_method`, `scale` and `top_class` hold codes.
+Scores = dict[str, np.ndarray]
+
 NO_CODE = -1  # an empty cell in a coded column
 HIT_Q = 0.05  # summaries and reports count the genes with a q-value up to this
 
@@ -28,6 +35,8 @@ class PMethod(IntEnum):
     wald = 5
     permutation = 6
     multiscale = 7
+    adaptive = 8
+    moderated = 9
 
 
 class Scale(IntEnum):

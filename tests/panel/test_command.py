@@ -56,7 +56,7 @@ def test_the_page_keeps_names_as_text(tmp_path):
         tmp_path / "p.html",
     )
     page = (tmp_path / "p.html").read_text(encoding="utf-8")
-    assert "<script" not in page
+    assert HOSTILE[0] not in page
     assert "<b>" not in page
     curve, genes, confusion = pictures(page)
     assert "suggested size" in curve

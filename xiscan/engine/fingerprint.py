@@ -6,13 +6,14 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.design import Design, Label
+from xiscan.design import Comparison, Label
 from xiscan.errors import XiscanError
 
 # A larger file is known by its size, its modification time and evenly spaced samples of it,
@@ -62,12 +63,19 @@ def of_blocks(blocks: Iterable[Block]) -> str:
     return _digest(np.ascontiguousarray(array) for block in blocks for array in _arrays(block))
 
 
-def of_design(design: Design) -> dict[str, str | None]:
+def of_comparisons(comparisons: Sequence[Comparison]) -> dict[str, str | None]:
+    samples = {id(c.sample_ids): c.sample_ids for c in comparisons if c.sample_ids is not None}
+    strata = {id(c.strata): c.strata for c in comparisons if c.strata is not None}
+    labels = [_of_label(replace(c.label, name=c.name)) for c in comparisons]
     return {
-        "samples": None if design.sample_ids is None else digest(list(design.sample_ids)),
-        "labels": digest([_of_label(label) for label in design.labels]),
-        "strata": None if design.strata is None else _of_label(design.strata),
+        "samples": _as_one([digest(list(ids)) for ids in samples.values()]),
+        "labels": digest(labels),
+        "strata": _as_one([_of_label(own) for own in strata.values()]),
     }
+
+
+def _as_one(digests: list[str]) -> str | None:
+    return digest(digests) if len(set(digests)) > 1 else next(iter(digests), None)
 
 
 class Watch:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from xiscan.engine.plan import split
-from xiscan.scoring.scorer import Scorer, Scores, join_scores
+from xiscan.scoring.scorer import Scorer, Scores
 
 if TYPE_CHECKING:
     from xiscan.io.matrices.base import Matrix
@@ -46,4 +46,4 @@ class Job:
                     self.scorer.score(block, self.matrix.gene_ids[genes.start : genes.stop])
                 )
             del block  # before the next one is read
-        return pieces[0] if len(pieces) == 1 else join_scores(pieces)
+        return pieces[0] if len(pieces) == 1 else self.scorer.join(pieces)

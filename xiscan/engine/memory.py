@@ -42,8 +42,8 @@ class Demand:
 
 
 def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
-    labels, settings = scorer.design.labels, scorer.settings
-    per_gene = ID_BYTES + table_named(settings.table).bytes_per_gene(scorer.design, settings)
+    labels, settings = scorer.comparisons, scorer.settings
+    per_gene = ID_BYTES + table_named(settings.table).bytes_per_gene(labels, settings)
     per_sample = (0 if matrix.sample_ids is None else ID_BYTES) + 8 * len(labels)
     working = scorer.working_bytes()
     # One gene of a sparse matrix may be stored for every sample.

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from xiscan._version import __version__
-from xiscan.design import Label
+from xiscan.design import Comparison, Label
 from xiscan.engine import fingerprint
 from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
@@ -38,7 +38,8 @@ def describe_run(
     dataset: Study, sources: tuple[Any, Any, Any], options: InputOptions, settings: Settings
 ) -> Record:
     """All that is known before scoring. `sources` are the matrix, labels and label as given."""
-    matrix, design = dataset.matrix, dataset.design
+    matrix, comparisons = dataset.matrix, dataset.comparisons
+    strata = dataset.design.strata if comparisons[0].subset is not None else comparisons[0].strata
     matrix_path, labels_path = map(lasting_path, sources[:2])
     return {
         "format_version": RECORD_VERSION,
@@ -59,8 +60,8 @@ def describe_run(
             [labels_path] if labels_path else []
         ),
         "label_columns": list(as_names(sources[2])),
-        "labels": [_describe_label(label) for label in design.labels],
-        "strata": design.strata and _describe_label(design.strata),
+        "labels": [_describe_comparison(comparison) for comparison in comparisons],
+        "strata": strata and _describe_label(strata),
         "dropped": {reason: _SampleIds(samples) for reason, samples in dataset.dropped.items()},
         **dataset.facts,
         "notes": [],
@@ -82,6 +83,15 @@ def lasting_path(source: Any) -> Path | None:
         if path.exists() and not is_stream(path):
             return path
     return None
+
+
+def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
+    label, reference = comparison.label, comparison.reference
+    return {
+        **({} if comparison.subset is None else {"subset": comparison.subset}),
+        **_describe_label(label),
+        **({} if reference is None else {"reference": label.classes[reference]}),
+    }
 
 
 def _describe_label(label: Label) -> dict[str, Any]:

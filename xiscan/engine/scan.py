@@ -24,10 +24,8 @@ from xiscan.errors import warn
 from xiscan.kernels.compiler.cache import on_compile
 from xiscan.results.kind import Record, Result, table_named
 from xiscan.results.ranking import Genes
-from xiscan.scoring.cautions import about_scan, notes_about
 from xiscan.scoring.scorer import Scores
 from xiscan.settings import Settings
-from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
 
@@ -46,9 +44,11 @@ def open_scan(
 
             how = replace(how, client=stack.enter_context(cluster.connect(how.client)))
         workspace = stack.enter_context(how.workspace())
+        table = table_named(settings.table)
         dataset = stack.enter_context(
-            open_study(matrix, labels, label, options, settings.seed, workspace)
+            table.open_study(matrix, labels, label, options, settings, workspace)
         )
+        settings = dataset.settings
         record = describe_run(dataset, (matrix, labels, label), options, settings)
         scan = Scan(dataset, record, settings, how, workspace.scratch, on_disk=is_path(matrix))
         yield scan
@@ -80,10 +80,10 @@ class Scan:
         table = table_named(settings.table)
         # A work directory may be merged later, with a summary.
         more = table.summary_needs if how.summarised or how.work_dir else ()
-        self._scorer = table.scorer(dataset.design, replace(settings, also=(*settings.also, *more)))
-        is_thinned = dataset.options.depth == "thin"
-        self._cautions = [*self._scorer.warnings, *about_scan(dataset.design, settings, is_thinned)]
-        self._notes = list(notes_about(dataset.design, settings))
+        with_more = replace(settings, also=(*settings.also, *more))
+        self._scorer = table.scorer(dataset.comparisons, with_more)
+        self._notes, cautions = table.remarks_on(dataset)
+        self._cautions = [*self._scorer.warnings, *cautions]
         self._warned: set[str] = set()
 
     def check(self) -> None:
@@ -155,7 +155,7 @@ class Scan:
             "version": __version__,
             "options": {
                 **({"table": self.record["table"]} if "table" in self.record else {}),
-                "label": [label.name for label in self.dataset.design.labels],
+                "label": list(dict.fromkeys(c.label.name for c in self.dataset.comparisons)),
                 **self.record["settings"],
                 **self.record["input_options"],
                 "genes": None,  # the list may move; what it chose is among the inputs
@@ -163,7 +163,7 @@ class Scan:
             "inputs": {
                 "matrix": self.record["matrix"]["fingerprint"] or self._digest_values(),
                 "genes": fingerprint.digest([ids, names]),
-                **fingerprint.of_design(self.dataset.design),
+                **fingerprint.of_comparisons(self.dataset.comparisons),
             },
         }
         plan = make_plan(len(ids), self._usual_block_genes(), how.shard.of if how.shard else 1)
@@ -251,12 +251,12 @@ class Scan:
         with workers:
             yield from workers.results()
 
-    def _remarks(self) -> dict[str, list[str]]:
+    def _remarks(self) -> dict[str, Any]:
         """The notes and warnings so far. Reading and scoring may add to them."""
         messages = [*self.dataset.warnings, *self._matrix.warnings, *self._cautions]
         self._warn(messages)
         notes = [*self.dataset.notes, *self._matrix.notes, *self._notes]
-        return {"notes": notes, "warnings": messages}
+        return {"notes": notes, "warnings": messages, "found": dict(self.dataset.found)}
 
     def _warn(self, messages: Sequence[str]) -> None:
         for message in messages:

@@ -56,8 +56,10 @@ class Manifest:
 
 @dataclass(frozen=True)
 class Part:
-    scores: list[Scores]  # one for each label
-    remarks: dict[str, list[str]]  # the notes and warnings known when it was scored
+    scores: list[Scores]  # as the scorer gave them: any named arrays, usually for each comparison
+    remarks: dict[
+        str, Any
+    ]  # the "notes", "warnings" and what was "found" by the time it was scored
 
 
 class WorkDir:
@@ -111,7 +113,10 @@ class WorkDir:
         if had != has and not any_shards:
             changes.append(f"the number of shards was {had} and is now {has}")
         if changes and not same_release:
-            changes.append(f"xiscan was version {work.release} and is now {now['version']}")
+            changes.append(
+                f"xiscan was version {work.release} and is now {now['version']} (xiscan merge "
+                "still gives the table of a finished run)"
+            )
         if changes:
             raise another_run(work.given, changes)
         return work
@@ -144,8 +149,8 @@ class WorkDir:
     def save(self, genes: range, part: Part) -> None:
         """An .npz file of plain arrays, followed by a checksum."""
         arrays: dict[str, Any] = {
-            f"{label}.{name}": values
-            for label, scores in enumerate(part.scores)
+            f"{place}.{name}": values
+            for place, scores in enumerate(part.scores)
             for name, values in scores.items()
         }
         arrays["remarks"] = np.frombuffer(json.dumps(part.remarks).encode(), np.uint8)
@@ -171,11 +176,11 @@ class WorkDir:
         with np.load(io.BytesIO(content), allow_pickle=False) as packed:
             arrays = dict(packed)
         remarks = json.loads(arrays.pop("remarks").tobytes())
-        scores: list[Scores] = [{} for _ in self.manifest.record["labels"]]
+        scores: dict[int, Scores] = {}
         for key, values in arrays.items():
-            label, name = key.split(".", 1)
-            scores[int(label)][name] = values
-        return Part(scores, remarks)
+            place, name = key.split(".", 1)
+            scores.setdefault(int(place), {})[name] = values
+        return Part([scores[place] for place in range(len(scores))], remarks)
 
     def _successor(self) -> WorkDir | None:
         if not (self.path / AGAIN / MANIFEST).exists():

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -16,8 +16,11 @@ from xiscan.settings import Settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from xiscan.design import Design
+    from xiscan.design import Comparison
+    from xiscan.io.workspace import Workspace
     from xiscan.scoring.scorer import Scorer, Scores
+    from xiscan.study.options import StudyOptions
+    from xiscan.study.prepared import Study
 
 Record = dict[str, Any]
 CELL_BYTES = 32  # of one result cell: in its part, joined, ranked, and on its way to the file
@@ -46,9 +49,40 @@ class ResultTable(ABC):
         self.genes, self.record, self.settings = genes, record, settings
 
     @classmethod
-    @abstractmethod
-    def scorer(cls, design: Design, settings: Settings) -> Scorer:
-        """What turns a block of genes into this table's numbers."""
+    def open_study(
+        cls,
+        matrix: Any,
+        labels: Any,
+        label: Any,
+        options: StudyOptions,
+        settings: Settings,
+        workspace: Workspace,
+    ) -> Study:
+        """Read the input and list this table's comparisons. The caller closes the study."""
+        from xiscan.study.opening import open_study
+
+        return open_study(matrix, labels, label, options, settings.seed, workspace, settings)
+
+    @classmethod
+    def remarks_on(cls, study: Study) -> tuple[list[str], list[str]]:
+        """Return the notes and the warnings that the study's design calls for."""
+        from xiscan.scoring.cautions import about_scan, notes_about
+
+        notes, warnings = list[str](), list[str]()
+        for comparison in study.comparisons:
+            design = replace(
+                comparison, label=replace(comparison.label, name=comparison.name)
+            ).design
+            notes += notes_about(design, study.settings)
+            warnings += about_scan(design, study.settings, study.options.depth == "thin")
+        return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+
+    @classmethod
+    def scorer(cls, comparisons: Iterable[Comparison], settings: Settings) -> Scorer:
+        """Return what turns a block of genes into this table's numbers."""
+        from xiscan.scoring.scorer import Scorer
+
+        return Scorer(comparisons, settings)
 
     @classmethod
     @abstractmethod
@@ -62,7 +96,7 @@ class ResultTable(ABC):
 
     @classmethod
     @abstractmethod
-    def bytes_per_gene(cls, design: Design, settings: Settings) -> int:
+    def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
         """The memory that gathering and writing it takes."""
 
     @abstractmethod

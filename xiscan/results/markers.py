@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from xiscan.columns import HIT_Q, Column, Pattern, PMethod, Status
-from xiscan.design import Design
+from xiscan.design import Comparison
 from xiscan.results.class_rankings import OF_EVERY_GENE, ClassRankings, genes_kept
 from xiscan.results.decoding import decode
 from xiscan.results.fold_change import ValueRange, ValueScale, log2_fold_change
@@ -20,8 +20,7 @@ from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows, Text, stacked, take_rows
 from xiscan.results.scan import EXTRA_COLUMNS, count_codes, findings
 from xiscan.results.wording import natural_order
-from xiscan.scoring.marker_scorer import MarkerScorer
-from xiscan.scoring.scorer import Scorer, Scores
+from xiscan.scoring.scorer import Scores
 from xiscan.scoring.significance import named_test
 from xiscan.settings import MarkerSettings, Settings
 
@@ -69,21 +68,14 @@ class MarkerTable(ResultTable):
         ]
 
     @classmethod
-    def scorer(cls, design: Design, settings: Settings) -> Scorer:
-        settings = cast(MarkerSettings, settings)
-        sizes = [len(label.classes) for label in design.labels]
-        kept_rows = sum(n * (genes_kept(settings, n) or 0) for n in sizes)
-        return MarkerScorer(design, settings, kept_rows * _ROW_BYTES)
-
-    @classmethod
     def columns(cls, settings: Settings | None = None) -> list[Column]:
         has_position = settings is None or "position" in settings.also
         return [*COLUMNS, *(EXTRA_COLUMNS["position"] if has_position else ())]
 
     @classmethod
-    def bytes_per_gene(cls, design: Design, settings: Settings) -> int:
+    def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
         """Under --top, the rows that are kept count among the scorer's working bytes."""
-        n_classes = sum(len(label.classes) for label in design.labels)
+        n_classes = sum(c.n_families for c in comparisons)
         is_bounded = genes_kept(cast(MarkerSettings, settings), n_classes) is not None
         return n_classes * (_BYTES_OF_EVERY_GENE + (0 if is_bounded else _ROW_BYTES))
 
@@ -97,7 +89,11 @@ class MarkerTable(ResultTable):
         tables, labels = [], []
         for label, rankings in zip(self.record["labels"], self._rankings, strict=True):
             classes = list(label["class_sizes"])
-            shown = {name: j for j, name in enumerate(classes) if name != settings.reference}
+            shown = {
+                name: j
+                for j, name in enumerate(classes)
+                if name != label.get("reference", settings.reference)
+            }
             shown = {name: shown[name] for name in sorted(shown, key=natural_order)}
             ranked, log_q = rankings.finish(list(shown.values()))
             tables.append(self._rows(label["name"], classes, ranked, scale.name))

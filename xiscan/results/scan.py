@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xiscan.columns import HIT_Q, Column, PMethod, Status
-from xiscan.design import Design
+from xiscan.design import Comparison
 from xiscan.phrases import counted
 from xiscan.results.decoding import decode
 from xiscan.results.kind import CELL_BYTES, Record, Result, ResultTable
@@ -19,7 +19,7 @@ from xiscan.results.ranking import Genes, cut, ranked_order
 from xiscan.results.rows import Rows, Text, stacked
 from xiscan.results.summary import about_label, aligned, printable, two_digits
 from xiscan.scoring.formulas.multiple_testing import adjust_log_p
-from xiscan.scoring.scorer import Scorer, Scores, join_scores
+from xiscan.scoring.scorer import Scores, join_scores
 from xiscan.scoring.significance import named_test
 from xiscan.settings import TESTS, Settings
 
@@ -82,10 +82,6 @@ class ScanTable(ResultTable):
         self._parts: dict[int, list[Scores]] = {}
 
     @classmethod
-    def scorer(cls, design: Design, settings: Settings) -> Scorer:
-        return Scorer(design, settings)
-
-    @classmethod
     def columns(cls, settings: Settings | None = None) -> list[Column]:
         tests, extras = ([settings.test], settings.also) if settings else (TESTS, EXTRA_COLUMNS)
         added = [named_test(test).columns for test in tests]
@@ -97,11 +93,11 @@ class ScanTable(ResultTable):
         return float if name.startswith(CONTRIBUTION_PREFIX) else super().type_of(name)
 
     @classmethod
-    def bytes_per_gene(cls, design: Design, settings: Settings) -> int:
+    def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
         n_columns = len(cls.columns(settings))
         if "contributions" in settings.also:
-            n_columns += sum(len(label.classes) for label in design.labels)
-        return len(design.labels) * n_columns * CELL_BYTES
+            n_columns += sum(len(c.label.classes) for c in comparisons)
+        return len(comparisons) * n_columns * CELL_BYTES
 
     def add(self, genes: range, scores: list[Scores]) -> None:
         self._parts[genes.start] = scores

@@ -1,82 +1,13 @@
-"""Numbers and names as people read them, alike in the terminal, the plots and the page."""
+"""Moved."""
 
-from __future__ import annotations
-
-import math
-import re
-import unicodedata
-from collections.abc import Sequence
-
-MISSING = "–"
-UNTESTABLE = {
-    "constant": "every sample has the same value",
-    "single_class": "the samples with a value all belong to one class",
-    "too_few": "fewer than 3 samples have a value",
-    "filtered": "it is non-zero in fewer samples than --min-detected",
-}
-
-
-def visible(name: str) -> str:
-    """Spell out control characters, which would steer a terminal or break an SVG file."""
-    return "".join(
-        character.encode("unicode_escape").decode()
-        if unicodedata.category(character) in ("Cc", "Cs") or character in "\ufffe\uffff"
-        else character
-        for character in name
-    )
-
-
-def natural_order(name: str) -> list[str | float]:
-    """A sort key that puts "cluster 2" before "cluster 10", and "dose 0.25" before "dose 0.5"."""
-    parts = re.split(r"(^-\d+(?:\.\d+)?|\d+(?:\.\d+)?)", name)
-    return [float(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
-def fixed(value: float | None, digits: int = 3) -> str:
-    if value is None or math.isnan(value):
-        return MISSING
-    return f"{round(value, digits) + 0.0:.{digits}f}"
-
-
-def decimals_for(value: float, least: int) -> int:
-    """Enough to show two digits of a small number, such as a sparse gene's ξ′."""
-    if not 0 < abs(value) < math.inf:
-        return least
-    return max(least, min(1 - math.floor(math.log10(abs(value))), 7))
-
-
-def significant(value: float | None, digits: int = 4) -> str:
-    if value is None or math.isnan(value):
-        return MISSING
-    if 10**digits <= abs(value) < 1e7:
-        return f"{value:.0f}"
-    return f"{value + 0.0:.{digits}g}"
-
-
-def probability(neg_log10: float | None) -> str:
-    """A p- or q-value from its logarithm, so that one too small for a float still prints."""
-    if neg_log10 is None or math.isnan(neg_log10):
-        return MISSING
-    if math.isinf(neg_log10):
-        return "0"
-    if neg_log10 <= 3:
-        return f"{10**-neg_log10:.3g}"
-    exponent = math.ceil(neg_log10)
-    mantissa = round(10 ** (exponent - neg_log10), 1)
-    if mantissa == 10:
-        mantissa, exponent = 1.0, exponent - 1
-    return f"{mantissa:.1f}e-{exponent}"
-
-
-def percent(share: float) -> str:
-    """A level such as 95% or 99.9%, unrounded."""
-    return f"{100 * share:.10g}%"
-
-
-def listed(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
-def gene_title(gene: str, gene_name: object) -> str:
-    named = isinstance(gene_name, str) and gene_name and gene_name != gene
-    return f"{gene_name} ({gene})" if named else gene
+from xiscan.phrases import MISSING as MISSING
+from xiscan.phrases import UNTESTABLE as UNTESTABLE
+from xiscan.phrases import decimals_for as decimals_for
+from xiscan.phrases import fixed as fixed
+from xiscan.phrases import gene_title as gene_title
+from xiscan.phrases import listed as listed
+from xiscan.phrases import natural_order as natural_order
+from xiscan.phrases import percent as percent
+from xiscan.phrases import probability as probability
+from xiscan.phrases import significant as significant
+from xiscan.phrases import visible as visible

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
+from xiscan.design import Comparison
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.fused import Measures
 from xiscan.kernels.groups import Groups
@@ -31,7 +32,16 @@ COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
 
 
 class LabelScores:
-    def __init__(self, codes: np.ndarray, context: Context) -> None:
+    """Measures all the classes of a comparison at once. An instance serves one block."""
+
+    cost = 1  # of a gene, beside its test
+
+    @staticmethod
+    def cells_per_gene(comparison: Comparison, stratum_sizes: np.ndarray) -> int:
+        """A gene's other numbers weigh about as much as eight classes."""
+        return stratum_sizes.size + 8
+
+    def __init__(self, comparison: Comparison, codes: np.ndarray, context: Context) -> None:
         self._codes, self._context = codes, context
         settings, n_genes = context.settings, context.n_genes
         n_strata, n_classes = context.stratum_sizes.shape
@@ -48,6 +58,18 @@ class LabelScores:
         self._fusing = Fusing(context, tuple(filter(wanted.get, wanted)), self._neighbours)
         self._subsample_variance = np.full(n_genes, np.nan)
         self._compared = {name: np.empty(n_genes) for name in COMPARATORS if name in settings.also}
+
+    def likely_kernels(self, has_rare_genes: bool, is_alone: bool, in_strata: bool) -> list[str]:
+        """Return names from `kernel_calls`. `is_alone` says that it has its sort to itself."""
+        names = list(self._test.likely_kernels(has_rare_genes))
+        if in_strata:
+            return [*names, "count_in_strata"]
+        wanted = {
+            "knn_variance": self._ci == "knn",
+            "add_rank_sums": self._rank_sums is not None,
+            "sort_and_count": is_alone and self.is_simple,
+        }
+        return [*names, "tabulate", "count_matches", *filter(wanted.get, wanted)]
 
     @property
     def is_simple(self) -> bool:

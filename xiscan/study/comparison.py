@@ -1,4 +1,4 @@
-"""One label's share of a study, while its design is worked out."""
+"""One comparison, while its design is worked out."""
 
 from __future__ import annotations
 
@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from xiscan.design import UNUSED, Label, ValueChange
+from xiscan.design import UNUSED, Label, Model, ValueChange, name_in_subset
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels.classes import as_label, cross
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.workspace import Workspace
+from xiscan.settings import Settings
 from xiscan.study.depth import Depths
 from xiscan.study.options import StudyOptions
 
 
 @dataclass
 class LabelPlan:
-    """Each label has its own, so that no label's samples can change another's rows."""
+    """Each label and subset has its own, so that none can change another's rows."""
 
     options: StudyOptions
-    seed: int
+    settings: Settings
     workspace: Workspace
     matrix: Matrix
     depths: Depths  # of the samples before they are scaled or thinned
@@ -31,15 +32,29 @@ class LabelPlan:
     sample_ids: Sequence[str] | None
     strata: Label | None
     columns: dict[str, Factor]  # those that the options name
+    subset: str | None = None  # of --by; the label is UNUSED in all other samples
+    per_class: bool = False
+    reference: str | None = None  # one class, however many were given
     paired: bool = False
     units: Label | None = None
     matched_depth: np.ndarray | None = None  # for --depth match
     changes: list[ValueChange] = field(default_factory=list)  # to the values of `matrix`
+    sizes: np.ndarray | None = None  # what those changes divide each sample by
+    model: Model | None = None
+    tests_by_model: bool = False
     dropped: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     decisive: list[Any] = field(default_factory=list)  # see `Study.identify`
+
+    @property
+    def name(self) -> str:
+        return name_in_subset(self.label.name, self.subset)
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
 
     @property
     def used(self) -> np.ndarray:

@@ -16,9 +16,9 @@ from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.phrases import quoted
 from xiscan.study.comparison import LabelPlan
 from xiscan.study.depth import DepthProfile
-from xiscan.study.prepared import Study
+from xiscan.study.prepared import Study, said_once
 from xiscan.study.sample_columns import donor_warnings
-from xiscan.study.scale import SAMPLED_FROM
+from xiscan.study.scale import SAMPLED_FROM, describe_values
 from xiscan.study.wrapped import Wrapped, sums_by_group
 
 # A difference matters if it is this large and this sure. The second is for small studies.
@@ -167,14 +167,19 @@ class CheckedOnReading(Wrapped):
 def notice(study: Study) -> None:
     study.warnings += donor_warnings(study)
     # The check must not refer to the study, or the matrix would wait for the garbage collector.
-    checks, warnings = study.depth_checks.values(), study.warnings
+    checks, warnings, found = study.depth_checks, study.warnings, study.found
+    subsets = {plan.name: plan.subset for plan in study.plans}
+    depths = study.plans[0].depths if study.plans[0].per_class else None  # for fold changes
     whole, positions = study.as_read.matrix, study.gene_positions
 
     def check_depths(stop: int, progress: OnProgress | None) -> None:
-        if any(check.reads_genes for check in checks):
+        if checks and (depths or any(check.reads_genes for check in checks.values())):
             # One pass for the genes that are scanned and for those that are sampled.
             stop = stop if positions is None else positions[stop - 1] + 1
             whole.prepare(0, max(stop, min(SAMPLED_FROM, len(whole.gene_ids))), progress)
-        warnings.extend(filter(None, (check.warning for check in checks)))
+        if checks and depths:
+            found["values"] = describe_values(whole, depths.estimate.scale)
+        texts = ((subsets[name], check.warning) for name, check in checks.items())
+        warnings.extend(said_once((subset, text) for subset, text in texts if text))
 
     study.matrix = CheckedOnReading(study.matrix, check_depths)

@@ -1,4 +1,4 @@
-"""The one way from a user's input to the matrix and the design that are scored."""
+"""The one way from a user's input to the matrix and the comparisons that are scored."""
 
 from __future__ import annotations
 
@@ -8,15 +8,38 @@ from typing import Any
 from xiscan.io.dataset import open_dataset
 from xiscan.io.workspace import Workspace
 from xiscan.settings import Settings
-from xiscan.study.designs import apply_design
+from xiscan.study.covariates import drop_without_covariates, match_samples
+from xiscan.study.designs import (
+    choose_reference,
+    each_plan,
+    list_comparisons,
+    plan_comparisons,
+)
 from xiscan.study.genes import choose_genes
+from xiscan.study.levelling import drop_without_depth, level_samples
 from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
+from xiscan.study.pairs import pair_samples
+from xiscan.study.pooling import pair_donors, pool_samples
 from xiscan.study.prepared import Study
 
-# In order. Each may leave out samples or genes, change the values, or add to the design.
-# Genes are chosen after the design, which measures depth on all of them.
-STEPS: tuple[Callable[[Study], None], ...] = (apply_design, choose_genes, notice)
+# Steps that leave samples out come before those that measure the rest, and genes are chosen
+# after depth has been measured on all of them. Every plan takes a step before any takes the next,
+# so that they can share a pass over the matrix. A step does nothing unless an option asks for it.
+STEPS: tuple[Callable[[Study], None], ...] = (
+    plan_comparisons,
+    choose_reference,
+    each_plan(drop_without_covariates),
+    each_plan(drop_without_depth),
+    each_plan(pool_samples),
+    each_plan(pair_samples),
+    each_plan(pair_donors),
+    each_plan(level_samples),
+    each_plan(match_samples),
+    list_comparisons,
+    choose_genes,
+    notice,
+)
 
 
 def open_study(
@@ -28,10 +51,10 @@ def open_study(
     workspace: Workspace,
     settings: Settings | None = None,
 ) -> Study:
-    """The caller closes it."""
+    """Read the labels and take every step. The caller closes the study."""
     columns = list(dict.fromkeys(name for _, name in options.named_columns))
     dataset = open_dataset(matrix, labels, label, options, workspace=workspace, columns=columns)
-    study = Study.of(dataset, options, seed, workspace)
+    study = Study.of(dataset, options, settings or Settings(seed=seed), workspace)
     try:
         for step in STEPS:
             step(study)

@@ -57,9 +57,11 @@ def open_panel(
         open_study(*sources, reading, settings.seed, workspace) as study,
         ExitStack() as resources,
     ):
-        study.design = replace(study.design, strata=None, paired=False)  # pairs are only units
+        study.matrix, design = study.alone(study.comparisons[0].label.name)
+        study.design = replace(design, strata=None, paired=False)  # pairs are only units
         for name in as_names(settings.donor):
             _take_donors(study, name)
+        study.comparisons = list(study.design)
         record = describe_run(study, sources, options, Settings(seed=settings.seed))
         record |= {"table": TABLE_NAME, "settings": json.loads(json.dumps(asdict(settings)))}
         yield PanelRun(study, record, settings, how, resources)
