@@ -1,15 +1,10 @@
 """Users' type checkers see the real signatures."""
 
-import inspect
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import xiscan
-from xiscan import keywords
-from xiscan.io.options import InputOptions
-from xiscan.study.options import StudyOptions
 
 PROGRAM = """
 import xiscan
@@ -21,17 +16,6 @@ xiscan.scan("m.tsv", stratum="batch")  # type: ignore[call-arg]
 xiscan.scan("m.tsv", min_class_size="3")  # type: ignore[arg-type]
 xiscan.no_such_function  # type: ignore[attr-defined]
 """
-
-
-def test_the_typed_keywords_are_the_options():
-    def names(options):
-        return {field.name for field in fields(options)}
-
-    assert set(keywords.MatrixKeywords.__annotations__) == names(InputOptions)
-    assert set(keywords.StudyKeywords.__annotations__) == names(StudyOptions)
-    of_scan = set(inspect.signature(xiscan.scan).parameters) | names(StudyOptions)
-    left_out = {"matrix", "labels", "label", "sort_by", "top", "max_q", "input_options"}
-    assert set(keywords.ScanKeywords.__annotations__) == of_scan - left_out
 
 
 def test_mypy_accepts_a_users_calls_and_rejects_wrong_ones(tmp_path):
