@@ -17,9 +17,9 @@ from bench import speed_inputs as inputs
 
 # By the start of a kernel's module, under xiscan.kernels. The first that fits is taken.
 GROUPS = {
-    "Listing": ("nulls.enumeration", "nulls.choice"),
+    "Enumeration": ("nulls.enumeration", "nulls.policy"),
     "Crowding": ("nulls.crowding",),
-    "Moments and tails": ("nulls", "measures.rank_scores", "measures.pooled_ranks"),
+    "Moments and tails": ("nulls", "measures.rank_scores", "measures.rank_sums"),
     "Sorting and counting": ("",),
 }
 

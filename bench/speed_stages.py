@@ -7,12 +7,10 @@ import numpy as np
 from bench import speed_inputs as inputs
 from bench.speed_timing import medians
 from xiscan.design import Design, Label
-from xiscan.kernels.measures.matches import count_matches
-from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
-from xiscan.kernels.measures.totals import TOTALS
+from xiscan.kernels.measures.matches import TOTALS, count_matches
+from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, room_to_slide
+from xiscan.kernels.nulls.fitted import SHAPE, matches_shape
 from xiscan.kernels.nulls.margins import Margins
-from xiscan.kernels.nulls.null_shape import matches_shape
-from xiscan.kernels.nulls.saddlepoint_tail import SHAPE
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.sorter import NO_CODES, Sorter

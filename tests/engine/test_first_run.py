@@ -10,7 +10,7 @@ from tests.engine.helpers import finish, start
 from tests.scoring.helpers import label
 from xiscan.design import Design
 from xiscan.engine import first_run
-from xiscan.kernels.compiler.calls import Call
+from xiscan.kernels.compiler.jit import Call
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 

@@ -5,20 +5,24 @@ import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
+from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompileResult
 
+from tests.scoring import ordinary_compiler
 from tests.scoring.helpers import assert_identical, score, varied_genes
-from xiscan.kernels.compiler import cache, jit, linking
-from xiscan.kernels.compiler.calls import Call, compile_in_two_processes
+from xiscan.errors import XiscanWarning
+from xiscan.kernels.compiler import cache, jit, shortcuts
 from xiscan.kernels.compiler.elementary import exp, log, log_normal_tail
+from xiscan.kernels.compiler.jit import Call, compile_in_two_processes
 from xiscan.kernels.compiler.lanes import total
-from xiscan.kernels.compiler.memory import load
+from xiscan.kernels.compiler.memory import load, load_field, look_up, transpose_differences
 from xiscan.kernels.sorting.transpose import count_by_gene
 from xiscan.scoring.kernel_calls import fused_steps
 
@@ -28,6 +32,7 @@ def folder(tmp_path, monkeypatch):
     """An empty cache, and the only one."""
     monkeypatch.setenv("XISCAN_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(cache, "cache_folders", lambda: iter([tmp_path / "cache"]))
+    monkeypatch.setattr(cache, "_warned", [])
     return tmp_path / "cache"
 
 
@@ -61,20 +66,61 @@ def test_without_a_private_function_of_the_cache(folder, monkeypatch, name, is_m
         monkeypatch.delattr(CompileResult, name)
     else:
         monkeypatch.setattr(CompileResult, name, fail)
-    assert [run_a_new_kernel(), run_a_new_kernel()] == [True, True]
+    with pytest.warns(XiscanWarning, match="cache does not work with Numba") as caught:
+        assert [run_a_new_kernel(), run_a_new_kernel()] == [True, True]
+    assert len(caught) == 1
+
+
+def test_a_cache_that_cannot_be_written_gets_one_warning(folder):
+    folder.write_text("a file in its place")
+    with pytest.warns(XiscanWarning, match=f"written .{folder}: .*XISCAN_CACHE_DIR") as caught:
+        assert [run_a_new_kernel(), run_a_new_kernel()] == [True, True]
+    assert len(caught) == 1
+    folder.unlink()
+    assert [run_a_new_kernel(), run_a_new_kernel()] == [True, False]
+
+
+def test_real_kernels_compile_the_ordinary_way_and_without_typed_pointers(tmp_path):
+    environment = {
+        "XISCAN_CACHE_DIR": str(tmp_path),
+        "LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS": "0",
+    }
+    command = [sys.executable, "-m", "tests.scoring.ordinary_compiler", tmp_path / "found.npz"]
+    subprocess.run(command, env=os.environ | environment, cwd=Path(__file__).parents[2], check=True)
+    assert_identical(dict(np.load(tmp_path / "found.npz")), ordinary_compiler.numbers())
+    compiled = {path.name.split("-")[0] for path in tmp_path.glob("*.nbc")}
+    assert compiled >= {"load_genes", "sort_genes", "tabulate", "count_matches", "sort_and_count"}
+
+
+@pytest.mark.skipif(not hasattr(ir.PointerType, "is_opaque"), reason="this llvmlite has none")
+def test_the_instructions_need_no_typed_pointers(folder, monkeypatch):
+    """Those that the test above does not reach, and the shortcut for indexing."""
+    for name, method in ordinary_compiler.strict_methods().items():
+        monkeypatch.setattr(ir.IRBuilder, name, method)
+    monkeypatch.setattr(shortcuts, "Compiler", fail)
+
+    def work(records, values, places, rows, out):
+        found = load_field(records, 0, "x", 8) + look_up(values, load(places, 0, 8))
+        transpose_differences(rows, (places[:8], places[1:], 0, 0), out, (0, 8))
+        return total(found) + values[3]
+
+    records, places = np.ones(8, [("x", "f8")]), np.arange(9, dtype=np.uint32)
+    rows, out = np.arange(72, dtype=np.uint32) ** 2, np.empty(64, np.uint32)
+    assert jit.kernel(work)(records, np.arange(8.0), places, rows, out) == 8 + 28 + 3
+    assert out.tolist() == np.diff(rows.reshape(9, 8), axis=0).T.ravel().tolist()
 
 
 @pytest.mark.parametrize(
     "name", ["__init__", "_pass_builder", "_optimize_final_module", "get_pointer_to_function"]
 )
-@pytest.mark.parametrize("library", [linking._Library, linking._Unoptimised])
-def test_when_our_linking_fails(folder, monkeypatch, library, name):
+@pytest.mark.parametrize("library", [shortcuts._Library, shortcuts._Unoptimised])
+def test_when_our_shortcuts_fail(folder, monkeypatch, library, name):
     assert issubclass(library, JITCodeLibrary)
     monkeypatch.setattr(library, name, fail)
     assert run_a_new_kernel()
 
 
-@pytest.mark.skipif(not linking.IS_TESTED, reason="this Numba compiles in the ordinary way")
+@pytest.mark.skipif(not shortcuts.IS_TESTED, reason="this Numba compiles in the ordinary way")
 def test_the_shortcuts_are_taken_and_give_numbas_own_numbers(folder, monkeypatch):
     def work(table, records):
         out = np.empty((len(table), 2), np.float64)
@@ -86,7 +132,7 @@ def test_the_shortcuts_are_taken_and_give_numbas_own_numbers(folder, monkeypatch
     table, records = np.random.default_rng(0).normal(size=(5, 2, 3)), np.zeros(5, [("count", "i4")])
     records["count"] = np.arange(-2, 3) * 7
     ordinary = numba.njit(work)(table, records)
-    monkeypatch.setattr(linking, "Compiler", fail)
+    monkeypatch.setattr(shortcuts, "Compiler", fail)
     assert jit.kernel(work)(table, records).tolist() == ordinary.tolist()
 
 
@@ -107,9 +153,9 @@ def test_a_kernels_own_form_of_a_helper_is_hidden_from_ordinary_code(folder):
     assert jit.kernel(work)(values) == numba.njit(work)(values) != 0
 
 
-def test_when_our_linking_cannot_be_imported(folder, monkeypatch):
-    monkeypatch.delattr("xiscan.kernels.compiler.linking")
-    monkeypatch.setitem(sys.modules, linking.__name__, None)
+def test_when_our_shortcuts_cannot_be_imported(folder, monkeypatch):
+    monkeypatch.delattr("xiscan.kernels.compiler.shortcuts")
+    monkeypatch.setitem(sys.modules, shortcuts.__name__, None)
     monkeypatch.setattr(jit, "_has_option", lambda name: False)
     assert run_a_new_kernel()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.engine.resources import MIB
-from xiscan.kernels.compiler.calls import compile_in_two_processes
+from xiscan.kernels.compiler.jit import compile_in_two_processes
 from xiscan.kernels.sorting.sort import sort_genes
 from xiscan.scoring.scorer import Scorer
 

@@ -14,7 +14,7 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.design import Design, Label
 from xiscan.engine.progress import Progress
 from xiscan.errors import OptionError
-from xiscan.io.matrices.sparse_transpose import transposed_in_threads
+from xiscan.io.matrices.arrays import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
 from xiscan.kernels.thinning import thin_counts
 from xiscan.results.kind import table_named

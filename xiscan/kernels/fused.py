@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
-from xiscan.kernels.compiler.calls import call_at
-from xiscan.kernels.compiler.jit import plain_kernel
+from xiscan.kernels.compiler.jit import call_at, plain_kernel
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.placements import REST
 from xiscan.kernels.sorting.sort import Sorted, Tile
@@ -86,12 +85,12 @@ def sort_and_count(
 ) -> None:
     """For one label without strata. Of `table`, only the sizes of classes and groups are kept.
 
-    Unless `source` is empty, `load_genes` takes the values from there, into the tile's as room.
+    Unless `source` is empty, `load_genes` takes the values from there, into the tile's own.
     `neighbours` are the two settings of `knn_variance`. `work` needs offsets of its own.
-    But for what is kept, it and `table` need room only for `most_values` or the longest gene.
+    But for what is kept, it and `table` need capacity only for `most_values` or the longest gene.
     """
     used, classes, no_codes, class_sizes = samples
-    chosen_k, room_to_slide = neighbours
+    chosen_k, sliding_counts = neighbours
     offsets, first_group, n_genes = tile.offsets, table.first_group, len(out.totals)
     start = n_groups = origin = 0
     loaded = 0 if len(source) else n_genes
@@ -99,8 +98,8 @@ def sort_and_count(
         base, stop = offsets[start], start + 1
         if start == loaded:
             origin, loaded = base, min(start + len(tile.values) // len(used), n_genes)
-            panel = tile.values[: offsets[loaded] - base]
-            call_at(steps.load_genes, (source, strides, start, len(used), panel))
+            strip = tile.values[: offsets[loaded] - base]
+            call_at(steps.load_genes, (source, strides, start, len(used), strip))
         while stop < loaded and offsets[stop + 1] - base <= most_values:
             stop += 1
         n, end = stop - start, offsets[stop]
@@ -119,7 +118,7 @@ def sort_and_count(
         call_at(steps.count_matches, (groups, out.totals[start:stop], out.excess[start:stop]))
         if steps.knn_variance:
             variance = out.knn_variance[start:stop]
-            call_at(steps.knn_variance, (groups, chosen_k, room_to_slide, variance))
+            call_at(steps.knn_variance, (groups, chosen_k, sliding_counts, variance))
         if steps.add_rank_sums:
             call_at(steps.add_rank_sums, (groups, out.rank_sums[start:stop]))
         if of_classes is not None:

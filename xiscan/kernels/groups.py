@@ -12,9 +12,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import filled
+from xiscan.kernels.compiler.lanes import LANES, filled
 from xiscan.kernels.compiler.memory import store
-from xiscan.kernels.compiler.vectors import LANES
 
 LARGEST_SMALL_GROUP = 64
 

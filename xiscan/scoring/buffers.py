@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.sorting.sort import Sorted
 
@@ -31,11 +31,11 @@ class Buffers:
     def groups(self, name: str, n_segments: int, n_classes: int, n_values: int) -> Groups:
         # The zeros take an entry for each class, and kernels write whole vectors.
         n_cells = n_segments * n_classes
-        room = n_values + n_cells + 2 * LANES
+        capacity = n_values + n_cells + 2 * LANES
         return Groups(
             self.array(f"{name} class sizes", n_cells, np.int64).reshape(n_segments, n_classes),
             np.empty(n_segments, np.int64),
             np.empty(n_segments + 1, np.int64),
-            self.array(f"{name} value", room, np.float64),
-            *self.array(f"{name} indices", 5 * room, np.uint32).reshape(5, room),
+            self.array(f"{name} value", capacity, np.float64),
+            *self.array(f"{name} indices", 5 * capacity, np.uint32).reshape(5, capacity),
         )

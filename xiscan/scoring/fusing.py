@@ -51,9 +51,9 @@ class Fusing:
         assert steps is not None
         n_genes, n_values = len(out.totals), int(tile.offsets[-1])
         most_values = batch_values(len(sorter.used))
-        room = min(n_values, max(most_values, len(sorter.used)))
-        groups = buffers.groups("groups", n_genes, sizes.shape[1], room)
-        n_groups = n_values + n_genes + len(groups.size)  # at most, and the spare room
+        capacity = min(n_values, max(most_values, len(sorter.used)))
+        groups = buffers.groups("groups", n_genes, sizes.shape[1], capacity)
+        n_groups = n_values + n_genes + len(groups.size)  # at most, and the spare capacity
         groups = groups._replace(
             size=buffers.array("group sizes", n_groups, np.uint32),
             value=groups.value[: 0 if _READERS_OF_VALUES.isdisjoint(self._kernels) else None],
@@ -65,7 +65,7 @@ class Fusing:
             *source,
             SampleCodes(sorter.used, sorter.aliases, NO_CODES, sizes),
             self._neighbours,
-            buffers.sorted("as given", np.empty_like(tile.offsets), room),
+            buffers.sorted("as given", np.empty_like(tile.offsets), capacity),
             groups,
             out,
             steps[1],

@@ -8,32 +8,25 @@ from functools import cache
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xiscan.kernels.compiler.calls import Call
+from xiscan.kernels.compiler.jit import Call
 from xiscan.kernels.fused import ClassSteps, Measures, SampleCodes, Steps, sort_and_count
-from xiscan.kernels.measures.against_rest import count_against_rest
 from xiscan.kernels.measures.bins import Bins, count_in_bins
-from xiscan.kernels.measures.extent import EXTENT, measure_extent
 from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
-from xiscan.kernels.measures.matches import count_matches
-from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance
-from xiscan.kernels.measures.placements import PLACEMENT, place_classes
-from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
+from xiscan.kernels.measures.matches import TOTALS, count_against_rest, count_matches
+from xiscan.kernels.measures.placements import EXTENT, PLACEMENT, measure_extent, place_classes
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
-from xiscan.kernels.measures.rank_sums import add_rank_sums
-from xiscan.kernels.measures.totals import TOTALS
-from xiscan.kernels.nulls.choice import TO_LIST, choose_nulls
+from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM, add_rank_sums, sum_pooled_ranks
+from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance
 from xiscan.kernels.nulls.crowding import add_crowding
-from xiscan.kernels.nulls.enumeration import list_pooled_tails, list_tails
+from xiscan.kernels.nulls.enumeration import enumerate_pooled_tails, enumerate_tails
+from xiscan.kernels.nulls.fitted import SHAPE, fit_tails, matches_shape, rank_sum_tails
 from xiscan.kernels.nulls.margins import Margins
-from xiscan.kernels.nulls.null_shape import matches_shape
-from xiscan.kernels.nulls.rank_sum_tails import rank_sum_tails
-from xiscan.kernels.nulls.runs import runs_log_cdf
-from xiscan.kernels.nulls.saddlepoint_tail import SHAPE, fit_tails
+from xiscan.kernels.nulls.policy import MATCHES, TO_ENUMERATE, choose_nulls
+from xiscan.kernels.nulls.untied import runs_log_cdf
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import load_genes
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.significance.nulls import MATCHES
 from xiscan.scoring.sorter import NO_CODES
 from xiscan.scoring.tiles import no_source
 
@@ -99,8 +92,8 @@ def _null_calls() -> dict[str, Call]:
     sizes, whole = np.empty((0, 0, 0, 0), np.int64), np.empty(0, np.int64)
     margins = Margins(groups.first_group, groups.size, sizes, groups.class_sizes)
     floats, table, shapes = np.empty(0), np.empty((0, 0)), np.empty(0, SHAPE)
-    choices, to_list = np.empty(0, np.int8), np.empty(0, TO_LIST)
-    choosing = (margins, floats, MATCHES, floats, floats, floats, choices, to_list)
+    choices, to_enumerate = np.empty(0, np.int8), np.empty(0, TO_ENUMERATE)
+    choosing = (margins, floats, MATCHES, floats, floats, floats, choices, to_enumerate)
     return {
         "choose_nulls": Call(choose_nulls, choosing),
         "fit_tails": Call(fit_tails, (shapes, floats)),
@@ -111,10 +104,14 @@ def _null_calls() -> dict[str, Call]:
             add_crowding, (margins, statistic, shapes, whole, floats, floats)
         ),
         "rank_score_shape": Call(rank_score_shape, (groups, margins, statistic, shapes, shapes)),
-        "listing_of_matches": Call(list_tails, (margins, None, to_list, shapes, floats, floats)),
-        "listing_of_ranks": Call(list_tails, (margins, statistic, to_list, shapes, floats, floats)),
+        "listing_of_matches": Call(
+            enumerate_tails, (margins, None, to_enumerate, shapes, floats, floats)
+        ),
+        "listing_of_ranks": Call(
+            enumerate_tails, (margins, statistic, to_enumerate, shapes, floats, floats)
+        ),
         "listing_of_sums": Call(
-            list_pooled_tails, (margins, floats, to_list, table, floats, floats, floats)
+            enumerate_pooled_tails, (margins, floats, to_enumerate, table, floats, floats, floats)
         ),
     }
 

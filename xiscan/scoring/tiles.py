@@ -17,10 +17,11 @@ from xiscan.kernels.sorting.transpose import load_genes
 from xiscan.scoring.buffers import Buffers
 
 TILE_VALUES = 400_000
-# A transposed panel spans whole cache lines of each sample, unless samples are very many.
-_PANEL_GENES = 32
-PANEL_VALUES = 1_000_000
-_CACHED_VALUES = 50_000  # a panel of this many stays in a core's own cache
+# A strip is the genes that are transposed together.
+# It spans whole cache lines of each sample, unless samples are very many.
+_STRIP_GENES = 32
+STRIP_VALUES = PANEL_VALUES = 1_000_000
+_CACHED_VALUES = 50_000  # a strip of this many stays in a core's own cache
 _FUSED_VALUES = 5_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
 LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others
 _ALL_SAMPLES = np.empty(0, np.uint32)
@@ -49,20 +50,20 @@ def cut_into_tiles(
 def cut_for_fusing(
     block: Block, overhead: int, buffers: Buffers
 ) -> Iterator[tuple[slice, Tile, Source]]:
-    """For `sort_and_count`. Where it can, that loads the values itself, a panel at a time."""
+    """For `sort_and_count`. Where it can, that loads the values itself, a strip at a time."""
     if isinstance(block, SparseBlock) or not _can_load(block):
         for genes, tile in cut_into_tiles(block, overhead, buffers, is_lean=True):
             yield genes, tile, no_source(np.float64)
         return
     n_genes, n_samples = block.shape
-    per_panel = max(_CACHED_VALUES // n_samples // 16 * 16, _least_panel(block))
+    per_strip = max(_CACHED_VALUES // n_samples // 16 * 16, _least_strip(block))
     n_tiles = math.ceil(n_genes * (n_samples + 8 * overhead) / _FUSED_VALUES)
-    per_tile = math.ceil(n_genes / n_tiles / per_panel) * per_panel
-    room = buffers.array("panel", min(per_panel, n_genes) * n_samples, np.float64)
+    per_tile = math.ceil(n_genes / n_tiles / per_strip) * per_strip
+    strip = buffers.array("strip", min(per_strip, n_genes) * n_samples, np.float64)
     for start in range(0, n_genes, per_tile):
         part = block[start : start + per_tile]
         offsets = np.arange(len(part) + 1, dtype=np.int64) * n_samples
-        yield slice(start, start + len(part)), Tile(offsets, room, _ALL_SAMPLES), _source_of(part)
+        yield slice(start, start + len(part)), Tile(offsets, strip, _ALL_SAMPLES), _source_of(part)
 
 
 def no_source(dtype: DTypeLike) -> Source:
@@ -79,18 +80,18 @@ def _dense_tiles(
 ) -> Iterator[tuple[slice, Tile]]:
     n_genes, n_samples = block.shape
     per_tile = max(most_values // (n_samples + overhead), 1)
-    per_panel = per_tile * max(_least_panel(block) // per_tile, 1)
-    for start in range(0, n_genes, per_panel):
-        panel = _load_panel(block[start : start + per_panel], buffers)
-        for first in range(0, len(panel), per_tile):
-            values = panel[first : first + per_tile]
+    per_strip = per_tile * max(_least_strip(block) // per_tile, 1)
+    for start in range(0, n_genes, per_strip):
+        strip = _load_strip(block[start : start + per_strip], buffers)
+        for first in range(0, len(strip), per_tile):
+            values = strip[first : first + per_tile]
             yield slice(start + first, start + first + len(values)), dense_tile(values)
 
 
-def _least_panel(block: np.ndarray) -> int:
+def _least_strip(block: np.ndarray) -> int:
     """In genes."""
     is_sample_major = block.strides[0] == block.itemsize
-    return max(min(_PANEL_GENES, PANEL_VALUES // block.shape[1]), 1) if is_sample_major else 1
+    return max(min(_STRIP_GENES, STRIP_VALUES // block.shape[1]), 1) if is_sample_major else 1
 
 
 def _can_load(block: np.ndarray) -> bool:
@@ -107,16 +108,16 @@ def _source_of(block: np.ndarray) -> Source:
     return Source(memory, (gene_stride, sample_stride))
 
 
-def _load_panel(genes: np.ndarray, buffers: Buffers) -> np.ndarray:
-    panel = buffers.array("panel", genes.size, np.float64).reshape(genes.shape)
+def _load_strip(genes: np.ndarray, buffers: Buffers) -> np.ndarray:
+    strip = buffers.array("strip", genes.size, np.float64).reshape(genes.shape)
     if _can_load(genes):
-        load_genes(*_source_of(genes), 0, genes.shape[1], panel.ravel())
+        load_genes(*_source_of(genes), 0, genes.shape[1], strip.ravel())
     elif _may_lose_digits(genes):
         for gene, given in enumerate(genes):
-            panel[gene] = _keep_apart(given)
+            strip[gene] = _keep_apart(given)
     else:
-        np.copyto(panel, genes)
-    return panel
+        np.copyto(strip, genes)
+    return strip
 
 
 def _sparse_tiles(
@@ -129,8 +130,8 @@ def _sparse_tiles(
         stop = max(int(np.searchsorted(cost, cost[start] + most_values, "right")) - 1, start + 1)
         stored = slice(offsets[start], offsets[stop])
         given, bounds = block.values[stored], offsets[start : stop + 1] - offsets[start]
-        values = buffers.array("panel", len(given), np.float64)
-        samples = buffers.array("panel samples", len(given), np.uint32)
+        values = buffers.array("strip", len(given), np.float64)
+        samples = buffers.array("strip samples", len(given), np.uint32)
         np.copyto(values, given)
         np.copyto(samples, block.samples[stored], casting="unsafe")
         # The kernels do not check their indices.

@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.registers import address_of
+from xiscan.kernels.compiler.lanes import address_of
 
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
 instruction: Any = intrinsic

@@ -6,7 +6,7 @@ different CPUs can corrupt for each other. Here each kernel is one checksummed f
 everything that its code depends on, and it appears by rename.
 
 Storing and loading call Numba's private functions. If one is missing or fails, the kernel is
-simply compiled.
+compiled in every run, with one warning.
 """
 
 from __future__ import annotations
@@ -25,10 +25,13 @@ from typing import Any
 
 import numba
 
+from xiscan.errors import warn
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _KERNELS = Path(__file__).parents[1]
 _KERNEL_IMPORT = re.compile(r"(?:from|import) xiscan\.kernels\.?([\w.]*)")
 _compile_listeners: list[Callable[[], None]] = []
+_warned: list[str] = []
 
 
 @contextmanager
@@ -104,15 +107,24 @@ class KernelCache:
         return any(os.access(folder / name, os.R_OK) for folder in cache_folders())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
+        try:
             if (loaded := self._load(sig, target_context)) is not None:
                 return loaded
+        except Exception as error:
+            _warn_of_numba(error)
         announce_compiling()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        with suppress(Exception):
+        try:
             self._save(sig, cres)
+        except OSError as error:
+            _warn_once(
+                f"no folder for them can be written ({error}). Set XISCAN_CACHE_DIR to a folder "
+                "that can."
+            )
+        except Exception as error:
+            _warn_of_numba(error)
 
     def flush(self) -> None:
         """Nothing is held in memory."""
@@ -141,6 +153,7 @@ class KernelCache:
 
         name = self._file_name(signature, compiled.target_context)
         payload = serialize.dumps(compiled._reduce())
+        failures = []
         for folder in cache_folders():
             partial = folder / f"{name}.{os.urandom(6).hex()}.tmp"
             try:
@@ -148,6 +161,21 @@ class KernelCache:
                 partial.write_bytes(hashlib.sha256(payload).digest() + payload)
                 partial.replace(folder / name)
                 return
-            except OSError:
+            except OSError as error:
+                failures.append(f"{folder}: {error.strerror}")
                 with suppress(OSError):
                     partial.unlink()
+        raise OSError("; ".join(failures))
+
+
+def _warn_of_numba(error: Exception) -> None:
+    _warn_once(
+        f"xiscan's cache does not work with Numba {numba.__version__} ({error!r}). It works with "
+        "Numba 0.68: pip install 'numba==0.68.*'"
+    )
+
+
+def _warn_once(cause_and_remedy: str) -> None:
+    if not _warned:
+        _warned.append(cause_and_remedy)
+        warn(f"The kernels will be compiled again in every run, because {cause_and_remedy}")

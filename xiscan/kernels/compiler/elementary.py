@@ -12,9 +12,11 @@ from numba.core import cgutils
 
 from xiscan.kernels.compiler.jit import helper
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     Vector,
     as_bits,
     as_floats,
+    broadcast,
     filled,
     greater,
     lesser,
@@ -23,8 +25,6 @@ from xiscan.kernels.compiler.lanes import (
     vector_instruction,
     where,
 )
-from xiscan.kernels.compiler.registers import broadcast
-from xiscan.kernels.compiler.vectors import LANES
 
 # ln 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10

@@ -1,25 +1,39 @@
-"""Move vectors between arrays and lanes.
+"""Move vectors between arrays and lanes: loads, stores, gathers and transposes.
 
-Unless a function says otherwise, its array needs room for the last whole vector.
+Unless a function says otherwise, its array must have capacity for the last whole vector.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from xiscan.kernels.compiler.lanes import Lanes, converted, vector_instruction, with_count
-from xiscan.kernels.compiler.registers import (
+from xiscan.kernels.compiler.bits import bit_count, instruction
+from xiscan.kernels.compiler.jit import helper
+from xiscan.kernels.compiler.lanes import (
+    LANES,
+    Lanes,
+    Vector,
     address_of,
+    advance,
+    as_bits,
     broadcast,
     call_llvm,
+    converted,
     field_of,
+    filled,
+    load_from,
+    transposed,
     value_at,
     vector_at,
+    vector_instruction,
+    with_count,
 )
 
 _INDEX = ir.IntType(64)
@@ -59,7 +73,8 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
         place = checked_place(
             context, builder, array, arguments[0], arguments[1], count.literal_value
         )
-        return builder.load(place, align=array.dtype.bitwidth // 8)
+        vector = context.get_value_type(signature.return_type)
+        return load_from(builder, place, vector, array.dtype.bitwidth // 8)
 
     return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
 
@@ -86,12 +101,12 @@ def load_within(_: Any, array: Any, index: Any, count: Any) -> Any:
             context, builder, array, arguments[0], arguments[1], zeros.type.count
         ):
             if inside is None:
-                vector = builder.load(place, align=1)
+                vector = load_from(builder, place, zeros.type, 1)
             else:
                 given = [place, _ANY_ALIGNMENT, inside, zeros]
                 vector = call_llvm(builder, "masked.load", zeros.type, given)
             builder.store(vector, found)
-        return builder.load(found)
+        return load_from(builder, found, zeros.type)
 
     return with_count(count, lambda n: (Lanes(array.dtype, n)(array, types.int64, count), emit))
 
@@ -130,7 +145,8 @@ def load_field(_: Any, records: Any, index: Any, name: Any, count: Any) -> Any:
             record = address_of(context, builder, records, arguments[0], at)
             offset = records.dtype.offset(name.literal_value)
             field = cgutils.get_record_member(builder, record, offset, ir.DoubleType())
-            vector = builder.insert_element(vector, builder.load(field, align=1), _INDEX(lane))
+            value = load_from(builder, field, ir.DoubleType(), 1)
+            vector = builder.insert_element(vector, value, _INDEX(lane))
         return vector
 
     kinds = (records, types.int64, name, count)
@@ -163,14 +179,15 @@ def gather(_: Any, array: Any, offset: Any, places: Any, first: Any, count: Any)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, shift, indices, start, _ = arguments
         vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        listed = checked_place(context, builder, places, indices, start, count.literal_value)
-        listed = builder.bitcast(listed, listed.type.pointee.element.as_pointer())
+        checked_place(context, builder, places, indices, start, count.literal_value)
         origin = address_of(context, builder, array, values, shift)
         for lane in range(count.literal_value):
-            place = builder.zext(builder.load(builder.gep(listed, [_INDEX(lane)])), _INDEX)
+            at = builder.add(start, _INDEX(lane))
+            place = builder.zext(value_at(context, builder, places, indices, at), _INDEX)
             if context.enable_boundscheck:
                 checked_place(context, builder, array, values, builder.add(shift, place), 1)
-            value = builder.load(builder.gep(origin, [place]))
+            item_type = vector.type.element
+            value = load_from(builder, advance(builder, origin, item_type, place), item_type)
             vector = builder.insert_element(vector, value, cgutils.int32_t(lane))
         return vector
 
@@ -194,3 +211,72 @@ def count_less(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
     result = Lanes(types.int32, vector.count)
     return with_count(count, lambda _: (result(array, types.int64, count, vector), emit))
+
+
+SQUARE = 8  # of a square that is transposed in registers: one cache line of the output
+
+
+@instruction
+def transpose_square(_: Any, memory: Any, source: Any, out: Any, target: Any) -> Any:
+    """`source` and `target` are each the flat index of a corner, and the step between rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows(kind: Any, array: Any, corner_and_step: Any) -> list[Any]:
+            corner, step = (builder.extract_value(corner_and_step, i) for i in range(2))
+            starts = (builder.add(corner, builder.mul(step, step.type(i))) for i in range(SQUARE))
+            return [vector_at(context, builder, kind, array, start, SQUARE) for start in starts]
+
+        row_type = ir.VectorType(context.get_data_type(memory.dtype), SQUARE)
+        vectors = [load_from(builder, row, row_type, 4) for row in rows(memory, *arguments[:2])]
+        widen = builder.sitofp if isinstance(memory.dtype, types.Integer) else builder.fpext
+        columns = transposed(builder, vectors, 128 // memory.dtype.bitwidth)
+        for row, column in zip(rows(out, *arguments[2:]), columns, strict=True):
+            builder.store(widen(column, ir.VectorType(ir.DoubleType(), SQUARE)), row, align=8)
+        return context.get_dummy_value()
+
+    return types.void(memory, source, out, target), emit
+
+
+@instruction
+def transpose_differences(_: Any, rows: Any, source: Any, out: Any, target: Any) -> Any:
+    """Transpose a square of 32-bit integers, whose rows are `rows[high] − rows[low]`.
+
+    `source` is the arrays of lows and of highs, the first place in them, and the number that
+    stands for row 0. `target` is as in `transpose_square`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        *ends, first, origin = cgutils.unpack_tuple(builder, arguments[1])
+        place, index = partial(checked_place, context, builder), cgutils.intp_t
+        row_type = ir.VectorType(cgutils.int32_t, SQUARE)
+
+        def rows_at(side: int) -> Iterator[Any]:
+            place(source[side], ends[side], first, SQUARE)
+            for at in (builder.add(first, index(lane)) for lane in range(SQUARE)):
+                row = builder.zext(value_at(context, builder, source[side], ends[side], at), index)
+                start = builder.mul(builder.sub(row, origin), index(SQUARE))
+                yield load_from(builder, place(rows, arguments[0], start, SQUARE), row_type, 4)
+
+        corner, step = cgutils.unpack_tuple(builder, arguments[3])
+        for column in transposed(builder, list(map(builder.sub, rows_at(1), rows_at(0))), 4):
+            builder.store(column, place(out, arguments[2], corner, SQUARE), align=4)
+            corner = builder.add(corner, step)
+        return context.get_dummy_value()
+
+    return types.void(rows, source, out, target), emit
+
+
+# For each byte in turn, a row of eight: how many bits are set below each bit, and where the set
+# bits are, followed by zeros.
+_BITS = np.arange(256)[:, None] >> np.arange(LANES) & 1
+_SET_FIRST = np.argsort(1 - _BITS, axis=1, kind="stable")
+SET_BELOW = (_BITS.cumsum(axis=1) - _BITS).astype(np.uint8).ravel()
+SET_PLACES = (_SET_FIRST * np.take_along_axis(_BITS, _SET_FIRST, 1)).astype(np.uint8).ravel()
+
+
+@helper
+def list_lanes(wanted: Vector, first: int, out: np.ndarray, count: int) -> int:
+    """Append the wanted lanes' numbers, counted from `first`. Return the new `count` of `out`."""
+    byte = as_bits(wanted)
+    store(out, count, filled(np.int32(first), LANES) + load(SET_PLACES, byte * LANES, LANES))
+    return count + bit_count(byte)

@@ -13,16 +13,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from xiscan.kernels.compiler.bits import instruction, int64
 from xiscan.kernels.compiler.jit import helper
-from xiscan.kernels.compiler.registers import (
+from xiscan.kernels.compiler.lanes import (
     Vectors,
+    advance,
     by_column,
     deal,
     halves,
+    load_from,
     reverse,
     shuffle,
     vector_at,
@@ -103,12 +106,14 @@ def _on_blocks(rearrange: Callable[[Any, Vectors], Vectors]) -> Any:
 
     def declare(_: Any, items: Any, blocks: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            places = []
+            places, kind = [], ir.VectorType(cgutils.int32_t, _LANES)
             for block in cgutils.unpack_tuple(builder, arguments[1]):
                 index = builder.mul(block, block.type(BLOCK))
                 first = vector_at(context, builder, items, arguments[0], index, _LANES)
-                places += [builder.gep(first, [block.type(i)]) for i in range(_BLOCK_VECTORS)]
-            vectors = rearrange(builder, [builder.load(place, align=4) for place in places])
+                places += [
+                    advance(builder, first, kind, block.type(i)) for i in range(_BLOCK_VECTORS)
+                ]
+            vectors = rearrange(builder, [load_from(builder, place, kind, 4) for place in places])
             for place, vector in zip(places, vectors, strict=True):
                 builder.store(vector, place, align=4)
             return context.get_dummy_value()
@@ -124,7 +129,7 @@ _exchange_blocks, _exchange_mirrored_blocks = _on_blocks(_exchange), _on_blocks(
 
 @helper
 def sort_items(items: np.ndarray, n: int) -> None:
-    """Sort the first n items. There must be room to fill their last BLOCK."""
+    """Sort the first n items. There must be capacity to fill their last BLOCK."""
     n_blocks = (n + BLOCK - 1) // BLOCK
     for i in range(n, n_blocks * BLOCK):
         items[np.uint64(i)] = _PADDING

@@ -9,6 +9,7 @@ import numpy as np
 from xiscan.kernels.compiler.bits import bit_count, int64
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     as_bits,
     as_floats,
     filled,
@@ -17,7 +18,6 @@ from xiscan.kernels.compiler.lanes import (
     total,
 )
 from xiscan.kernels.compiler.memory import load, load_within, store, store_within
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 
 _SEARCH = 16  # groups compared with the edge of a bin at once
@@ -40,13 +40,17 @@ class Work(NamedTuple):
 
 @kernel
 def count_in_bins(groups: Groups, widths: np.ndarray, n_strata: int, out: Bins) -> None:
-    """Fill `out`, whose `matches` must be zeros. A bin holds about its width in samples, and splits
-    no group. If a gene has several cases, each is one class against the rest."""
-    room = most_groups(groups.first_group) + _SEARCH
+    """Merge each segment's groups into bins, and count M with each bin taken as a group of ties.
+
+    `widths` (int64) are the bins' sizes in samples, narrowest first; a bin splits no group. A gene
+    has `n_strata` segments. `out` is filled, and its `matches` must come as zeros. If a gene has
+    several cases, each is one class against the rest. See docs/method.md on the multiscale test.
+    """
+    capacity = most_groups(groups.first_group) + _SEARCH
     work = Work(
-        np.empty(room, np.uint32),
-        np.empty((len(widths), room), np.uint32),
-        np.empty(max(_MOST_CELLS, room * LANES) + LANES, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty((len(widths), capacity), np.uint32),
+        np.empty(max(_MOST_CELLS, capacity * LANES) + LANES, np.uint32),
     )
     _count_in_bins(groups, widths, n_strata, work, out)
 

@@ -14,11 +14,10 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, lane_numbers, total, where
+from xiscan.kernels.compiler.lanes import LANES, as_floats, filled, lane_numbers, total, where
 from xiscan.kernels.compiler.memory import load, load_within, store, store_within
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, TOTALS, add_chance, expect
+from xiscan.kernels.measures.matches import BY_CHANCE, OF_CLASS, TOTALS, add_chance, expect
 from xiscan.kernels.sorting.sort import Sorted
 
 _UNSEEN = -2
@@ -66,7 +65,7 @@ class Chance(NamedTuple):
     totals: np.ndarray  # one record
     matches: np.ndarray  # for each class, over all strata
     class_sizes: np.ndarray
-    of_stratum: np.ndarray  # these three are working room
+    of_stratum: np.ndarray  # these three are scratch space
     of_class: np.ndarray
     sizes: np.ndarray
 
@@ -82,9 +81,10 @@ _VALUE = np.dtype([(name, np.uint32) for name in ("cell", "slot")])
 
 @kernel
 def count_in_strata(genes: Sorted, strata: Strata, table: Groups, out: StrataMeasures) -> None:
-    """As `tabulate`, `count_matches` and `add_rank_sums` do for genes that are split into strata.
+    """Fill `out` as `tabulate`, `count_matches` and `add_rank_sums` would, but from sorted `genes`
+    that are not split into their `strata`.
 
-    Of `table`, only the sizes of the groups are filled in, and those of the classes if it has room.
+    Of `table`, only the groups' sizes are filled in, and the classes' if it has capacity for them.
     """
     (n_strata, width), n_samples = strata.cell_sizes.shape, len(strata.cell_of)
     n_cells = n_strata * width

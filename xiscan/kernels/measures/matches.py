@@ -1,19 +1,76 @@
-"""Count same-class neighbours, and what chance alone would give, pooled over strata."""
+"""Count same-class neighbours, M, and what chance alone would give, pooled over strata.
+
+ξ′ is (M/(n − 1) − B)/(1 − B), where B is the sum of the squared class shares (Kim, Moon and Jung).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, trailing_zeros
-from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, total
+from xiscan.kernels.compiler.jit import helper, kernel, plain_kernel
+from xiscan.kernels.compiler.lanes import LANES, as_floats, filled, total
 from xiscan.kernels.compiler.memory import load, store
-from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.groups import Groups, largest_size
-from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, add_chance, expect
+from xiscan.kernels.groups import Groups, largest_size, sample_count
+
+# One record a gene. With n samples, shares p and B = Σp², each is a sum over the gene's strata.
+TOTALS = np.dtype(
+    [
+        ("n", np.float64),
+        ("n_tied", np.float64),
+        ("n_groups", np.float64),
+        ("n_varying_strata", np.float64),  # those with two classes and two values, or more
+        ("pairs", np.float64),  # n − 1
+        ("matches", np.float64),  # M
+        ("expected_mismatches", np.float64),  # (n − 1)(1 − B)
+        ("null_mean", np.float64),  # nB − 1
+        ("wald_variance", np.float64),  # (n − 1)² σ² / n
+        ("weighted_excess", np.float64),  # (n − 1) × the numerator of ξ″
+        ("weighted_mismatches", np.float64),  # (n − 1) × its denominator
+    ]
+)
+
+# What a stratum adds to the TOTALS whatever the values are, and the same for each of its classes.
+BY_CHANCE = np.dtype([(name, float) for name in ("n", "impurity", "null_mean", "wald_variance")])
+OF_CLASS = np.dtype([(name, float) for name in ("share", "matches", "weighted_mismatches")])
+
+
+@helper
+def expect(sizes: np.ndarray, chance: np.void, of_class: np.ndarray) -> None:
+    """Fill in a BY_CHANCE record for a stratum with these class sizes, and an OF_CLASS for each."""
+    n, top = 0.0, 0
+    for j in range(len(sizes)):
+        n += sizes[j]
+        top = j if sizes[j] > sizes[top] else top
+    # σ² = B(1 + B) − 2ρ cancels badly if one class dominates; these sums have no subtraction.
+    minor_squares = 0.0
+    for j in range(len(sizes)):
+        minor_squares += 0.0 if j == top else (sizes[j] / n) * (sizes[j] / n)
+    all_squares = minor_squares + (sizes[top] / n) * (sizes[top] / n)
+    impurity = variance = same_pairs = 0.0
+    for j in range(len(sizes)):
+        share, rest, expected = sizes[j] / n, (n - sizes[j]) / n, of_class[j]
+        other_squares = minor_squares if j == top else all_squares - share * share
+        impurity += share * rest
+        variance += share * share * (rest * rest + other_squares)
+        same_pairs += sizes[j] * (sizes[j] - 1.0)
+        expected["share"], expected["matches"] = share, (n - 1) * share * share
+        expected["weighted_mismatches"] = (n - 1) * share * share * rest
+    chance["n"], chance["impurity"], chance["null_mean"] = n, impurity, same_pairs / n
+    chance["wald_variance"] = (n - 1) * (n - 1) * variance / n
+
+
+@helper
+def add_chance(chance: np.void, totals: np.void) -> None:
+    totals["n"] += chance["n"]
+    totals["pairs"] += chance["n"] - 1
+    totals["expected_mismatches"] += (chance["n"] - 1) * chance["impurity"]
+    totals["null_mean"] += chance["null_mean"]
+    totals["wald_variance"] += chance["wald_variance"]
+
 
 _CHUNK = 128  # groups checked for ties at once
-_ROW = _CHUNK + 16  # room for them and the group before, in whole vectors
+_ROW = _CHUNK + 16  # capacity for them and the group before, in whole vectors
 _FEW_CLASSES = 8
 
 # The last group in which a class was seen, its count there so far, and that in the group before.
@@ -193,3 +250,59 @@ def _add_entries(
         g = group - start
         partners = 2 * here + count - 1 + before * per_size[np.uint64(g)]
         matches[j] += count * per_size[np.uint64(g + 1)] * partners
+
+
+@kernel
+def count_against_rest(groups: Groups, excess: np.ndarray, totals: np.ndarray) -> None:
+    """Add to `totals`, which are the TOTALS of each gene's classes in turn. ξ″'s are left out.
+
+    `excess` is segments × classes, from `count_matches`. Each sample has two neighbours, or one at
+    an end of the order. So a class of m samples, with M_j matches and e of the two ends, has
+    2m − 2M_j − e mismatches with the rest.
+    """
+    n_segments, n_classes = groups.class_sizes.shape
+    n_strata, ends = n_segments * n_classes // len(totals), np.empty(n_classes, np.float64)
+    at_end = np.empty(n_classes, np.int64)
+    for segment in range(n_segments):
+        first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+        if first == stop:
+            continue
+        n = float(sample_count(groups, segment))
+        for j in range(n_classes):
+            ends[j] = at_end[j] = 0
+        for group in (first, stop - 1):
+            for entry in range(groups.first_entry[group], groups.first_entry[group + 1]):
+                at_end[groups.entry_class[entry]] += groups.entry_count[entry]
+            for j in range(n_classes):
+                ends[j], at_end[j] = ends[j] + at_end[j] / groups.size[group], 0
+        for j in range(n_classes):
+            m, total = groups.class_sizes[segment, j], totals[segment // n_strata * n_classes + j]
+            share, rest = m / n, (n - m) / n
+            mismatches = 2 * (m - excess[segment, j] - (n - 1) * share * share) - ends[j]
+            if groups.n_tied[segment] == 0 or m == n:
+                mismatches = np.floor(mismatches + 0.5)
+            total["n"] += n
+            total["n_tied"] += groups.n_tied[segment]
+            total["n_groups"] += stop - first
+            total["n_varying_strata"] += 0 < m < n and stop - first > 1
+            total["pairs"] += n - 1
+            total["matches"] += n - 1 - mismatches
+            total["expected_mismatches"] += 2 * (n - 1) * share * rest
+            total["null_mean"] += n - 1 - 2 * m * rest
+            total["wald_variance"] += 4 * ((n - 1) * share * rest) ** 2 / n
+
+
+@plain_kernel
+def find_top_classes(
+    class_sizes: np.ndarray, excess: np.ndarray, n_classes: np.ndarray, top_class: np.ndarray
+) -> None:
+    """Fill `n_classes` with how many classes each gene has, and `top_class` with the first of them
+    that has the most `excess`. That and `class_sizes` are genes × classes.
+    """
+    for gene in range(len(excess)):
+        n_present, top, most = 0, 0, -np.inf
+        for j in range(excess.shape[1]):
+            own = excess[gene, j] if class_sizes[gene, j] else -np.inf
+            n_present, top = n_present + (class_sizes[gene, j] > 0), j if own > most else top
+            most = max(most, own)
+        n_classes[gene], top_class[gene] = n_present, top

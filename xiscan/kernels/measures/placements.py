@@ -1,7 +1,7 @@
 """Where each class lies among the samples that it is compared with, and its plain averages.
 
 The "others" are the rest of the stratum, or its reference class. One walk over a gene's entries
-serves every class.
+serves every class. `measure_extent` finds the values' range, from which their scale is judged.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     as_bits,
     as_floats,
     filled,
@@ -22,9 +23,7 @@ from xiscan.kernels.compiler.lanes import (
     total,
     where,
 )
-from xiscan.kernels.compiler.listing import list_lanes
-from xiscan.kernels.compiler.memory import gather, load, store
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.memory import gather, list_lanes, load, store
 from xiscan.kernels.groups import Groups, most_groups, sample_count
 
 REST = -1  # in place of a reference class
@@ -75,7 +74,11 @@ _IN_GENE = np.dtype(
 
 @kernel
 def place_classes(groups: Groups, reference: int, out: np.ndarray) -> None:
-    """Fill `out`, genes × classes of PLACEMENT. `reference` is a class, or REST."""
+    """Fill `out`, genes × classes of PLACEMENT, from `groups`, which must hold their values.
+
+    `reference` is the class that each is compared with, or REST. The AUC is Mann and Whitney's
+    (1947) U over the number of pairs, with ties counted as a half.
+    """
     n_genes, n_classes = out.shape
     n_strata = len(groups.n_tied) // n_genes
     running, sums = np.empty(n_classes, _IN_STRATUM), np.empty(n_classes, _IN_GENE)
@@ -136,7 +139,7 @@ def _walk_against_rest(
 def _place_untied(
     groups: Groups, segment: int, places: np.ndarray, running: np.ndarray, sums: np.ndarray
 ) -> None:
-    """As `_walk_against_rest`, class by class. `places` is working room."""
+    """As `_walk_against_rest`, class by class. `places` is scratch space."""
     first, stop = groups.first_group[segment], groups.first_group[segment + 1]
     n, zero = stop - first, filled(0.0, LANES)
     classes = groups.entry_class[groups.first_entry[first] :]
@@ -279,3 +282,42 @@ def _score(lead: float, variance: float, third_moment: float) -> float:
     if abs(excess) < 1e-4:
         return z * (1 - excess / 6)
     return z * math.sqrt(2 * ((1 + excess) * math.log1p(excess) - excess)) / abs(excess)
+
+
+# One record a gene. The extremes are those of its finite values and zero.
+EXTENT = np.dtype(
+    [
+        ("smallest", np.float64),
+        ("largest", np.float64),
+        ("n_values", np.int64),
+        ("n_zeros", np.int64),
+        ("is_whole", np.bool_),
+    ],
+    align=True,
+)
+
+
+@kernel
+def measure_extent(groups: Groups, out: np.ndarray) -> None:
+    """Fill `out` with an EXTENT record for each gene of `groups`, over all its strata."""
+    n_strata = len(groups.n_tied) // len(out)
+    for gene in range(len(out)):
+        low, high, n_values, n_zeros, whole = 0.0, 0.0, 0, 0, True
+        for segment in range(gene * n_strata, (gene + 1) * n_strata):
+            first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+            n_values += sample_count(groups, segment)
+            if first < stop and math.isinf(groups.value[first]):
+                first += 1
+            if first < stop and math.isinf(groups.value[stop - 1]):
+                stop -= 1
+            if first == stop:
+                continue
+            low, high = min(low, groups.value[first]), max(high, groups.value[stop - 1])
+            if low == 0 and groups.value[first] == 0:  # with negative values, zeros say nothing
+                n_zeros += groups.size[first]
+            while whole and first < stop:
+                whole = groups.value[first] == np.floor(groups.value[first])
+                first += 1
+        own = out[gene]
+        own["smallest"], own["largest"], own["is_whole"] = low, high, whole
+        own["n_values"], own["n_zeros"] = n_values, n_zeros

@@ -14,30 +14,27 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
-from xiscan.kernels.compiler.lanes import filled, lane, total
+from xiscan.kernels.compiler.lanes import LANES, filled, lane, total
 from xiscan.kernels.compiler.memory import load, store
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import Groups, group_sizes, largest_size, most_groups
 from xiscan.kernels.measures.polynomials import (
     MOST_DEGREE,
     MOST_POINTS,
     N_NODES,
+    N_PAIRS,
     Points,
+    PointScores,
     Polynomials,
     centred_polynomials,
     fill_midranks,
-    new_midranks,
-    scores_at,
-)
-from xiscan.kernels.measures.score_moments import (
-    N_PAIRS,
-    PointScores,
     level_sums,
+    new_midranks,
     score_sums,
+    scores_at,
     sum_products,
 )
 from xiscan.kernels.nulls import mantel
-from xiscan.kernels.nulls.label_cache import (
+from xiscan.kernels.nulls.mantel import (
     LabelCache,
     is_new,
     new_label_cache,
@@ -76,9 +73,10 @@ def rank_score_shape(
     level_shapes: np.ndarray,
 ) -> None:
     """Add the statistic's SHAPE to each case's record in `shapes`; and, unless `level_shapes` is
-    empty, that of its first polynomial alone there.
+    empty, that of its first polynomial alone there. The cumulants are Mantel's (1967).
 
-    If a gene has several cases, each is one of the classes of `groups` against the rest.
+    `margins` are those of `groups`. If a gene has several cases, each is one of the classes of
+    `groups` against the rest.
     """
     _, n_contrasts, n_strata, n_sides = margins.class_sizes.shape
     degree, n_classes = len(statistic.emphasis), groups.class_sizes.shape[1]

@@ -3,10 +3,11 @@
 Zeros are never sorted, in dense input either: they are whatever is left of each class. So a
 sparse gene costs its non-zeros, and takes the same path as its dense form from here on.
 
-Each value becomes a 32-bit item for the sorting network. Counts, and most float32, fit in one whole
-beside their sample's name. Other values keep only their leading bits, beside their position. Long
-runs that those bits leave tied are sorted again on their own range, and one insertion pass settles
-the rest.
+Each value becomes a 32-bit item for the sorting network: a key, which is the value's place in the
+range that the gene really spans, above a tag that says whose value it is. Counts, and most float32,
+fit in one whole beside their sample's name. Other values keep only their leading bits, beside their
+position. Long runs that those bits leave tied are sorted again on their own range, and one
+insertion pass settles the rest. Small counts are not sorted, but counted in a table by class.
 """
 
 from __future__ import annotations
@@ -18,15 +19,136 @@ import numpy as np
 from xiscan.kernels.compiler.bits import (
     bit_count,
     bit_length,
+    bits_float,
+    float_bits,
     int64,
+    scramble,
     trailing_zeros,
+    uniform,
 )
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_bits
-from xiscan.kernels.compiler.memory import load
+from xiscan.kernels.compiler.lanes import (
+    LANES,
+    as_bits,
+    filled,
+    floor,
+    greater,
+    highest,
+    lesser,
+    magnitude,
+    reinterpret,
+    total,
+    union,
+    where,
+)
+from xiscan.kernels.compiler.memory import load, load_within, store
 from xiscan.kernels.compiler.network import BLOCK, ITEM_BITS, sort_items
-from xiscan.kernels.sorting.counting import count_by_value
-from xiscan.kernels.sorting.keys import Survey, exact_key_bits, make_items, read_items, survey
+
+_MAGNITUDE, _SIGN = 2**63 - 1, -(2**63)  # of a float's bits
+_ALL = 2**LANES - 1
+
+
+class Survey(NamedTuple):
+    """Of the bits of some values, zeros aside. With a NaN, only the first two fields hold."""
+
+    n_non_zeros: int
+    has_nan: bool
+    least: int  # magnitude
+    span: int  # from there to the greatest
+    has_negatives: bool
+    constant_bits: int  # last bits that are never set: many, for whole numbers and float32
+
+
+@helper
+def survey(values: np.ndarray) -> Survey:
+    # As floats, since AVX2 has no least or greatest of 64-bit integers.
+    """Return the Survey of some values, from one pass over them."""
+    zero, skipped = filled(0.0, LANES), reinterpret(filled(-1, LANES))  # a NaN
+    lows, highs, sums = zero + np.inf, zero, zero
+    counts = any_set = reinterpret(zero)
+    for i in range(0, len(values), LANES):
+        own = load_within(values, i, LANES)
+        size, is_zero = magnitude(own), own == 0.0
+        lows, highs = lesser(lows, where(is_zero, skipped, size)), greater(highs, size)
+        sums, counts, any_set = sums + size, counts + is_zero, any_set | reinterpret(own)
+    most, bits = float_bits(highest(highs)), union(any_set)
+    least = min(float_bits(-highest(zero - lows)) & _MAGNITUDE, most)
+    count, has_nan = (
+        (len(values) + LANES - 1 & -LANES) - total(counts),
+        as_bits(sums >= 0.0) != _ALL,
+    )
+    return Survey(count, has_nan, least, most - least, bits < 0, trailing_zeros(bits | 1 << 62))
+
+
+@helper
+def exact_key_bits(found: Survey) -> int:
+    """Return the key bits needed to keep this gene's distinct values distinct."""
+    return bit_length(found.span >> found.constant_bits) + found.has_negatives
+
+
+@helper
+def make_items(
+    values: np.ndarray,
+    found: Survey,
+    key_bits: int,
+    tags: np.ndarray,
+    tag_bits: int,
+    items: np.ndarray,
+) -> None:
+    """Fill `items` with each value's key above its tag.
+
+    With fewer than the exact bits, keys lose their last ones. Zeros get the last item of all.
+    """
+    shift = found.constant_bits + max(exact_key_bits(found) - key_bits, 0)
+    first_positive = (found.span >> shift) + 1 if found.has_negatives else 0
+    none, last = filled(0, LANES), filled(-1, LANES)
+    for i in range(0, len(values), LANES):
+        own = load_within(values, i, LANES)
+        step = reinterpret(magnitude(own)) - found.least >> shift
+        key = (step ^ where(own < 0.0, last, none)) + first_positive
+        item = key << tag_bits | load_within(tags, i, LANES)
+        store(items, i, where(own == 0.0, last, item))
+
+
+@helper
+def read_items(
+    items: np.ndarray, found: Survey, tag_bits: int, values: np.ndarray, tags: np.ndarray
+) -> None:
+    """The reverse of `make_items`, for exact keys."""
+    first_positive = (found.span >> found.constant_bits) + 1 if found.has_negatives else 0
+    for i in range(len(values)):
+        step = (items[i] >> tag_bits) - first_positive
+        size = found.least + ((step ^ step >> 63) << found.constant_bits)
+        values[i], tags[i] = bits_float(size | step & _SIGN), items[i] & (1 << tag_bits) - 1
+
+
+@helper
+def count_by_value(
+    values: np.ndarray,
+    classes: np.ndarray,
+    found: Survey,
+    n_classes: int,
+    cells: np.ndarray,
+    table: np.ndarray,
+) -> int:
+    """Fill `table` with a row of classes for 0, 1, 2 and so on, and return the number of cells.
+
+    Return 0 unless the values are whole, and `table` has capacity. `cells` is scratch space.
+    """
+    n_cells = (bits_float(found.least + found.span) + 1) * n_classes
+    if found.has_negatives or not 0 < n_cells <= len(table):
+        return 0
+    for i in range(0, len(values), LANES):
+        own = load_within(values, i, LANES)
+        if as_bits(own != floor(own)):
+            return 0
+        store(cells, i, load_within(classes, i, LANES) + own * n_classes)
+    for cell in range(int(n_cells)):
+        table[cell] = 0
+    for i in range(len(values)):
+        table[cells[i]] += 1
+    return int64(n_cells)
+
 
 _INSERTION_LIMIT = 24
 _FEW = 32  # items that are quicker to rank by counting than to pass through the network
@@ -57,7 +179,7 @@ class Sorted(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Room for one gene."""
+    """Scratch space for one gene."""
 
     values: np.ndarray
     samples: np.ndarray
@@ -76,14 +198,14 @@ def sort_genes(
     Unless `aliases` (uint32) is empty, a sample goes by that in `out`: its class, of `n_classes`.
     That spares a later look-up, and lets small counts be counted.
     """
-    room = len(used) + 1
+    capacity = len(used) + 1
     work = Work(
-        np.empty(room, np.float64),
-        np.empty(room, np.uint32),
-        np.empty(room, np.uint32),
-        np.empty(room, np.uint32),
-        np.empty(room + 2 * BLOCK, np.uint32),
-        np.empty(room // _INSERTION_LIMIT + 1, _RUN),
+        np.empty(capacity, np.float64),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity + 2 * BLOCK, np.uint32),
+        np.empty(capacity // _INSERTION_LIMIT + 1, _RUN),
     )
     _sort_tile(tile, used, aliases, n_classes, out, work)
 
@@ -180,7 +302,7 @@ def _sort_by_leading_bits(
     items: np.ndarray,
     work: Work,
 ) -> None:
-    """The non-zeros fill `out_values`."""
+    """Sort the non-zero `values` into `out_values`, if their keys do not fit beside a name."""
     runs, settled = work.runs, True
     runs[0]["start"], runs[0]["stop"], n_runs = 0, len(out_values), 1
     while n_runs:
@@ -254,3 +376,67 @@ def _insertion_sort(values: np.ndarray, samples: np.ndarray) -> None:
                     place -= _ONE
                 values[place], samples[place] = value, sample
                 i += 1
+
+
+@kernel
+def split_strata(genes: Sorted, stratum_of: np.ndarray, n_strata: int, out: Sorted) -> None:
+    """Make segment `gene * n_strata + stratum` of each gene, keeping the sorted order.
+
+    `stratum_of` (uint32) gives each sample's stratum. All of `out` is filled in, its offsets too.
+    """
+    next_free = np.empty(n_strata, np.int64)
+    out.offsets[0] = 0
+    for gene in range(len(genes.n_sorted)):
+        start, stop, first = genes.offsets[gene], genes.offsets[gene + 1], gene * n_strata
+        present = range(start, start + genes.n_sorted[gene])
+        missing = range(stop - genes.n_missing[gene], stop)
+        for segment in range(first, first + n_strata):
+            out.n_sorted[segment] = out.n_missing[segment] = 0
+        for i in present:
+            out.n_sorted[first + stratum_of[genes.samples[i]]] += 1
+        for i in missing:
+            out.n_missing[first + stratum_of[genes.samples[i]]] += 1
+        for segment in range(first, first + n_strata):
+            next_free[segment - first] = out.offsets[segment]
+            size = out.n_sorted[segment] + out.n_missing[segment]
+            out.offsets[segment + 1] = out.offsets[segment] + size
+        for part in (present, missing):
+            for i in part:
+                stratum = stratum_of[genes.samples[i]]
+                out.values[next_free[stratum]] = genes.values[i]
+                out.samples[next_free[stratum]] = genes.samples[i]
+                next_free[stratum] += 1
+
+
+@kernel
+def jitter_ranks(
+    genes: Sorted, gene_keys: np.ndarray, sample_keys: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out[gene, sample]` with values in the same order, but with ties in a random order.
+
+    That order depends on the gene's and the sample's key (uint64),
+    not on where a gene or sample stands in the matrix.
+    """
+    n_samples = len(sample_keys)
+    for gene in range(len(genes.n_sorted)):
+        start, key = genes.offsets[gene], gene_keys[gene]
+        stop = start + genes.n_sorted[gene]
+        first_positive = start
+        while first_positive < stop and genes.values[first_positive] < 0:
+            first_positive += 1
+        # Each tie group spreads over as many ranks as it has members; the zeros over n_samples.
+        for sample in range(n_samples):
+            draw = uniform(scramble(key) ^ sample_keys[sample])
+            out[gene, sample] = 1 + first_positive - start + draw * n_samples
+        group_start = start
+        while group_start < stop:
+            group_stop = group_start + 1
+            while group_stop < stop and genes.values[group_stop] == genes.values[group_start]:
+                group_stop += 1
+            rank = 1 + group_start - start + (n_samples if group_start >= first_positive else 0)
+            for i in range(group_start, group_stop):
+                draw = uniform(scramble(key) ^ sample_keys[genes.samples[i]])
+                out[gene, genes.samples[i]] = rank + 0.5 * draw * (group_stop - group_start)
+            group_start = group_stop
+        for i in range(genes.offsets[gene + 1] - genes.n_missing[gene], genes.offsets[gene + 1]):
+            out[gene, genes.samples[i]] = np.nan

@@ -6,12 +6,9 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count, bit_length, int64, trailing_zeros
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_bits, filled, lane_numbers
-from xiscan.kernels.compiler.listing import SET_BELOW, SET_PLACES
-from xiscan.kernels.compiler.memory import gather, load, store
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.lanes import LANES, as_bits, filled, lane_numbers
+from xiscan.kernels.compiler.memory import SET_BELOW, SET_PLACES, gather, load, store
 from xiscan.kernels.groups import LARGEST_SMALL_GROUP, Groups, add_tally, largest_size
-from xiscan.kernels.sorting.counting import add_counted
 from xiscan.kernels.sorting.sort import Sorted
 
 _CHUNK = LARGEST_SMALL_GROUP  # samples checked for ties at once, a bit each
@@ -28,8 +25,8 @@ def tabulate(segments: Sorted, codes: np.ndarray, stratum_sizes: np.ndarray, out
     `codes` (int32) gives each sample's class, or is negative. If it is empty, samples already go
     by their classes. `stratum_sizes` is strata × classes, for a gene without missing values.
     """
-    room = len(codes) + _FEW
-    kept, found = np.empty(room, np.float64), np.empty(room, np.uint32)
+    capacity = len(codes) + _FEW
+    kept, found = np.empty(capacity, np.float64), np.empty(capacity, np.uint32)
     n_classes = stratum_sizes.shape[1]
     zeros, tally = np.empty(n_classes, np.int64), np.empty(n_classes, np.int64)
     _tabulate(segments, codes, stratum_sizes, out, kept, found, zeros, tally)
@@ -46,7 +43,7 @@ def _tabulate(
     zeros: np.ndarray,
     tally: np.ndarray,
 ) -> None:
-    """The working room is for the labelled samples' values and classes, and two sets of counts."""
+    """The scratch space is for the labelled samples' values and classes, and two sets of counts."""
     offsets, n_sorted, n_missing, all_values, samples = segments
     class_sizes, n_tied, first_group = out.class_sizes, out.n_tied, out.first_group
     n_strata, n_classes = stratum_sizes.shape
@@ -69,7 +66,7 @@ def _tabulate(
         classes, first = samples[start : start + len(values)], group
         if n_sorted[segment] < 0:
             table = samples[start : start - n_sorted[segment]]
-            group, n_tied[segment] = add_counted(table, zeros, tally, out, group)
+            group, n_tied[segment] = _add_counted(table, zeros, tally, out, group)
         elif len(values) <= _FEW and (len(values) == 0 or values[0] > 0):
             n = 0
             for i in range(len(values)):
@@ -267,3 +264,39 @@ def _count_classes(classes: np.ndarray, tally: np.ndarray) -> None:
             tally[j] += 1
     for i in range(len(classes) // 4 * 4, len(classes)):
         tally[classes[i]] += 1
+
+
+@helper
+def _add_counted(
+    table: np.ndarray, zeros: np.ndarray, tally: np.ndarray, out: Groups, group: int
+) -> tuple[int, int]:
+    """Append a table of `count_by_value`, as if its samples had been sorted.
+
+    `zeros` comes in as the size of each class. Return the next group, and the tied samples.
+    """
+    n_classes, n_tied, one = len(zeros), 0, filled(np.int32(1), LANES)
+    for row in range(n_classes, len(table), n_classes):
+        for j in range(n_classes):
+            zeros[j] -= table[np.uint64(row + j)]
+    for value in range(len(table) // n_classes):
+        size, entry = 0, int64(out.first_entry[np.uint64(group)])
+        for j in range(n_classes):
+            tally[j] = table[np.uint64(value * n_classes + j)] if value else zeros[j]
+            size += tally[j]
+        if size > (LARGEST_SMALL_GROUP if value else 0):
+            add_tally(tally, out, group, float(value))
+        elif size:
+            for place in range(entry, entry + size, LANES):
+                store(out.entry_group, place, one * group)
+                store(out.entry_count, place, one)
+            for j in range(n_classes):
+                place, entry = entry, entry + tally[j]
+                store(out.entry_class, place, one * j)
+                while place + LANES < entry:
+                    place += LANES
+                    store(out.entry_class, place, one * j)
+            if len(out.value):
+                out.value[np.uint64(group)] = value
+            out.size[np.uint64(group)], out.first_entry[np.uint64(group + 1)] = size, entry
+        group, n_tied = group + (size > 0), n_tied + size * (size > 1)
+    return group, n_tied

@@ -1,4 +1,4 @@
-"""Turn sample-major values into gene-major ones."""
+"""Transpose sample-major values into gene-major ones."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64, prefetch
 from xiscan.kernels.compiler.jit import plain_kernel
-from xiscan.kernels.compiler.vectors import SQUARE, turn_square
+from xiscan.kernels.compiler.memory import SQUARE, transpose_square
 
 _ROWS_AHEAD = 16
 
@@ -39,7 +39,7 @@ def load_genes(
             # The last square overlaps the one before.
             row, gene = min(top, n_samples - SQUARE), min(left, n_genes - SQUARE)
             corner = (row * row_stride + gene, row_stride)
-            turn_square(memory, corner, out, (gene * n_samples + row, n_samples))
+            transpose_square(memory, corner, out, (gene * n_samples + row, n_samples))
 
 
 @plain_kernel
