@@ -52,7 +52,7 @@ def test_it_needs_an_empty_cache_a_cpu_and_memory(
         "Scorer(Design((three,)), Settings(also='direction'))",
         "Scorer(Design((three,), strata=halves), Settings())",
         "Scorer(Design((three,)), Settings(test='shift'))",
-        "MarkerScorer(Design((three,)), MarkerSettings())",
+        "Scorer(Design((three,)).each_class(), MarkerSettings())",
     ],
 )
 def test_the_kernels_that_are_compiled_ahead_are_those_that_scoring_calls(scorer):
@@ -61,8 +61,8 @@ def test_the_kernels_that_are_compiled_ahead_are_those_that_scoring_calls(scorer
 import numpy as np
 from xiscan.design import Design
 from xiscan.engine import precompile
-from xiscan.scoring.marker_scorer import MarkerScorer, MarkerSettings, Scorer
-from xiscan.settings import Settings
+from xiscan.scoring.scorer import Scorer
+from xiscan.settings import MarkerSettings, Settings
 from tests.scoring.helpers import label
 
 three, halves = label(np.arange(100) % 3), label(np.arange(100) // 50)

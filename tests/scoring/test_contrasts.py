@@ -8,7 +8,7 @@ from xiscan.columns import Status
 from xiscan.design import UNUSED, Design
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.contrasts import Contrasts
+from xiscan.scoring.class_scores import Contrasts
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.significance.base import Context
 from xiscan.scoring.sorter import Sorter, random_keys

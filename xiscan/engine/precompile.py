@@ -17,17 +17,14 @@ from xiscan.errors import OptionError
 from xiscan.io.matrices.arrays import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
 from xiscan.kernels.thinning import thin_counts
-from xiscan.results.kind import table_named
 from xiscan.scoring import panel
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
-from xiscan.scoring.marker_scorer import MarkerScorer
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import LOADED_TYPES
 from xiscan.settings import (
     EXTRAS,
     INTERVALS,
-    TABLES,
     TESTS,
     TIE_RULES,
     MarkerSettings,
@@ -44,7 +41,7 @@ def fill_cache(progress: Progress) -> None:
         scorers, blocks = list(_scorers()), list(_blocks())
         # A block's layout and type choose kernels only where they are fused.
         many_classes = Scorer(Design((_label("label", _N_SAMPLES // 2),)), Settings())
-        markers = MarkerScorer(scorers[0].design, MarkerSettings(test="shift"))
+        markers = Scorer(Design((_label("label", 3),)).each_class(), MarkerSettings(test="shift"))
         runs = [
             *product([scorers[0], many_classes, markers], blocks),
             *product(scorers[1:], blocks[:3]),
@@ -73,7 +70,7 @@ def writable_cache_folder() -> Path | None:
 
 
 def _scorers() -> Iterator[Scorer]:
-    """Every kind of table, under each study design, with each option that has kernels."""
+    """Scans and markers, under each study design, with each option that has kernels."""
     three, two = _label("label", 3), _label("label", 2)
     pairs = Label("pairs", tuple(f"{pair:02}" for pair in range(_N_SAMPLES // 2)), _POSITIONS // 2)
     halves = Label("strata", ("a", "b"), _POSITIONS // (_N_SAMPLES // 2))
@@ -89,11 +86,13 @@ def _scorers() -> Iterator[Scorer]:
     choices += [{"reference": three.classes[0]}]
     many_classes: tuple[Design, dict[str, str]] = (Design((_label("label", _N_SAMPLES // 2),)), {})
     for kind, (design, choice) in product(
-        TABLES.values(), [*product(designs, choices), many_classes]
+        (Settings, MarkerSettings), [*product(designs, choices), many_classes]
     ):
         if choice.keys() <= flags_of(kind).keys():
+            per_class = kind is MarkerSettings
+            comparisons = design.each_class(choice.get("reference")) if per_class else design
             with suppress(OptionError):  # no run can have these options either
-                yield table_named(kind.table).scorer(design, kind(**choice))  # type: ignore[arg-type]
+                yield Scorer(comparisons, kind(**choice))  # type: ignore[arg-type]
 
 
 def _label(name: str, n_classes: int) -> Label:

@@ -13,11 +13,11 @@ from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
 from xiscan.kernels.measures.matches import count_matches
-from xiscan.kernels.measures.neighbours import KNN_VARIANCE, knn_variance, room_to_slide
 from xiscan.kernels.measures.rank_sums import add_rank_sums
 from xiscan.kernels.measures.subsample import subsample_variance
 from xiscan.kernels.measures.top_class import find_top_classes
 from xiscan.kernels.measures.totals import TOTALS
+from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, sliding_counts
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
@@ -53,7 +53,7 @@ class LabelScores:
         self._class_sizes = np.empty((n_genes, n_classes), np.int64)
         self._rank_sums = np.zeros((n_genes, n_classes)) if "direction" in settings.also else None
         self._knn = np.zeros(n_genes if self._ci == "knn" else 0, KNN_VARIANCE)
-        self._neighbours = (settings.knn or 0, room_to_slide(n_classes))
+        self._neighbours = (settings.knn or 0, sliding_counts(n_classes))
         wanted = {"knn_variance": self._ci == "knn", "add_rank_sums": self._rank_sums is not None}
         self._fusing = Fusing(context, tuple(filter(wanted.get, wanted)), self._neighbours)
         self._subsample_variance = np.full(n_genes, np.nan)

@@ -12,7 +12,7 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scores
 from xiscan.design import UNUSED, Comparison, Label
 from xiscan.kernels.compiler.calls import Call
-from xiscan.kernels.measures.neighbours import room_to_slide
+from xiscan.kernels.measures.variance import sliding_counts
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import draws_at_random
 from xiscan.scoring.class_scores import ClassScores
@@ -25,7 +25,7 @@ from xiscan.scoring.sorter import Sorter, random_keys
 from xiscan.scoring.status import detected_enough
 from xiscan.scoring.tiles import (
     LOADED_TYPES,
-    PANEL_VALUES,
+    STRIP_VALUES,
     TILE_VALUES,
     cut_for_fusing,
     cut_into_tiles,
@@ -85,7 +85,7 @@ class SharedSort:
         tile = max(TILE_VALUES, n_samples) * _BYTES_PER_TILE_VALUE * (forms + (self.n_strata > 1))
         cells = max(CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
         return (
-            tile + cells + 9 * max(PANEL_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples
+            tile + cells + 9 * max(STRIP_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples
         )
 
     def likely_calls(self, dtype: np.dtype, sparse: bool) -> list[Call]:
@@ -97,7 +97,7 @@ class SharedSort:
             is_alone=len(self._comparisons) == 1,
             in_strata=bool(self._strata),
         )
-        slides = room_to_slide(self._sizes[0].shape[1]) is not None
+        slides = sliding_counts(self._sizes[0].shape[1]) is not None
         return calls_named(names, slides, dtype if is_loaded else np.float64)
 
     def _counts_in_strata(self) -> bool:

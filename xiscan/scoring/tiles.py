@@ -20,7 +20,7 @@ TILE_VALUES = 400_000
 # A strip is the genes that are transposed together.
 # It spans whole cache lines of each sample, unless samples are very many.
 _STRIP_GENES = 32
-STRIP_VALUES = PANEL_VALUES = 1_000_000
+STRIP_VALUES = 1_000_000
 _CACHED_VALUES = 50_000  # a strip of this many stays in a core's own cache
 _FUSED_VALUES = 5_000_000  # of a tile that is loaded as it is scored, which keeps 4 bytes of each
 LOADED_TYPES = (np.float32, np.float64, np.int32, np.int64)  # NumPy converts the others

@@ -5,4 +5,3 @@ from xiscan.kernels.measures.variance import Work as Work
 from xiscan.kernels.measures.variance import find_neighbourhoods as find_neighbourhoods
 from xiscan.kernels.measures.variance import knn_variance as knn_variance
 from xiscan.kernels.measures.variance import neighbour_count as neighbour_count
-from xiscan.kernels.measures.variance import sliding_counts as room_to_slide  # noqa: F401
