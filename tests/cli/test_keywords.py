@@ -17,7 +17,8 @@ FUNCTIONS = [name for name in xiscan.__all__ if inspect.isfunction(getattr(xisca
 OWN = [
     n
     for n in FUNCTIONS
-    if getattr(xiscan, n).__module__.split(".")[1] in ("api", "estimators", "comparators")
+    if getattr(xiscan, n).__module__.split(".")[1]
+    in ("api", "estimators", "comparators", "simulation")
 ]
 
 

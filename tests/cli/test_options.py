@@ -6,10 +6,11 @@ import click
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import xiscan
 from xiscan import keywords
-from xiscan.cli import cli
+from xiscan.cli import COMMANDS, cli
 from xiscan.errors import OptionError
 from xiscan.settings import MarkerSettings, Settings, flags_of
 from xiscan.study.options import StudyOptions
@@ -68,3 +69,20 @@ def test_a_reference_finds_the_class_of_the_same_number(given, classes, found):
 def test_an_option_that_could_do_nothing_is_refused(keywords, says):
     with pytest.raises(OptionError, match=says):
         xiscan.markers(np.eye(4), list("aabb"), **keywords)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_can_be_written_in_an_encoding_without_greek(command):
+    done = CliRunner(charset="cp1252").invoke(cli, [command, "--help"])
+    assert done.exit_code == 0, done.output
+    assert command != "simulate" or "The true xi'." in done.stdout
+
+
+def test_a_gene_can_be_inspected_in_an_encoding_without_greek(tmp_path):
+    path = tmp_path / "study.csv"
+    pd.DataFrame({"group": ["α", "b"] * 30, "G": np.arange(60) / 7}).to_csv(path, index=False)
+    arguments = ["inspect", str(path), "--label", "group", "--gene", "G"]
+    done = CliRunner(charset="cp1252").invoke(cli, arguments)
+    assert done.exit_code == 0, done.output
+    assert "xi'" in done.stdout
+    assert r"\u03b1" in done.stdout

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from tests.engine.helpers import finish, run, start, write_study
-from xiscan.cli.table_command import command_for
+from xiscan.cli.tables import command_for
 from xiscan.engine.slurm import as_arguments
 from xiscan.io.options import InputOptions
 from xiscan.settings import Settings
@@ -107,6 +107,16 @@ def test_the_merge_waits_for_the_array(study, tmp_path, made_up):
         "--parsable scan.sbatch",
         "--parsable --dependency=afterok:41 merge.sbatch",
     ]
+
+
+def test_the_environment_overrides_no_option_of_the_scripts(study, tmp_path, made_up, monkeypatch):
+    seen = tmp_path / "seen"
+    made_up("sbatch", f"env | grep ^SBATCH_ >> {shlex.quote(str(seen))}; echo 41")
+    names = "PARTITION TIMELIMIT QOS MEM_PER_CPU MEM_PER_NODE ARRAY_INX OUTPUT JOB_NAME ACCOUNT"
+    for name in names.split():
+        monkeypatch.setenv(f"SBATCH_{name}", "site")
+    slurm(study, tmp_path, "--time", 5, "--sbatch=--part=long", "--sbatch=--qos=low", "--submit")
+    assert seen.read_text().split() == ["SBATCH_ACCOUNT=site"] * 2
 
 
 def test_a_refusal_by_sbatch_is_passed_on(study, tmp_path, made_up):

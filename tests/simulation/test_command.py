@@ -7,8 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 import xiscan
+from xiscan import simulation as files
 from xiscan.cli import cli
-from xiscan.simulation import DESIGNS, files
+from xiscan.simulation import DESIGNS
 from xiscan.simulation.designs import BUILDERS
 
 SMALL = "simulate --design block --samples 60 --genes 8 --planted 3 --theta 0.9 --seed 4"

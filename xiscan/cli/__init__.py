@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import os
 import sys
 import warnings
@@ -14,26 +16,28 @@ from xiscan._version import __version__
 from xiscan.errors import OptionError, XiscanError, XiscanWarning, did_you_mean, worded_by
 from xiscan.settings import TABLES
 
-# Each but the tables lives in xiscan.cli.<name> as `command`. The summaries are here so that
-# --help loads none.
+# The commands by purpose, with module and summary. These are here so that --help loads none.
 SECTIONS = {
-    "Scan and look": {
-        **{name: kind.summary for name, kind in TABLES.items()},
-        "panel": "Choose the few genes that together tell the classes apart.",
-        "inspect": "Show why one gene scored as it did.",
-        "report": "Turn a result table into one HTML page.",
+    "Find genes": {
+        **{name: ("tables", kind.summary) for name, kind in TABLES.items()},
+        "panel": ("tables", "Choose the few genes that together tell the classes apart."),
+    },
+    "Look at a result": {
+        "inspect": ("reports", "Show why one gene scored as it did."),
+        "report": ("reports", "Turn a result table into one HTML page."),
     },
     "Large data and clusters": {
-        "convert": "Rewrite a matrix as the Parquet file that scans fastest.",
-        "slurm": "Write, and on request submit, a job array and its merge job.",
-        "merge": "Adjust and rank the shards of a work directory.",
-        "compile": "Fill the kernel cache ahead of time.",
+        "convert": ("large_data", "Rewrite a matrix as the Parquet file that scans fastest."),
+        "slurm": ("large_data", "Write, and on request submit, a job array and its merge job."),
+        "merge": ("large_data", "Adjust and rank the shards of a work directory."),
+        "compile": ("large_data", "Fill the kernel cache ahead of time."),
     },
     "Try it out": {
-        "simulate": "Make data with a known answer.",
+        "simulate": ("simulate", "Make data with a known answer."),
     },
 }
-COMMANDS = [name for section in SECTIONS.values() for name in section]
+_MODULE_OF = {name: row[0] for section in SECTIONS.values() for name, row in section.items()}
+COMMANDS = list(_MODULE_OF)
 
 EXAMPLES = """\b
 Examples:
@@ -46,10 +50,30 @@ Examples:
 
 EXIT_FAILED = 1
 EXIT_INTERRUPTED = 130
+_SPELLED_OUT = {
+    "ξ": "xi",
+    "η": "eta",
+    "′": "'",
+    "″": "''",
+    "−": "-",
+    "≤": "<=",
+    "≥": ">=",
+    "×": "x",
+}
 
 
 class Xiscan(click.Group):
     """Loads a subcommand when it is called, and turns its failures into one message."""
+
+    def main(self, *arguments: Any, **more: Any) -> Any:
+        # Such as cp1252, which Windows uses for output that is sent to a file or a pipe.
+        codecs.register_error("xiscan", _spell_out)
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith(
+                "utf"
+            ):
+                stream.reconfigure(errors="xiscan")
+        return super().main(*arguments, **more)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return COMMANDS
@@ -59,15 +83,16 @@ class Xiscan(click.Group):
             if ctx.resilient_parsing:
                 return None
             ctx.fail(f"No such command {cmd_name!r}.{did_you_mean(cmd_name, COMMANDS)}")
-        if cmd_name in TABLES:
-            return import_module("xiscan.cli.table_command").command_for(TABLES[cmd_name])
-        return import_module(f"xiscan.cli.{cmd_name}").command
+        module = import_module(f"xiscan.cli.{_MODULE_OF[cmd_name]}")
+        if command := getattr(module, f"{cmd_name}_command", None):
+            return command
+        return module.command_for(TABLES[cmd_name])
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, COMMANDS))
-        for title, summaries in SECTIONS.items():
+        for title, section in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
+                formatter.write_dl([(name.ljust(width), row[1]) for name, row in section.items()])
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         # --debug is accepted after the subcommand too, which is where people add it.
@@ -120,6 +145,12 @@ def main() -> None:
         cli(prog_name="xiscan")
     except SystemExit as ending:
         process.finish(ending.code)
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """Return what to print for the characters that a stream's encoding lacks."""
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLED_OUT.get(each, ascii(each)[1:-1]) for each in lacking), error.end
 
 
 def _explain(error: Exception) -> str:

@@ -62,13 +62,12 @@ Examples:
 @click.option("--signal", metavar="minority|majority", help="The class that carries the signal.")
 @click.option("--shift", type=float, help="Mean of the second class; the others have 0.")
 @click.option("--scale", type=float, help="Standard deviation of the second class; others have 1.")
-def command(design: str, output: Path, genes_in: str, **options: Any) -> None:
+def simulate_command(design: str, output: Path, genes_in: str, **options: Any) -> None:
     """Make data with a known answer.
 
     Writes the matrix and its label to OUT, and each gene's true ξ′ and ξ″ to OUT.truth.tsv.
     """
-    from xiscan.simulation import simulate
-    from xiscan.simulation.files import SimulationFiles
+    from xiscan.simulation import SimulationFiles, simulate
 
     files = SimulationFiles(output, genes_in)
     files.check()

@@ -1,8 +1,12 @@
-"""The scripts that run a scan on Slurm: a job array of shards, then the merge."""
+"""The scripts that run a scan on Slurm: a job array of shards, then the merge.
+
+They are fitted to the user's own sbatch options, and to the cluster's limits.
+"""
 
 from __future__ import annotations
 
 import math
+import re
 import shlex
 import subprocess
 import sys
@@ -10,9 +14,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from xiscan.engine.resources import MIB
-from xiscan.engine.sbatch_options import value_of, with_defaults
-from xiscan.errors import OptionError, XiscanError
+from xiscan.engine.resources import MIB, format_size, parse_size
+from xiscan.errors import OptionError, XiscanError, warn
 from xiscan.io.atomic import atomic_output, make_folder
 from xiscan.io.matrices.arrays import CompressedMatrix, DenseMatrix
 from xiscan.io.matrices.base import Matrix
@@ -21,12 +24,37 @@ from xiscan.io.options import InputOptions
 from xiscan.io.tables.matrix import TableMatrix
 from xiscan.settings import Settings, changed_flags
 
+# sbatch takes only one option of each group.
+_EXCLUSIVE = (("mem", "mem-per-cpu", "mem-per-gpu"), ("cpus-per-task", "cpus-per-gpu"))
+_USUAL_MOST_SHARDS = 1000  # Slurm's default MaxArraySize is 1001, and ours count from 1
+_ANSWER_SECONDS = 10
+# sbatch reads the option --some-name from SBATCH_SOME_NAME too, and these from other variables.
+_VARIABLES = {
+    "array": ["SBATCH_ARRAY_INX"],
+    "bb": ["SBATCH_BURST_BUFFER"],
+    "clusters": ["SBATCH_CLUSTERS", "SLURM_CLUSTERS"],
+    "cpu-freq": ["SBATCH_CPU_FREQ_REQ"],
+    "hint": ["SBATCH_HINT", "SLURM_HINT"],
+    "mem": ["SBATCH_MEM_PER_NODE"],
+    "no-requeue": ["SBATCH_NO_REQUEUE", "SBATCH_REQUEUE"],
+    "requeue": ["SBATCH_NO_REQUEUE", "SBATCH_REQUEUE"],
+    "switches": ["SBATCH_REQ_SWITCH", "SBATCH_WAIT4SWITCH"],
+    "time": ["SBATCH_TIMELIMIT"],
+}
+# Those whose names are recognised from their beginning, as sbatch allows.
+_FULL_NAMES = (
+    *(name for group in _EXCLUSIVE for name in group),
+    *("account", "clusters", "constraint", "partition", "qos", "reservation", "time"),
+)
+
 SUBMIT_SCRIPT = """\
 #!/bin/sh
 # Submits the shards, and a merge that starts once all of them have succeeded.
 # Running it again after a failure keeps the finished parts.
 set -eu
 cd -- "$(dirname -- "$0")"
+# These variables would override the #SBATCH lines.
+unset {variables}
 array=$(sbatch --parsable scan.sbatch)
 array=${array%%;*}
 echo "Submitted the shards as job $array."
@@ -56,10 +84,11 @@ class JobArray:
         # Where memory comes with CPUs, the merge needs a shard's CPUs to have a shard's memory.
         cpus = self.threads if value_of("mem-per-cpu", self.directives) else 1
         for_merge = [f"--cpus-per-task={cpus}", "--kill-on-invalid-dep=yes", self._log("merge-%j")]
+        variables = _variables_behind([*self._defaults(table), *for_scan, *self.directives])
         return {
             "scan.sbatch": self._script([*scan, f"--work-dir={self.work_dir}"], for_scan, shard),
             "merge.sbatch": self._script(merge, for_merge),
-            "submit.sh": SUBMIT_SCRIPT,
+            "submit.sh": SUBMIT_SCRIPT.replace("{variables}", " ".join(variables)),
         }
 
     @property
@@ -75,15 +104,16 @@ class JobArray:
             )
         return f"--output={str(self.work_dir).replace('%', '%%')}/logs/{pattern}.log"
 
-    def _script(self, arguments: list[str], own: list[str], unquoted_end: str = "") -> str:
-        defaults = [
-            f"--job-name=xiscan-{arguments[0]}",
+    def _defaults(self, command: str) -> list[str]:
+        return [
+            f"--job-name=xiscan-{command}",
             f"--chdir={self.work_dir}",
             "--ntasks=1",
             f"--mem={self._megabytes}",
-            *own,
         ]
-        directives = with_defaults(self.directives, defaults)
+
+    def _script(self, arguments: list[str], own: list[str], unquoted_end: str = "") -> str:
+        directives = with_defaults(self.directives, [*self._defaults(arguments[0]), *own])
         # The interpreter by its full name, so that the job needs no activated environment.
         program = shlex.join([sys.executable, "-m", "xiscan", arguments[0]])
         command = " \\\n    ".join([f"exec {program}", *map(shlex.quote, arguments[1:])])
@@ -136,3 +166,89 @@ def _directive(option: str) -> str:
     if any(special in value for special in " \"'\\#"):
         value = '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
     return f"#SBATCH {name}{equals}{value}"
+
+
+def value_of(name: str, directives: Sequence[str]) -> str | None:
+    """As sbatch reads it: the last one counts."""
+    values = [option.partition("=")[2] for option in directives if _name_of(option) == name]
+    return values[-1] if values else None
+
+
+def with_defaults(directives: Sequence[str], defaults: Sequence[str]) -> list[str]:
+    """The user's options, after those of ours that they neither replace nor exclude."""
+    taken = set(map(_name_of, directives))
+    if "array" in taken:
+        raise OptionError("--sbatch cannot set --array. Give --shards and --at-once instead.")
+    for group in _EXCLUSIVE:
+        given = [f"--{name}" for name in group if name in taken]
+        if len(given) > 1:
+            raise OptionError(f"sbatch takes only one of {' and '.join(given)}. Leave one out.")
+        if given:
+            taken.update(group)
+    return [*(option for option in defaults if _name_of(option) not in taken), *directives]
+
+
+def memory_of_job(directives: Sequence[str], threads: int, memory: int, *, chosen: bool) -> int:
+    """A scan's budget. Unless it was `chosen` with --memory, it is what the options ask for."""
+    per_node, per_cpu = value_of("mem", directives), value_of("mem-per-cpu", directives)
+    size = per_node or per_cpu
+    if size is None or re.fullmatch(r"0+[KMGT]?B?", size, re.IGNORECASE):  # 0 is the whole node
+        return memory
+    granted = parse_size(f"{size}M" if size.isdecimal() else size)
+    if not per_node:
+        cpus = value_of("cpus-per-task", directives) or ""
+        granted *= int(cpus) if cpus.isdecimal() else threads
+    if chosen and memory > granted:
+        raise OptionError(
+            f"--memory {format_size(memory)} is more than the {format_size(granted)} that --sbatch "
+            "asks for each job. Leave out --memory, or ask for more."
+        )
+    return memory if chosen else granted
+
+
+def check_array_size(shards: int, directives: Sequence[str]) -> None:
+    """Refuse more shards than the cluster takes in one array, if it can be asked."""
+    elsewhere = value_of("clusters", directives) is not None
+    most = None if elsewhere or shards == 1 else _most_shards()
+    if most is None and shards > _USUAL_MOST_SHARDS:
+        warn(
+            f"Most clusters refuse an array of over {_USUAL_MOST_SHARDS:,} jobs, and this one "
+            "could not be asked. See MaxArraySize in `scontrol show config`, or lower --shards."
+        )
+    if most is not None and shards > most:
+        remedy = f"Give --shards {most} or fewer." if most else "Submit one xiscan scan instead."
+        raise OptionError(
+            f"--shards {shards} is more than this cluster takes in a job array (see MaxArraySize "
+            f"in `scontrol show config`). {remedy}"
+        )
+
+
+def _most_shards() -> int | None:
+    try:
+        shown = subprocess.run(
+            ["scontrol", "show", "config"],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_ANSWER_SECONDS,
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    # The highest index is one less than MaxArraySize.
+    limits = [max(int(n) - 1, 0) for n in re.findall(rb"(?m)^MaxArraySize\s*=\s*(\d+)", shown)]
+    limits += map(int, re.findall(rb"max_array_tasks=(\d+)", shown))
+    return min(limits, default=None)
+
+
+def _variables_behind(directives: Sequence[str]) -> list[str]:
+    """Return the environment variables that would replace these options, or clash with them."""
+    names = {name for name in map(_name_of, directives) if re.fullmatch(r"[a-z0-9-]+", name)}
+    names.update(*(group for group in _EXCLUSIVE if names & set(group)))
+    usual = {name: [f"SBATCH_{name.upper().replace('-', '_')}"] for name in names}
+    return sorted({variable for name in names for variable in _VARIABLES.get(name, usual[name])})
+
+
+def _name_of(option: str) -> str:
+    """Return an option's name in full: sbatch takes any beginning that fits only one."""
+    name = option.partition("=")[0].removeprefix("--")
+    fitting = [full for full in _FULL_NAMES if full.startswith(name)]
+    return fitting[0] if len(fitting) == 1 else name

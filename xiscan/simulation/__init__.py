@@ -1,20 +1,27 @@
-"""Simulated expression matrices whose true association with the label is known."""
+"""Simulated expression matrices whose true association with the label is known, and their files."""
 
 from __future__ import annotations
 
+import gzip
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 
 from xiscan.errors import OptionError, did_you_mean
-from xiscan.simulation import tcga
-from xiscan.simulation.designs import BUILDERS, check_parameters, check_whole
-from xiscan.simulation.models import Model
+from xiscan.io.atomic import atomic_output, check_output
+from xiscan.keywords import public
+from xiscan.simulation import designs
+from xiscan.simulation.designs import BUILDERS, Model, check_parameters, check_whole
 
-__all__ = ["Simulation", "simulate"]
+__all__ = ["Simulation", "SimulationFiles", "simulate"]
 
 DESIGNS = (*BUILDERS, "tcga")
 MAX_VALUES = 500_000_000
@@ -41,6 +48,7 @@ class _Recipe:
     dtype: type = np.float64
 
 
+@public()
 def simulate(
     design: str,
     *,
@@ -52,9 +60,18 @@ def simulate(
 ) -> Simulation:
     """Draw one label, and genes that are independent of each other given that label.
 
-    `planted` genes, at random positions, follow the design; the others are noise. The defaults
-    are 1,000 samples and 100 genes, all planted; for "tcga", 1,143 samples and 20,531 genes,
-    1% planted. Each design has its own `parameters`:
+    Parameters
+    ----------
+    design
+        One of those below.
+    samples, genes, planted
+        `planted` genes, at random positions, follow the design; the others are noise. The
+        defaults are 1,000 samples and 100 genes, all planted; for "tcga", 1,143 samples and
+        20,531 genes, 1% planted.
+    seed
+        The same seed gives the same simulation.
+    **parameters
+        Each design has its own:
 
         block              theta=0.5, classes=6
         wiggly             theta=0.5, classes=6, blocks=40
@@ -65,6 +82,17 @@ def simulate(
         shift              shift=0.3
         spread             scale=1.4
         tcga               none
+
+    Returns
+    -------
+    The `matrix`, the `labels`, and each gene's `truth`.
+
+    Examples
+    --------
+    >>> study = xiscan.simulate("block", samples=200, genes=50, planted=1, theta=0.9)
+    >>> best = xiscan.scan(study.matrix, study.labels)["gene"][0]
+    >>> study.truth.loc[best, "pattern"]
+    'block'
     """
     if design not in DESIGNS:
         raise OptionError(
@@ -97,9 +125,9 @@ def _sizes(
     design: str, samples: int | None, genes: int | None, planted: int | None
 ) -> tuple[int, int, int]:
     if samples is None:
-        samples = tcga.SAMPLES if design == "tcga" else 1000
+        samples = designs.TCGA_SAMPLES if design == "tcga" else 1000
     if genes is None:
-        genes = tcga.GENES if design == "tcga" else 100
+        genes = designs.TCGA_GENES if design == "tcga" else 100
     check_whole("samples", samples, 3, MAX_IDS)
     check_whole("genes", genes, 1, MAX_IDS)
     if int(samples) * int(genes) > MAX_VALUES:
@@ -118,11 +146,11 @@ def _recipe(
 ) -> _Recipe:
     if design == "tcga":
         return _Recipe(
-            classes=list(tcga.CLASS_SIZES),
-            codes=tcga.draw_codes(samples, rng),
-            patterns=tcga.planted_patterns(),
-            draw_noise=tcga.draw_noise,
-            rescale=tcga.to_log_expression,
+            classes=list(designs.TCGA_CLASS_SIZES),
+            codes=designs.draw_tcga_codes(samples, rng),
+            patterns=designs.tcga_patterns(),
+            draw_noise=designs.draw_tcga_noise,
+            rescale=designs.to_log_expression,
             dtype=np.float32,
         )
     model = BUILDERS[design](**parameters)
@@ -154,3 +182,71 @@ def _numbered(prefix: str, count: int) -> list[str]:
     """Zero-padded, so that sorting the names keeps their order."""
     width = len(str(count))
     return [f"{prefix}_{number:0{width}}" for number in range(1, count + 1)]
+
+
+SUFFIXES = (".parquet", ".tsv", ".csv", ".tsv.gz", ".csv.gz")
+
+
+@dataclass(frozen=True)
+class SimulationFiles:
+    """The matrix, and the files beside it. With genes in columns the matrix holds the label."""
+
+    matrix: Path
+    genes_in: str = "columns"
+
+    @property
+    def truth(self) -> Path:
+        return Path(f"{self.matrix}.truth.tsv")
+
+    @property
+    def labels(self) -> Path | None:
+        return Path(f"{self.matrix}.labels.tsv") if self.genes_in == "rows" else None
+
+    def check(self) -> None:
+        if not self.matrix.name.lower().endswith(SUFFIXES):
+            raise OptionError(
+                f"Cannot tell the format of {self.matrix}. End its name in {', '.join(SUFFIXES)}."
+            )
+        for path in filter(None, (self.matrix, self.truth, self.labels)):
+            check_output(path)
+
+    def write(self, simulation: Simulation) -> None:
+        """No file is replaced until all are written, so that they keep describing each other."""
+        with ExitStack() as stack:
+            truth = stack.enter_context(atomic_output(self.truth))
+            simulation.truth.to_csv(truth, sep="\t", lineterminator="\n")
+            if self.labels:
+                labels = stack.enter_context(atomic_output(self.labels))
+                simulation.labels.to_csv(labels, sep="\t", lineterminator="\n")
+            matrix = stack.enter_context(atomic_output(self.matrix))
+            _write_table(_matrix_table(simulation, self.genes_in), matrix, self.matrix.name.lower())
+
+
+def _matrix_table(simulation: Simulation, genes_in: str) -> pa.Table:
+    frame = simulation.matrix
+    if genes_in == "rows":
+        frame = frame.T
+        leading = {"gene": list(frame.index)}
+    else:
+        leading = {"sample": list(frame.index), "label": list(simulation.labels)}
+    columns = np.ascontiguousarray(frame.to_numpy().T)
+    return pa.table({**leading, **dict(zip(frame.columns, columns, strict=True))})
+
+
+def _write_table(table: pa.Table, path: Path, name: str) -> None:
+    if name.endswith(".parquet"):
+        # Random values do not compress.
+        pyarrow.parquet.write_table(
+            table, path, compression="none", use_dictionary=False, write_statistics=False
+        )
+        return
+    delimiter = "," if name.removesuffix(".gz").endswith(".csv") else "\t"
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, delimiter=delimiter, quoting_style="none"
+    )
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("wb"))
+        if name.endswith(".gz"):  # without a name or a time, so that a seed gives the same bytes
+            file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
+        file.write(f"{delimiter.join(table.column_names)}\n".encode())  # Arrow would quote them
+        pyarrow.csv.write_csv(table, file, options)

@@ -1,16 +1,105 @@
-"""The named designs. A builder's keywords are the design's parameters, with their defaults."""
+"""Joint distributions of a value and a class, and the named designs that are made of them.
+
+The genes of a matrix share one label, so a model draws values *given* the classes. A design's
+parameters are the keywords of its builder.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from xiscan.errors import OptionError
-from xiscan.simulation.models import Model, OddClassOut, Piecewise
+
+
+class Model(ABC):
+    shares: np.ndarray  # P(class)
+
+    @abstractmethod
+    def draw(self, code: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Independent values of samples that belong to one class."""
+
+    @abstractmethod
+    def joint(self) -> np.ndarray:
+        """P(value in cell, class), over cells so narrow that P(class | value) is flat in each."""
+
+    def draw_given(self, codes: np.ndarray, genes: int, rng: np.random.Generator) -> np.ndarray:
+        """Genes × samples; the genes are independent given the classes."""
+        values = np.empty((genes, len(codes)))
+        for code in np.unique(codes):
+            members = np.flatnonzero(codes == code)
+            values[:, members] = self.draw(code, (genes, len(members)), rng)
+        return values
+
+    def draw_noise(self, samples: int, genes: int, rng: np.random.Generator) -> np.ndarray:
+        """Genes × samples from the same marginal distribution, independent of any label."""
+        sizes = rng.multinomial(genes * samples, self.shares)
+        pooled = np.concatenate([self.draw(code, (size,), rng) for code, size in enumerate(sizes)])
+        rng.shuffle(pooled)
+        return pooled.reshape(genes, samples)
+
+    def coefficients(self) -> tuple[float, float]:
+        """The population ξ′ and ξ″: Σ Var P(j | X) over Σ Var 1{Y = j}, plain and weighted."""
+        joint = self.joint()
+        joint = joint[joint.sum(axis=1) > 0]
+        cells = joint.sum(axis=1)
+        explained = cells @ (joint / cells[:, None] - self.shares) ** 2
+        total = self.shares * (1 - self.shares)
+        return (
+            float(explained.sum() / total.sum()),
+            float(self.shares @ explained / (self.shares @ total)),
+        )
+
+
+class Piecewise(Model):
+    """A uniform value; `probabilities[b]` is P(class | value) between edges b and b + 1."""
+
+    def __init__(self, edges: Sequence[float] | np.ndarray, probabilities: np.ndarray) -> None:
+        self._edges = np.asarray(edges, float)
+        widths = np.diff(self._edges)
+        self._joint = probabilities * (widths / widths.sum())[:, None]
+        self.shares = np.minimum(self._joint.sum(axis=0), 1)
+
+    def draw(self, code: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        below = np.append(0, np.cumsum(self._joint[:, code]))
+        return np.interp(rng.random(shape) * below[-1], below, self._edges)
+
+    def joint(self) -> np.ndarray:
+        return self._joint
+
+
+class OddClassOut(Model):
+    """Standard normal values, except in the second class: an equal mixture of normals."""
+
+    ODD_CLASS = 1
+
+    def __init__(self, shares: np.ndarray, means: Sequence[float] | np.ndarray, sd: float) -> None:
+        self.shares = shares
+        self._means = np.asarray(means, float)
+        self._sd = sd
+
+    def draw(self, code: int, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        values = rng.standard_normal(shape)
+        if code == self.ODD_CLASS:
+            return values * self._sd + rng.choice(self._means, shape)
+        return values
+
+    def joint(self) -> np.ndarray:
+        from scipy.special import ndtr
+
+        standard = np.linspace(-9, 9, 8001)
+        edges = np.union1d(standard, self._means[:, None] + self._sd * standard)
+        joint = np.outer(np.diff(ndtr(edges)), self.shares)
+        below = ndtr((edges - self._means[:, None]) / self._sd).mean(axis=0)
+        joint[:, self.ODD_CLASS] = np.diff(below) * self.shares[self.ODD_CLASS]
+        return np.maximum(joint, 0)
+
 
 MAX_CLASSES = 1_000
 MAX_BLOCKS = 10_000
@@ -117,3 +206,49 @@ def check_parameters(design: str, given: Mapping[str, object]) -> None:
         if name not in known:
             takes = ", ".join(["samples", "genes", "planted", "seed", *known])
             raise OptionError(f"The {design} design has no parameter {name}; it takes {takes}.")
+
+
+# The tcga design: a matrix shaped like the TCGA breast cancer study, on a log scale.
+TCGA_CLASS_SIZES = {"ER+/PR+": 754, "ER-/PR-": 238, "ER+/PR-": 133, "ER-/PR+": 18}
+TCGA_SAMPLES = sum(TCGA_CLASS_SIZES.values())
+TCGA_GENES = 20_531
+TCGA_SHARES = np.array(list(TCGA_CLASS_SIZES.values())) / TCGA_SAMPLES
+
+_SILENT_SHARE = 0.15  # genes near the detection limit, which have zeros
+_BANDS = ndtri((np.arange(8) + 0.5) / 8)
+
+
+def tcga_patterns() -> list[tuple[str, Model]]:
+    """Four ways for one class to differ, each strong, moderate and weak."""
+    strengths = ((2.0, 4.0, 0.995, 0.015), (1.0, 2.5, 0.97, 0.03), (0.5, 1.5, 0.9, 0.06))
+    return [
+        (name, OddClassOut(TCGA_SHARES, means, sd))
+        for shift, scale, mode, band_sd in strengths
+        for name, means, sd in (
+            ("shift", [shift], 1.0),
+            ("spread", [0.0], scale),
+            ("bimodal", [-mode, mode], np.sqrt(1 - mode**2)),  # mean 0 and variance 1, still
+            ("wiggly", _BANDS, band_sd),
+        )
+    ]
+
+
+def draw_tcga_codes(samples: int, rng: np.random.Generator) -> np.ndarray:
+    """The study's class shares, as nearly as this many samples allow, in random order."""
+    positions = (np.arange(samples) + 0.5) / samples
+    return rng.permutation(np.searchsorted(np.cumsum(TCGA_SHARES), positions))
+
+
+def draw_tcga_noise(samples: int, genes: int, rng: np.random.Generator) -> np.ndarray:
+    silent = rng.random((genes, 1)) < _SILENT_SHARE
+    levels = np.where(silent, rng.uniform(-2, 2, silent.shape), rng.normal(9, 2, silent.shape))
+    return np.maximum(_rescale(rng.standard_normal((genes, samples)), levels, rng), 0)
+
+
+def to_log_expression(standard: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Planted genes are well expressed and never cut off at zero, which would change their ξ′."""
+    return _rescale(standard * 0.4, rng.uniform(11, 13, (len(standard), 1)), rng)
+
+
+def _rescale(standard: np.ndarray, levels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return levels + standard * rng.uniform(0.4, 1.2, levels.shape)

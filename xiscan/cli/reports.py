@@ -1,4 +1,4 @@
-"""`xiscan inspect`."""
+"""The commands that explain a result: `inspect` and `report`."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ import click
 
 from xiscan.cli import options
 from xiscan.inspection.scales import LOGARITHMS, VIEWS
+from xiscan.report.writer import MOST_TOP_GENES, TOP_GENES, write_report
 
-EXAMPLES = """\b
+INSPECT_EXAMPLES = """\b
 Examples:
   xiscan inspect counts.tsv --labels clinical.tsv --label subtype --gene ESR1 --plot esr1.png
   xiscan inspect logged.tsv --labels clinical.tsv --label subtype --gene ESR1 --unlog log2p1
   xiscan inspect cells.h5ad --label cell_type --gene CD79A --json
 """
-USUAL = ("labels", "label", "gene", "plot")
+INSPECT_USUAL = ("labels", "label", "gene", "plot")
 
 
-@click.command("inspect", cls=options.GroupedCommand, usual=USUAL, epilog=EXAMPLES)
+@click.command("inspect", cls=options.GroupedCommand, usual=INSPECT_USUAL, epilog=INSPECT_EXAMPLES)
 @click.argument("matrix")
 @options.group(
     "The gene",
@@ -49,14 +50,15 @@ USUAL = ("labels", "label", "gene", "plot")
 @options.test_group
 @options.matrix_group
 @click.option("--memory", metavar="SIZE", help="What reading the matrix may take.  [default: 2G]")
-def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **given: Any) -> None:
+def inspect_command(
+    matrix: str, plot: str | None, view: str | None, as_json: bool, **given: Any
+) -> None:
     """Show why one gene of MATRIX scored as it did."""
     from xiscan.engine.scan import COMPILING
     from xiscan.inspection.analysis import inspect
     from xiscan.inspection.result import check_plot_path
     from xiscan.kernels.compiler.cache import on_compile
-    from xiscan.phrases import counted
-    from xiscan.results.wording import visible
+    from xiscan.phrases import counted, visible
 
     if view and not plot:
         raise click.UsageError("--view chooses what --plot draws. Add --plot FILE.")
@@ -71,3 +73,37 @@ def command(matrix: str, plot: str | None, view: str | None, as_json: bool, **gi
     if plot:
         result.plot(plot, view=view or "given")
     click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else str(result))
+
+
+REPORT_EXAMPLES = """\b
+Examples:
+  xiscan report ranked.tsv -o report.html
+  xiscan report ranked.tsv -o report.html --top-genes 25 --matrix /new/place/counts.tsv
+"""
+
+
+@click.command("report", epilog=REPORT_EXAMPLES)
+@click.argument("results", metavar="OUT", type=options.FILE)
+@click.option(
+    "-o", "--output", type=options.FILE, required=True, metavar="FILE.html", help="The page."
+)
+@click.option(
+    "--top-genes",
+    type=click.IntRange(0, MOST_TOP_GENES),
+    default=TOP_GENES,
+    show_default=True,
+    metavar="N",
+    help="How many genes of each label get a panel. With 0, the matrix is not read.",
+)
+@click.option("--matrix", metavar="FILE", help="The matrix, if it has moved since the scan.")
+@click.option("--labels", metavar="FILE", help="The labels, if they have moved since the scan.")
+@click.option("--memory", metavar="SIZE", help="What reading the matrix may take.  [default: 2G]")
+@options.quiet_option
+def report_command(results: Path, output: Path, quiet: bool, **given: Any) -> None:
+    """Turn the result table OUT into one HTML page that works offline.
+
+    The options, and the matrix for the gene panels, are found through OUT.run.json.
+    """
+    write_report(results, output, **given)
+    if not quiet:
+        click.echo(f"Wrote the report to {output}.", err=True)

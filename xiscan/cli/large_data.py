@@ -1,9 +1,10 @@
-"""xiscan slurm"""
+"""The commands for large data and clusters: `convert`, `slurm`, `merge` and `compile`."""
 
 from __future__ import annotations
 
 import re
 import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,60 @@ import click
 from click.core import ParameterSource
 
 from xiscan.cli import options
-from xiscan.errors import OptionError, warn
-from xiscan.settings import OUTPUT, TABLES, TESTING, Flag, Settings, as_flag, flags_of
+from xiscan.cli.tables import check_destination, deliver
+from xiscan.errors import OptionError, XiscanError, warn
+from xiscan.io.options import InputOptions
+from xiscan.settings import (
+    ADJUSTMENTS,
+    MARKER_SORT_KEYS,
+    OUTPUT,
+    TABLES,
+    TESTING,
+    Flag,
+    Settings,
+    as_flag,
+    flags_of,
+)
 from xiscan.study.options import StudyOptions
 
-EXAMPLES = """\b
+CONVERT_EXAMPLES = """\b
+Examples:
+  xiscan convert counts.tsv.gz -o counts.parquet
+  xiscan convert cells.h5ad --layer counts --memory 1G -o cells.parquet
+"""
+
+
+@click.command("convert", cls=options.GroupedCommand, epilog=CONVERT_EXAMPLES)
+@click.argument("matrix")
+@options.group(
+    "Output",
+    click.option("-o", "--output", type=options.FILE, required=True, metavar="FILE.parquet"),
+    options.quiet_option,
+)
+@options.matrix_group
+@options.group("Resources", options.threads_option, options.memory_option, options.scratch_option)
+def convert_command(matrix: str, output: Path, **given: Any) -> None:
+    """Rewrite MATRIX as the Parquet file that scans fastest.
+
+    It pays for a matrix that will be scanned again, or by many shards.
+    """
+    from xiscan.engine.convert import convert_matrix
+
+    how = options.execution(given)
+    read = convert_matrix(matrix, output, options.pick(InputOptions, given), how)
+    for note in read.notes:
+        how.progress.say(f"Note: {note}")
+    how.progress.say(
+        f"Wrote {len(read.gene_ids):,} genes in {read.n_samples:,} samples to {output}."
+    )
+
+
+SLURM_EXAMPLES = """\b
 Example:
   xiscan slurm big.parquet --labels labels.tsv --label group -o ranked.tsv \\
       --work-dir work --shards 50 --threads 4 --time 1:00:00 --submit
 """
-USUAL = ("labels", "label", "output", "work_dir", "shards", "time", "submit")
+SLURM_USUAL = ("labels", "label", "output", "work_dir", "shards", "time", "submit")
 _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
 
 
@@ -49,7 +94,7 @@ def _settings(given: dict[str, Any]) -> Settings:
     return kind(**typed)
 
 
-@click.command("slurm", cls=options.GroupedCommand, usual=USUAL, epilog=EXAMPLES)
+@click.command("slurm", cls=options.GroupedCommand, usual=SLURM_USUAL, epilog=SLURM_EXAMPLES)
 @click.argument("matrix")
 @options.group(
     "The jobs",
@@ -108,21 +153,21 @@ def _settings(given: dict[str, Any]) -> Settings:
     options.quiet_option,
 )
 @options.matrix_group
-def command(
+def slurm_command(
     matrix: str, labels: str | None, label: tuple[str, ...], output: Path, **given: Any
 ) -> None:
     """Write a Slurm job array that scans MATRIX, and the job that merges it.
 
     The input and the options are checked now, rather than after the wait in the queue.
     """
-    from xiscan.engine import sbatch_options, slurm
+    from xiscan.engine import slurm
     from xiscan.engine.record import lasting_path
     from xiscan.engine.resources import parse_size, thread_count
     from xiscan.engine.scan import open_scan
     from xiscan.results.files import check_results_path
 
     settings, input_options = _settings(given), options.pick(StudyOptions, given)
-    memory = sbatch_options.memory_of_job(
+    memory = slurm.memory_of_job(
         given["sbatch"],
         thread_count(given["threads"]),
         parse_size(given["memory"]),
@@ -153,7 +198,7 @@ def command(
         settings.table,
         [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)],
     )
-    sbatch_options.check_array_size(array.shards, array.directives)
+    slurm.check_array_size(array.shards, array.directives)
     with open_scan(matrix, labels, label or None, input_options, settings, how) as scan:
         check_results_path(output, scan.dataset.files)
         scan.check()
@@ -168,3 +213,57 @@ def command(
         click.echo(slurm.submit(script))
     else:
         how.progress.say(f"To submit them: sh {shlex.quote(str(script))}")
+
+
+MERGE_EXAMPLES = """\b
+Examples:
+  xiscan merge work -o ranked.tsv
+  xiscan merge work --adjust holm --max-q 0.01 -o strict.csv
+"""
+
+
+@click.command("merge", cls=options.GroupedCommand, epilog=MERGE_EXAMPLES)
+@click.argument("work_dir", type=options.FOLDER)
+@options.group("Output", options.output_option, options.quiet_option)
+@options.group(
+    "In place of the scan's own",
+    click.option("--adjust", type=click.Choice(ADJUSTMENTS), help="What fills q_value."),
+    click.option("--sort-by", type=click.Choice(MARKER_SORT_KEYS), help="The order of the rows."),
+    *options.declared(Settings, None, "top", "max_q"),
+)
+def merge_command(work_dir: Path, output: Path | None, quiet: bool, **ranking: Any) -> None:
+    """Adjust and rank all the genes in WORK_DIR, or list the shards that are not finished."""
+    from xiscan.engine.merge import merge_work_dir
+
+    check_destination(output, [])
+    result = merge_work_dir(work_dir, **ranking)
+    inputs = result.record["matrix"]["path"], result.record["labels_file"]
+    check_destination(output, filter(None, inputs))
+    deliver(result, output, quiet)
+
+
+COMPILE_EXAMPLES = """\b
+Examples:
+  xiscan compile
+  XISCAN_CACHE_DIR=/opt/xiscan-cache NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES= xiscan compile
+"""
+
+
+@click.command("compile", epilog=COMPILE_EXAMPLES)
+@options.quiet_option
+def compile_command(quiet: bool) -> None:
+    """Compile every kernel now, so that no scan has to: for a container image or a shared install.
+
+    Kernels are kept for each type of CPU. XISCAN_CACHE_DIR chooses the folder.
+    """
+    from xiscan.engine.precompile import fill_cache, writable_cache_folder
+    from xiscan.engine.progress import Progress
+
+    folder = writable_cache_folder()
+    if folder is None:
+        raise XiscanError(
+            "The kernel cache cannot be written. Set XISCAN_CACHE_DIR to a writable folder."
+        )
+    progress = Progress(None if quiet else sys.stderr)
+    fill_cache(progress)
+    progress.say(f"The kernels are compiled, in {folder}.")
