@@ -6,7 +6,7 @@ checks and place in the run record all come from that field.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -345,13 +345,16 @@ class MarkerSettings(Settings):
         return as_names(self.reference)
 
     def spelled_as(self, classes: Sequence[str]) -> MarkerSettings:
-        """A reference of 1.0 finds the class '1', and the reverse, as with `keep`."""
+        names = tuple(spelled_as(name, classes) for name in self.references)
+        return replace(self, reference=names or None)
 
-        def spelled(name: str) -> str:
-            equal = {known for known in classes if _is_same_number(known, name)}
-            return equal.pop() if name not in classes and len(equal) == 1 else name
 
-        return replace(self, reference=tuple(map(spelled, self.references)) or None)
+def spelled_as(name: str, classes: Collection[str]) -> str:
+    """Return the class that a name means: '1.0' finds '1', and the reverse, as with `keep`."""
+    if name in classes:
+        return name
+    equal = {known for known in classes if _is_same_number(known, name)}
+    return equal.pop() if len(equal) == 1 else name
 
 
 def _is_same_number(one: str, other: str) -> bool:

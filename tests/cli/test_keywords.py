@@ -18,7 +18,7 @@ OWN = [
     n
     for n in FUNCTIONS
     if getattr(xiscan, n).__module__.split(".")[1]
-    in ("api", "estimators", "comparators", "simulation")
+    in ("api", "estimators", "comparators", "simulation", "results")
 ]
 
 

@@ -81,12 +81,44 @@ def test_the_dot_plot_can_be_coloured_by_our_numbers(adata):
     assert len(dot_plot_genes(adata, n_genes=2, values_to_plot="logfoldchanges")) == 8
 
 
-def test_lists_of_unequal_length(adata):
+def test_lists_of_unequal_length(adata, tmp_path):
     table = markers(adata, only="up", max_q=0.05)
     table = table[(table["class"] == "control") | (table["rank"] == 1)]
     with pytest.warns(xiscan.XiscanWarning, match="different numbers of rows"):
         to_scanpy(table, adata, order="rank")
-    assert dot_plot_genes(adata) == list(table["gene"])
+    assert dot_plot_genes(adata, min_logfoldchange=0) == list(table["gene"])
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    adata = sc.read_h5ad(tmp_path / "cells.h5ad")
+    hits = sc.get.rank_genes_groups_df(adata, None, pval_cutoff=1)
+    assert list(hits["names"]) == list(table["gene"])
+    sc.tl.filter_rank_genes_groups(adata, max_out_group_fraction=1.1)
+    assert adata.uns["rank_genes_groups_filtered"]["names"][CLASSES[0]][0] == "g0"
+
+
+def test_genes_and_classes_are_stored_as_the_data_spell_them(adata):
+    adata.var["symbol"] = adata.var_names[::-1]
+    adata.obs["spaced"] = adata.obs["group"].cat.rename_categories(lambda name: f"{name} ")
+    adata.obs["floats"] = adata.obs["group"].cat.codes.astype(float)
+    first = adata.obs[adata.obs["group"] == CLASSES[0]].iloc[0]
+    for label in ("spaced", "floats"):
+        to_scanpy(
+            xiscan.markers(adata, label=label, gene_column="symbol", value_scale="log1p"), adata
+        )
+        assert adata.uns["rank_genes_groups"]["names"][str(first[label])][0] == "g0"
+
+
+def test_one_subset_is_taken_and_ties_keep_the_order_of_the_table(adata):
+    table = markers(adata).assign(score=1.0)
+    both = pd.concat([table.assign(subset="T"), table.assign(subset="B")])
+    with pytest.raises(xiscan.XiscanError, match=r"table\[table\['subset'\] == 'T'\]"):
+        to_scanpy(both, adata)
+    to_scanpy(both[both["subset"] == "T"], adata)
+    stored = adata.uns["rank_genes_groups"]["names"]["control"]
+    assert list(stored) == list(table["gene"][table["class"] == "control"])
+
+
+def test_without_shares_scanpy_s_filter_finds_its_own(adata):
+    to_scanpy(markers(adata).assign(detected_in=np.nan, detected_out=np.nan), adata)
     sc.tl.filter_rank_genes_groups(adata, max_out_group_fraction=1.1)
     assert adata.uns["rank_genes_groups_filtered"]["names"][CLASSES[0]][0] == "g0"
 
