@@ -1,6 +1,7 @@
 """The page about markers: its content, and its table in a browser."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -10,14 +11,15 @@ import xiscan
 from tests.markers.helpers import CLASSES, counts_study
 from tests.report.helpers import HOSTILE, Page, svg_texts, write_study
 from tests.report.test_browser import complaints, load, search, shown, sort_by, start_browser
-from xiscan.report.markers import findings, page, write_marker_report
+from xiscan.report import marker_page
+from xiscan.report import table as page_table
 
 MATRIX, LABELS = counts_study()
 DENSE = MATRIX + 1
 
 
 def report(tmp_path, table, **options):
-    write_marker_report(table, tmp_path / "markers.html", **options)
+    xiscan.write_report(table, tmp_path / "markers.html", **options)
     return Page(tmp_path / "markers.html")
 
 
@@ -31,7 +33,7 @@ def test_dense_values_get_a_heat_map_and_a_plot_for_each_class(tmp_path):
     ]
     assert "narrow" in svg_texts(written.image("Shift against ξ′ for control"))
     assert "4 of 4 classes have markers at q ≤ 0.05" in written.text
-    assert "g1, g5 (down)" in written.text
+    assert re.search(r"g1, (g\d+, )*g5 \(down\)", written.text)
     for words in ("all its other classes", "genes of each class", "ratios of mean values"):
         assert words in written.methods
     assert len(written.column("gene")) == len(table)
@@ -55,7 +57,7 @@ def test_what_a_cut_table_lacks_is_read_from_the_matrix(tmp_path):
     with pytest.warns(xiscan.XiscanWarning, match="gene 'g0' is not in .* as in the table"):
         report(tmp_path, cut, matrix=DENSE * 2)
     matrix.unlink()
-    with pytest.warns(xiscan.XiscanWarning, match="has gaps.*--matrix"):
+    with pytest.warns(xiscan.XiscanWarning, match="has gaps.*name it with `matrix`"):
         assert "Grey cells are not known" in report(tmp_path, cut).text
     assert report(tmp_path, cut, top_genes=0).image("Heat map") is None
 
@@ -78,13 +80,22 @@ def test_a_record_of_another_run_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_large_table_is_thinned_and_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_MOST_ROWS", 40)
-    monkeypatch.setattr(findings, "_MOST_CLASSES_DRAWN", 1)
-    written = report(tmp_path, xiscan.markers(MATRIX, LABELS, label="group", test="shift"))
-    assert "This page has 40 of the 240 rows" in written.text
+def test_a_large_table_keeps_its_hits_and_says_what_it_lacks(tmp_path, monkeypatch):
+    monkeypatch.setattr(page_table, "MOST_ROWS", 40)
+    monkeypatch.setattr(marker_page, "_MOST_CLASSES_DRAWN", 1)
+    monkeypatch.setattr(marker_page, "_MOST_SMALL_PLOTS", 1)
+    table = xiscan.markers(MATRIX, LABELS, label="group", test="shift")
+    n_hits = (table["q_value"] <= 0.05).sum()
+    written = report(tmp_path, table)
+    assert "This page has 40 of the 240 rows: every hit" in written.text
+    assert written.data["hits"].count("1") == n_hits
     assert "classes with the most markers" in written.text
     assert len(written.images) == 2
+
+    monkeypatch.setattr(page_table, "MOST_ROWS", 3)
+    monkeypatch.setattr(page_table, "MOST_HITS", 3)
+    monkeypatch.setattr(page_table, "ALWAYS_SHOWN_RANKS", 0)
+    assert f"only the 3 of the run's {n_hits} hits" in report(tmp_path, table, top_genes=0).text
 
 
 def test_the_table_in_a_browser(tmp_path):
@@ -120,6 +131,8 @@ def test_the_table_in_a_browser(tmp_path):
             choose("class", name)
             for words in (["up"], ["middle", "ends", "mixed"]):
                 choose("pattern", *words)
+                assert browser.find_element("id", "hits").is_selected()
+                browser.find_element("id", "hits").click()
                 rows = table[(table["class"] == name) & table["pattern"].isin(words)]
                 assert sorted(shown(browser, "gene")) == sorted(rows["gene"])
                 assert len(rows) > 0
@@ -134,6 +147,7 @@ def test_the_table_in_a_browser(tmp_path):
         choose("class", "x")
         assert shown(browser, "label") == ["batch"]
         choose("class", HOSTILE[0])
-        assert browser.find_element("id", "count").text == "No gene matches"
+        assert browser.find_element("id", "count").text == "No row to show"
+        assert browser.find_element("id", "unseen").text == "Hidden by the filters: g11."
         assert browser.find_elements("css selector", "b") == []
         assert complaints(browser, path) == []

@@ -110,7 +110,7 @@ def search(browser, text):
 def test_loads_without_errors_or_requests(browser, small):
     load(browser, small[0])
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 12 and all(widths)
+    assert len(widths) == 13 and all(widths)
     assert shown(browser, "gene")[:2] == HOSTILE[:2]
     assert browser.find_elements("css selector", "#genes b, .classes b") == []
     assert complaints(browser, small[0]) == []

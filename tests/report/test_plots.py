@@ -12,9 +12,9 @@ from matplotlib.text import Text
 
 import xiscan
 from tests.report.helpers import HOSTILE, run, study, svg_texts, write_study
-from xiscan.report.colours import class_colours
-from xiscan.report.sorted_axis import SortedAxis
-from xiscan.results.wording import probability
+from xiscan.phrases import probability
+from xiscan.report.gene_plot import SortedAxis
+from xiscan.report.style import class_colours
 
 pytestmark = pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
 

@@ -9,7 +9,7 @@ import xiscan
 from tests.engine.helpers import SMALL_STUDY
 from tests.report.helpers import HOSTILE, Page, run, study, svg_texts, write_study
 from xiscan.columns import PMethod
-from xiscan.report.methods import methods_paragraph
+from xiscan.report import methods
 from xiscan.report.run import Run
 
 pytestmark = SMALL_STUDY
@@ -265,7 +265,7 @@ def test_the_histogram_of_noise_is_level_though_p_values_are_discrete(tmp_path, 
 def methods_of(**options):
     matrix, labels = study(n_genes=5)
     table = xiscan.scan(matrix, labels, label="group", **options)
-    return methods_paragraph(Run.of(table.attrs["run"]), table)
+    return " ".join(methods.of_scan(Run.of(table.attrs["run"]), table))
 
 
 @pytest.mark.parametrize(
@@ -307,8 +307,8 @@ def test_methods_name_each_way_that_p_values_were_made():
     matrix, labels = study(n_genes=5)
     table = xiscan.scan(matrix, labels["group"])
     record = table.attrs["run"]
-    ways = [way.name for way in PMethod if way.name not in ("wald", "permutation", "multiscale")]
+    ways = [way.name for way in PMethod if way < PMethod.wald]
     record["labels"][0]["p_methods"] = {way: 11 + place for place, way in enumerate(ways)}
-    text = methods_paragraph(Run.of(record), table)
+    text = " ".join(methods.of_scan(Run.of(record), table))
     assert "_" not in text and all(f"({11 + place} genes)" in text for place in range(len(ways)))
     assert "exact distribution (11 genes)" in text

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,14 +12,13 @@ import pandas as pd
 
 from xiscan.design import UNUSED
 from xiscan.engine.memory import Budget
-from xiscan.errors import OptionError, XiscanWarning, did_you_mean
+from xiscan.errors import OptionError, warn
+from xiscan.inspection import LOGARITHMS
 from xiscan.inspection.result import Inspection
-from xiscan.inspection.scales import LOGARITHMS
-from xiscan.inspection.transforms import undo_logarithm
-from xiscan.inspection.views import measures, three_views
+from xiscan.inspection.views import measures, three_views, undo_logarithm
 from xiscan.io.options import as_names
 from xiscan.io.workspace import Workspace
-from xiscan.keywords import InspectKeywords, Unpack
+from xiscan.keywords import InspectKeywords, Unpack, pick, public
 from xiscan.phrases import counted
 from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
@@ -33,6 +31,11 @@ _SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
 _DIRECTION = ("highest_class", "lowest_class")  # no default columns of a scan
 
 
+@public(
+    Settings,
+    StudyOptions,
+    without=["by", "also", "adjust", "sort_by", "top", "max_q", "value_scale"],
+)
 def inspect(
     matrix: Any,
     labels: Any = None,
@@ -46,17 +49,36 @@ def inspect(
 ) -> Inspection:
     """Show why a gene scored: its classes, three views of it, and a plot on request.
 
-    `matrix`, `labels` and `label` are as for `xiscan.scan`, and so are the `options`: `test`,
-    `ties`, `seed`, `permutations`, `ci`, `level`, `knn`, and all that read the input or choose
-    samples. `gene` is an id or a symbol; `occurrence` (from 1) picks among genes that share it.
-    `unlog` names the logarithm that the values hold, such as "log2p1" for log2(x + 1), and
-    undoes it first.
+    Parameters
+    ----------
+    matrix, labels, label
+        As for `xiscan.scan`, with one label.
+    gene
+        An id or a symbol.
+    occurrence
+        Which one, from 1, if several genes share that name.
+    unlog
+        The logarithm that the values hold, such as "log2p1" for log2(x + 1). It is undone first.
+    memory
+        What reading the matrix may take.
+
+    Returns
+    -------
+    Inspection
+        The gene's `scores`, `classes` and `views`. Print it, or call its `plot` or `to_dict`.
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"ESR1": range(60)})
+    >>> xiscan.inspect(matrix, ["low"] * 30 + ["high"] * 30, gene="ESR1").highest_class
+    'high'
     """
-    settings, input_options = _split_options(options)
+    settings, input_options = pick(Settings, options), pick(StudyOptions, options)
     _check(label, occurrence, unlog, input_options)
     workspace = Workspace(memory=Budget(memory, whole_process=False).for_reader)
-    with open_study(matrix, labels, label, input_options, settings.seed, workspace) as dataset:
-        source, design = dataset.matrix, dataset.design
+    seed = settings.seed
+    with open_study(matrix, labels, label, input_options, seed, workspace, settings) as dataset:
+        source, design = dataset.alone(dataset.comparisons[0].label.name)
         place = source.name
         if dataset.gene_positions is not None:
             place = f"What --genes and --drop-gene leave of {place}"
@@ -84,7 +106,7 @@ def inspect(
         cautions.append(narrow_interval(given.scores["n"]))
     cautions = list(dict.fromkeys([*cautions, *scorer.warnings, *about_views]))
     for caution in cautions:
-        warnings.warn(caution, XiscanWarning, stacklevel=2)
+        warn(caution)
     chosen = {name: getattr(settings, name) for name in _SETTINGS}
     return Inspection(
         gene=gene_id,
@@ -100,18 +122,6 @@ def inspect(
         warnings=cautions,
         _scored=views,
         _inputs=tuple(dataset.files),
-    )
-
-
-def _split_options(options: Mapping[str, Any]) -> tuple[Settings, StudyOptions]:
-    reading = [field.name for field in fields(StudyOptions)]
-    for name in options:
-        if name not in (*_SETTINGS, *reading):
-            hint = did_you_mean(name, (*_SETTINGS, *reading))
-            raise TypeError(f"inspect() got an unexpected keyword argument {name!r}.{hint}")
-    return (
-        Settings(**{name: value for name, value in options.items() if name in _SETTINGS}),
-        StudyOptions(**{name: value for name, value in options.items() if name in reading}),
     )
 
 

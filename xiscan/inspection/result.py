@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from xiscan.errors import OptionError, XiscanError, import_extra
-from xiscan.inspection.scales import VIEWS
+from xiscan.inspection import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
-from xiscan.phrases import counted
-from xiscan.results.one_gene import ScoredGene
-from xiscan.results.wording import decimals_for, fixed, percent, significant, visible
+from xiscan.phrases import counted, decimals_for, fixed, percent, significant, visible
+from xiscan.results.one_gene import BELOW_INTERVAL, ScoredGene
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -139,6 +138,8 @@ class Inspection:
                 "The transformed views are made with the labels, so they only describe: they "
                 "have no p-values, and their intervals do not allow for that step."
             )
+        if (self.views["xi"] < self.views["ci_low"]).any():
+            sentences.append(BELOW_INTERVAL)
         design = self._scored["given"].design
         if design.strata and design.paired:
             sentences.append(

@@ -1,17 +1,4 @@
-"""The names of the views and of the logarithms that can be undone. Light enough for --help."""
+"""Moved."""
 
-VIEWS = {
-    "given": "as given",
-    "centred": "class means removed",
-    "standardised": "standardised within class",
-}
-
-# What the file holds: the base, what was added before the logarithm, and the way back.
-LOGARITHMS = {
-    "log2": (2.0, 0, "2^x"),
-    "log2p1": (2.0, 1, "2^x − 1"),
-    "log": (2.718281828459045, 0, "e^x"),
-    "log1p": (2.718281828459045, 1, "e^x − 1"),
-    "log10": (10.0, 0, "10^x"),
-    "log10p1": (10.0, 1, "10^x − 1"),
-}
+from xiscan.inspection import LOGARITHMS as LOGARITHMS
+from xiscan.inspection import VIEWS as VIEWS

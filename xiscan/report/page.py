@@ -1,102 +1,157 @@
-"""Fill the page's template. Escaping is on, and only our own script and style sheet bypass it."""
+"""What a page is made of, and its HTML.
+
+Escaping is on, and only our own script and style sheet bypass it. Each figure is an SVG inside an
+<img>, where it can neither run a script nor touch the page.
+"""
 
 from __future__ import annotations
 
-from dataclasses import fields
-from shlex import quote
+import base64
+import hashlib
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
 from typing import Any
 
-import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+from matplotlib.figure import Figure
 
-from xiscan.phrases import counted
-from xiscan.report.frame import read_asset, render
-from xiscan.report.methods import methods_paragraph
-from xiscan.report.page_rows import table_columns
-from xiscan.report.run import Run
-from xiscan.report.section import Section
-from xiscan.results.summary import about_genes, design_made_strata, samples_in_input
-from xiscan.results.wording import listed, percent
-
-_MOST_IDS = 500  # for each reason; the run record has them all
+from xiscan.report import style
+from xiscan.report.table import Table
 
 
-def render_page(
-    table: pd.DataFrame, run: Run | None, sections: list[Section], cautions: list[str]
-) -> str:
-    panels = {row: anchor for section in sections for row, (anchor, _) in section.panels.items()}
-    content: dict[str, Any] = {
-        "title": f"Genes ranked by {listed([section.name for section in sections]) or 'ξ′'}",
-        "sections": sections,
-        "warnings": list(dict.fromkeys([*(run.record["warnings"] if run else []), *cautions])),
-        "data": {"columns": table_columns(table, len(sections) > 1), "panels": panels},
-        "facts": run and run_facts(run),
-        "methods": run and methods_paragraph(run, table),
-    }
-    if run:
-        content |= {
-            "allows_for_donors": bool(run.input_options.pool or run.input_options.paired),
-            "samples": samples_kept(run),
-            "dropped": samples_dropped(run),
-            "notes": run.record["notes"],
-        }
-    return render("assets/page.html", script=read_asset("assets/table.js"), **content)
+@dataclass(frozen=True)
+class Plot:
+    """A figure that is drawn only as the page is written, so that one is in memory at a time."""
+
+    draw: Callable[[], Figure]
+    name: str  # of its file, once saved
+    description: str  # for a reader who cannot see it
+    caption: str
+    anchor: str | None = None
 
 
-def run_facts(run: Run) -> list[tuple[str, str]]:
-    record, settings = run.record, run.settings
-    matrix = record["matrix"]
-    interval = f"{percent(settings.level)}, {settings.ci}" if settings.ci else "none"
-    if run.strata:
-        interval = "none, because of the strata"
-    ways = ", ".join(f"{method} {genes:,}" for method, genes in run.p_methods.most_common())
-    levels = run.strata and counted(len(record["strata"]["class_sizes"]), "level")
-    listed_genes = ["--genes …"] * bool(record["input_options"].get("genes"))
-    facts = {
-        "Matrix": matrix["path"] or "in memory, or from a pipe",
-        "Size": f"{counted(run.n_genes, 'gene')} × {counted(samples_in_input(record), 'sample')}",
-        "Genes": about_genes(record),
-        "Gene list": record.get("gene_selection", {}).get("list", {}).get("file"),
-        "Labels": record["labels_file"],
-        "Strata": run.strata
-        if design_made_strata(record)
-        else levels and f"{run.strata} ({levels})",
-        "Test": f"{settings.test}, with {settings.ties} ties",
-        "P-values": ways,
-        "Adjustment": settings.adjust,
-        "Interval": interval,
-        "Options": " ".join([*_flags(settings), *_flags(run.input_options), *listed_genes])
-        or "all default",
-        "Versions": ", ".join(f"{name} {number}" for name, number in record["versions"].items()),
-    }
-    return [(name, value) for name, value in facts.items() if value]
+@dataclass(frozen=True)
+class Plots:
+    plots: Sequence[Plot]
+    layout: str = "wide"  # or "columns", "small-plots" or "panel": classes of the style sheet
 
 
-def _flags(options: Any) -> list[str]:
-    """Those that differ from their defaults, as they would be typed."""
-    flags = []
-    for field in fields(options):
-        value, flag = getattr(options, field.name), f"--{field.name.replace('_', '-')}"
-        if value == field.default:
-            continue
-        if value is True:
-            flags.append(flag)
-        else:
-            values = value if isinstance(value, tuple) else ["none" if value is None else value]
-            flags += [f"{flag} {quote(str(one))}" for one in values]
-    return flags
+@dataclass(frozen=True)
+class Heading:
+    text: str
 
 
-def samples_kept(run: Run) -> str:
-    used = listed([f"{label['n']:,} for {label['name']}" for label in run.labels])
-    used += " after pooling" * bool(run.input_options.pool)
-    return f"Of the matrix's {counted(samples_in_input(run.record), 'sample')}, kept {used}."
+@dataclass(frozen=True)
+class Text:
+    text: str
+    look: str = "remark"  # or "muted" or "command"
 
 
-def samples_dropped(run: Run) -> list[dict[str, str]]:
-    groups = []
-    for reason, ids in run.record["dropped"].items():
-        text = ", ".join(map(str, ids[:_MOST_IDS]))
-        if len(ids) > _MOST_IDS:
-            text += f" and {len(ids) - _MOST_IDS:,} more, which the run record lists"
-        groups.append({"heading": f"Dropped {len(ids):,}: {reason}", "ids": text})
-    return groups
+@dataclass(frozen=True)
+class Key:
+    entries: Sequence[tuple[str, str, str]]  # symbol, colour, meaning
+
+
+@dataclass(frozen=True)
+class ClassSizes:
+    classes: Sequence[tuple[str, int, str]]  # name, size, colour
+
+
+@dataclass(frozen=True)
+class CountsRow:
+    name: str
+    counts: Sequence[int | None]
+    text: str
+    colour: str | None = None
+    filters: dict[str, str] | None = None  # by column: what shows its hits in the page's table
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A small table, with a row for each class, subset or label."""
+
+    headings: Sequence[str]  # of the name, each count, and the text
+    rows: Sequence[CountsRow]
+
+
+Block = Plots | Heading | Text | Key | ClassSizes | Counts
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    name: str  # in the row of links
+    blocks: Sequence[Block]
+
+
+@dataclass(frozen=True)
+class AboutRun:
+    """What the run record says, in the page's words."""
+
+    facts: dict[str, str]
+    samples: str
+    dropped: dict[str, str]  # sample ids, under a heading for each reason
+    notes: Sequence[str]
+    methods: Sequence[str]  # sentences
+    caveat: str
+
+
+@dataclass
+class Page:
+    title: str
+    findings: list[tuple[str | None, str]]  # sentences, each with what it is about if need be
+    parts: list[Section | Table]
+    warnings: list[str]
+    about: AboutRun | None
+    remarks: list[str] = field(default_factory=list)  # under the findings
+    plan: Sequence[str] = ()
+
+
+def render(page: Page, save: Callable[[str, Figure], None]) -> str:
+    """Return the page's HTML. `save` is given each figure, with a file name that lacks a suffix."""
+    numbers = itertools.count(1)
+
+    def picture(plot: Plot) -> dict[str, Any]:
+        figure = plot.draw()
+        # Only ASCII letters and digits are safe in a file's name everywhere.
+        name = "-".join([f"{next(numbers):02d}", *re.findall("[A-Za-z0-9]+", plot.name)])[:80]
+        save(name, figure)
+        content = base64.b64encode(style.render(figure, "svg")).decode()
+        width, height = (round(96 * inches) for inches in figure.get_size_inches())
+        source = f"data:image/svg+xml;base64,{content}"
+        return {"source": source, "name": name, "width": width, "height": height}
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    script = _read_asset("page.js")
+    return environment.from_string(_read_asset("page.html")).render(
+        page=page,
+        parts=_with_anchors(page.parts),
+        picture=picture,
+        kind=lambda part: type(part).__name__,
+        css=Markup(_read_asset("page.css")),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _with_anchors(parts: Sequence[Section | Table]) -> list[tuple[Section | Table, str, str]]:
+    """Give each part its anchor, and the suffix of the ids in the table that it is or precedes."""
+    anchored: list[tuple[Section | Table, str, str]] = []
+    n_tables = 0
+    for number, part in enumerate(parts, 1):
+        suffix = f"-{n_tables + 1}" if n_tables else ""
+        is_table = isinstance(part, Table)
+        anchored.append((part, f"table{suffix}" if is_table else f"label-{number}", suffix))
+        n_tables += is_table
+    return anchored
+
+
+def _read_asset(name: str) -> str:
+    return files("xiscan.report").joinpath(f"assets/{name}").read_text(encoding="utf-8")

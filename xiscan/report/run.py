@@ -1,48 +1,72 @@
-"""A result table and its run record, read as the report needs them."""
+"""A run record, read as the pages need it, and what they say of it under "What was run"."""
 
 from __future__ import annotations
 
+import shlex
 from collections import Counter
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from xiscan.columns import HIT_Q
+from xiscan.design import name_in_subset
 from xiscan.errors import XiscanError
-from xiscan.phrases import counted
+from xiscan.phrases import counted, listed, percent
+from xiscan.report.page import AboutRun
+from xiscan.report.table import CODES
 from xiscan.results.kind import table_name_in
-from xiscan.results.wording import listed
-from xiscan.settings import TABLES, Settings
+from xiscan.results.summary import about_genes, design_made_strata, samples_in_input
+from xiscan.settings import TABLES, Settings, changed_flags
 from xiscan.study.options import StudyOptions
 
-_NEEDED = (
-    *("rank", "gene", "label", "xi", "ci_low", "ci_high", "p_value", "q_value"),
-    *("neg_log10_p", "neg_log10_q", "p_method", "top_class", "n", "tie_fraction", "status"),
-)
 _RECORD_KEYS = ("versions", "matrix", "labels_file", "strata", "dropped", "notes", "warnings")
 _LABEL_KEYS = ("name", "n", "class_sizes", "tested", "hits", "p_methods", "untested")
+_TEST_SETTINGS = ("test", "ties", "seed", "permutations")
+_MOST_IDS = 500  # for each reason; the run record has them all
+
+ADJUSTMENT_NAMES = {
+    "bh": "the Benjamini–Hochberg procedure",
+    "by": "the Benjamini–Yekutieli procedure",
+    "holm": "Holm's procedure",
+    "bonferroni": "the Bonferroni correction",
+}
+_TESTS = {
+    "auto": "the permutation test of ξ′",
+    "wald": "the paper's Wald test of ξ′",
+    "permutation": "ξ′ against random permutations",
+    "multiscale": "level, spread, shape and ξ′ together",
+    "shift": "a rank test of level",
+    "adaptive": "level, shape and ξ′, weighted by what the other genes show",
+    "moderated": "a linear model whose variances are shared across genes",
+}
+_TIES = {"average": "averaged over all their orders", "random": "put in a random order"}
+_INTERVALS = {"knn": "from nearest neighbours", "subsample": "from subsamples"}
+
+LabelKey = tuple[str | None, str]  # a subset, if the run had --by, and a label's name
 
 
 @dataclass(frozen=True)
 class Run:
     record: dict[str, Any]
-    settings: Settings
+    settings: Any  # those of its kind of table
     input_options: StudyOptions
 
     @classmethod
-    def of(cls, record: dict[str, Any]) -> Run:
-        def known(kind: Any, given: dict[str, Any]) -> Any:
-            return kind(**{f.name: given[f.name] for f in fields(kind) if f.name in given})
+    def of(cls, record: dict[str, Any], kind: type | None = None) -> Run:
+        """Read a record. `kind` is the class of its settings, if it is not a ranked table's."""
+
+        def known(options: Any, given: dict[str, Any]) -> Any:
+            return options(**{f.name: given[f.name] for f in fields(options) if f.name in given})
 
         try:
             absent = [key for key in _RECORD_KEYS if key not in record]
-            absent += [key for label in record["labels"] for key in _LABEL_KEYS if key not in label]
+            if kind is None:
+                absent += [key for x in record["labels"] for key in _LABEL_KEYS if key not in x]
             if absent:
                 raise KeyError(absent[0])
-            settings = known(TABLES[table_name_in(record)], record["settings"])
+            settings = known(kind or TABLES[table_name_in(record)], record["settings"])
             # A list of genes may be gone by now, and changes no gene's numbers.
             options = known(StudyOptions, {**record["input_options"], "genes": None})
             return cls(record, settings, options)
@@ -50,6 +74,14 @@ class Run:
             raise XiscanError(
                 f"The run record is damaged ({type(error).__name__}: {error}). Scan again."
             ) from error
+
+    @cached_property
+    def by_key(self) -> dict[LabelKey, dict[str, Any]]:
+        return {(label.get("subset"), label["name"]): label for label in self.labels}
+
+    @property
+    def files(self) -> list[str]:
+        return list(filter(None, [self.record["matrix"]["path"], self.record["labels_file"]]))
 
     @property
     def labels(self) -> list[dict[str, Any]]:
@@ -77,6 +109,11 @@ class Run:
         return any("paired" in design for design in self.designs.values())
 
     @property
+    def test(self) -> str:
+        """The test that gave the p-values. With pairs, most give way to the shift test."""
+        return "shift" if self.paired and self.settings.test != "moderated" else self.settings.test
+
+    @property
     def p_methods(self) -> Counter[str]:
         return sum((Counter(label["p_methods"]) for label in self.labels), Counter())
 
@@ -86,88 +123,129 @@ class Run:
         return [f"{flag} {value}" for flag, value in chosen.items() if value is not None]
 
 
-@dataclass(frozen=True)
-class LabelRows:
-    """One label's rows in rank order, and what the record knows beyond them."""
-
-    name: str
-    rows: pd.DataFrame
-    run: Run | None
-
-    @cached_property
-    def recorded(self) -> dict[str, Any]:
-        labels = self.run.labels if self.run else []
-        return next((label for label in labels if label["name"] == self.name), {})
-
-    @cached_property
-    def tested(self) -> pd.DataFrame:
-        return self.rows[self.rows["status"] == "ok"]
-
-    @property
-    def class_sizes(self) -> dict[str, int]:
-        return self.recorded.get("class_sizes", {})
-
-    @property
-    def n_tested(self) -> int | None:
-        return self.recorded.get("tested")
-
-    @property
-    def hits(self) -> int:
-        return self.recorded.get("hits", int((self.tested["q_value"] <= HIT_Q).sum()))
-
-    @property
-    def has_every_test(self) -> bool:
-        """Without a record this is unknown; then only gaps in the ranks rule it out."""
-        return self._starts_at_the_top and self.n_tested in (None, len(self.tested))
-
-    @property
-    def has_smallest_p(self) -> bool:
-        return self._starts_at_the_top and self.run is not None and self.run.settings.sort_by == "p"
-
-    @property
-    def _starts_at_the_top(self) -> bool:
-        ranks = self.tested["rank"].to_numpy(float)
-        return np.array_equal(ranks, np.arange(1, len(ranks) + 1))
-
-    def cut_warning(self) -> str | None:
-        if self.run is None or len(self.rows) == self.run.n_genes:
-            return None
-        cause = f"by {listed(self.run.cuts)}" if self.run.cuts else "after the scan"
-        return (
-            f"The table was cut {cause}: it has {len(self.rows):,} of the "
-            f"{counted(self.run.n_genes, 'gene')} for {self.name}. The number of hits and the "
-            "q-values are still those of the whole scan."
-        )
+def rows_by_key(table: pd.DataFrame) -> dict[LabelKey, pd.DataFrame]:
+    """Split a result table by subset and label."""
+    if "subset" in table:
+        parts = table.groupby(["subset", "label"], sort=False, observed=True)
+        return {(str(subset), str(name)): rows for (subset, name), rows in parts}
+    parts_by_name = table.groupby("label", sort=False, observed=True)
+    return {(None, str(name)): rows for name, rows in parts_by_name}
 
 
-def split_by_label(table: pd.DataFrame, run: Run | None) -> list[LabelRows]:
-    """Also refuses a table that cannot be this record's."""
-    if absent := [name for name in _NEEDED if name not in table]:
-        raise XiscanError(
-            f"The result table has no column {absent[0]!r}. Give it with all that the scan wrote."
-        )
-    present = list(table["label"].unique())
-    names = [label["name"] for label in run.labels] if run else present
-    labels = [
-        LabelRows(name, table[table["label"] == name].sort_values("rank", kind="stable"), run)
-        for name in dict.fromkeys([*names, *present])
+def title_of(key: LabelKey) -> str:
+    subset, name = key
+    return name_in_subset(name, subset)
+
+
+def about_run(
+    run: Run, facts: dict[str, str | None], methods: Sequence[str], caveat: str | None = None
+) -> AboutRun:
+    """Describe the inputs, options and samples. `facts` are those of the kind of table."""
+    record = run.record
+    flags = [*as_typed(run.settings), *as_typed(run.input_options)]
+    flags += ["--genes …"] * bool(record["input_options"].get("genes"))
+    all_facts = {
+        "Matrix": record["matrix"]["path"] or "in memory, or from a pipe",
+        "Size": f"{counted(run.n_genes, 'gene')} × {counted(samples_in_input(record), 'sample')}",
+        "Genes": about_genes(record),
+        "Gene list": record.get("gene_selection", {}).get("list", {}).get("file"),
+        "Labels": record["labels_file"],
+        **facts,
+        "Options": " ".join(flags) or "all default",
+        "Versions": ", ".join(f"{name} {number}" for name, number in record["versions"].items()),
+    }
+    return AboutRun(
+        {name: value for name, value in all_facts.items() if value},
+        _samples_kept(run),
+        _samples_dropped(run),
+        [*record["notes"], *_notes_of_subsets(record)],
+        list(filter(None, methods)),
+        caveat or _assumptions(run),
+    )
+
+
+def facts_of_test(run: Run) -> dict[str, str | None]:
+    """Say how the genes were tested, with each code spelled out."""
+    record, settings = run.record, run.settings
+    strata = run.strata
+    if strata and not design_made_strata(record):
+        strata += f" ({counted(len(record['strata']['class_sizes']), 'level')})"
+    ways = [
+        f"{method} ({genes:,}): {CODES['p_method'].get(method, method)}"
+        for method, genes in run.p_methods.most_common()
     ]
-    for label in labels:
-        if run and not _agrees(label, run):
-            raise XiscanError(
-                f"The table's rows for {label.name!r} are not those that its run record "
-                "describes, so the two come from different scans. Scan again."
-            )
-    return labels
+    return {
+        "Strata": strata,
+        "Test": f"{settings.test}: {_TESTS[run.test]}",
+        "Tied values": _TIES[settings.ties],
+        "P-values": "\n".join(ways),
+        "Adjustment": f"{settings.adjust}: {ADJUSTMENT_NAMES[settings.adjust]}",
+    }
 
 
-def _agrees(label: LabelRows, run: Run) -> bool:
-    if not label.recorded or len(label.rows) > run.n_genes:
-        return False
-    tested = label.tested
+def about_interval(run: Run) -> str:
+    if run.strata:
+        return "none, because of the strata"
+    method = run.settings.ci
+    return f"{percent(run.settings.level)}, {method}: {_INTERVALS[method]}" if method else "none"
+
+
+def inspect_command(run: Run, key: LabelKey, gene: str) -> str:
+    """Return the command that inspects a gene under one label of this run, ready for a shell."""
+    record, (subset, name), options = run.record, key, run.input_options
+    if subset is not None:
+        keep = [rule for rule in options.keep if rule.partition("=")[0].strip() != options.by]
+        options = replace(options, by=None, keep=(*keep, f"{options.by}={subset}"))
+    words = [record["matrix"]["path"] or "MATRIX"]
+    if record["labels_file"] or not record["matrix"]["path"]:
+        words += ["--labels", record["labels_file"] or "LABELS"]
+    for column in record["label_columns"] if options.combine else [name]:
+        words += ["--label", column]
+    test = as_typed(Settings(**{each: getattr(run.settings, each) for each in _TEST_SETTINGS}))
+    return " ".join(
+        ["xiscan inspect", shlex.join([*words, "--gene", gene]), *test, *as_typed(options)]
+    )
+
+
+def as_typed(options: Any) -> list[str]:
+    """List the options that differ from their defaults, as they would be typed."""
+    return [
+        flag if value is None else f"{flag} {shlex.quote(value)}"
+        for flag, value in changed_flags(options)
+    ]
+
+
+def _notes_of_subsets(record: dict[str, Any]) -> list[str]:
+    """Return a line for each subset with notes that the others lack."""
+    own = {
+        name: [note for note in notes if note not in record["notes"]]
+        for name, notes in record.get("subsets", {}).get("notes", {}).items()
+    }
+    return [f"{name}: {' '.join(notes)}" for name, notes in own.items() if notes]
+
+
+def _samples_kept(run: Run) -> str:
+    used = listed([f"{label['n']:,} for {title_of(key)}" for key, label in run.by_key.items()])
+    used += " after pooling" * bool(run.input_options.pool)
+    return f"Of the matrix's {counted(samples_in_input(run.record), 'sample')}, kept {used}."
+
+
+def _samples_dropped(run: Run) -> dict[str, str]:
+    groups = {}
+    for reason, ids in run.record["dropped"].items():
+        text = ", ".join(map(str, ids[:_MOST_IDS]))
+        if len(ids) > _MOST_IDS:
+            text += f" and {len(ids) - _MOST_IDS:,} more, which the run record lists"
+        groups[f"Dropped {len(ids):,}: {reason}"] = text
+    return groups
+
+
+def _assumptions(run: Run) -> str:
+    units, breaches = "donors or blocks", "Clusters found in the same data"
+    if not (run.input_options.pool or run.input_options.paired):
+        units = "samples"
+        breaches = "Many cells from each of a few donors, or clusters found in the same data,"
     return (
-        len(tested) <= label.recorded["tested"]
-        and bool((tested["n"] <= label.recorded["n"]).all())
-        and set(tested["top_class"].dropna()) <= set(label.class_sizes)
-        and set(tested["p_method"]) <= set(label.recorded["p_methods"])
+        f"The p-values assume independent {units}, and labels that were not derived from this "
+        f"matrix. {breaches} make them too small."
     )

@@ -1,34 +1,31 @@
-"""`write_report`: from a result table to one HTML file."""
+"""The one writer of pages: from a result and its run record to one HTML file."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from xiscan.errors import OptionError, XiscanError, XiscanWarning, import_extra
+from xiscan.errors import OptionError, XiscanError, import_extra, warn
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
+from xiscan.keywords import public
 from xiscan.settings import TABLES
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
-    from xiscan.io.dataset import Dataset
-    from xiscan.report.run import Run
-    from xiscan.report.section import Image
-    from xiscan.results.one_gene import ScoredGene
+    from xiscan.report.page import AboutRun, Page
+    from xiscan.report.source import Inputs
+    from xiscan.report.table import Table
+    from xiscan.results.panel import Panel
     from xiscan.study.prepared import Study
 
 TOP_GENES = 10
 MOST_TOP_GENES = 200
-NO_RECORD = (
-    "The table has no run record, so this report lacks the options, the samples, the gene panels "
-    "and the methods, and cannot tell whether the table was cut. If it was, the p-value plots "
-    "mislead. Keep OUT.run.json beside OUT."
-)
 
 
 def check_report_path(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
@@ -40,6 +37,7 @@ def check_report_path(path: StrPath, inputs: Iterable[StrPath] = ()) -> None:
         raise OptionError(f"The report is a web page, so end its name in .html; got {path}.")
 
 
+@public()
 def write_report(
     results: pd.DataFrame | StrPath,
     path: StrPath,
@@ -49,95 +47,200 @@ def write_report(
     top_genes: int = TOP_GENES,
     memory: int | str | None = None,
     record: dict[str, Any] | None = None,
-    dataset: Study | Dataset | None = None,
+    dataset: Study | None = None,
 ) -> None:
-    """Write one self-contained HTML page about a scan, or about markers.
+    """Write one self-contained HTML page about a scan, markers or a screen.
 
-    `results` is what `xiscan.scan` returned, or the path of a result table. The first
-    `top_genes` of each label get a panel, drawn from the files that the run record names; pass
-    `matrix` and `labels` if those have moved or were objects in memory. `record` stands in for
-    the table's own run record, and `dataset` for opening the input again.
+    Parameters
+    ----------
+    results
+        What `xiscan.scan`, `markers` or `screen` returned, or the path of a result table.
+    path
+        The page, ending in .html.
+    matrix, labels
+        The inputs, if they have moved or were objects in memory. By default the genes are drawn
+        from the files that the run record names.
+    top_genes
+        How many genes of each label or class are drawn. With 0 the matrix is not read.
+    memory
+        What reading the matrix may take.
+    record
+        Stands in for the table's own run record.
+    dataset
+        The run's study, if it is still open.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> matrix = pandas.DataFrame({"gene": range(60)})
+    >>> labels = ["low"] * 30 + ["high"] * 30
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page = pathlib.Path(folder, "report.html")
+    ...     xiscan.write_report(xiscan.scan(matrix, labels), page, matrix=matrix, labels=labels)
+    ...     "1 of 1 tested gene" in page.read_text(encoding="utf-8")
+    True
     """
+    _check(path, top_genes, [results, matrix, labels])
+    from xiscan.report.source import Inputs
+
+    inputs = Inputs(matrix, labels, memory, dataset)
+    _write(_lay_out(results, record, inputs, top_genes, path), path)
+
+
+def write_analysis_report(
+    scan: pd.DataFrame | StrPath,
+    markers: pd.DataFrame | StrPath | None,
+    path: StrPath,
+    *,
+    plan: Sequence[str] = (),
+    figures: StrPath | None = None,
+    dataset: Study | None = None,
+    matrix: Any = None,
+    labels: Any = None,
+    memory: int | str | None = None,
+    top_genes: int = 3,
+) -> list[Path]:
+    """Write one page about a scan and its markers, which opens with the lines of `plan`.
+
+    Each figure is also saved as a PDF file in the folder `figures`; their paths are returned.
+    `top_genes` get a panel. The other arguments are those of `write_report`.
+    """
+    _check(path, top_genes, [scan, markers, matrix, labels])
+    from xiscan.report.source import Inputs
+
+    inputs = Inputs(matrix, labels, memory, dataset)
+    page = _lay_out(scan, None, inputs, top_genes, path)
+    if markers is not None:
+        page = _joined(page, _lay_out(markers, None, inputs, top_genes and TOP_GENES, path))
+    return _write(replace(page, plan=plan), path, None if figures is None else Path(figures))
+
+
+def write_panel_report(panel: Panel, path: StrPath) -> None:
+    """Write one self-contained HTML page about a panel."""
+    from xiscan.report.panel_page import panel_page
+
+    _write(replace(panel_page(panel), warnings=panel.record["warnings"]), path)
+
+
+def _check(path: StrPath, top_genes: int, inputs: Sequence[object]) -> None:
     if not isinstance(top_genes, Integral) or not 0 <= top_genes <= MOST_TOP_GENES:
         raise OptionError(f"top_genes must be from 0 to {MOST_TOP_GENES}; got {top_genes!r}.")
-    check_report_path(path, [x for x in (results, matrix, labels) if isinstance(x, str | Path)])
+    check_report_path(path, [each for each in inputs if isinstance(each, str | Path)])
 
+
+def _lay_out(
+    results: pd.DataFrame | StrPath,
+    record: dict[str, Any] | None,
+    inputs: Inputs,
+    top_genes: int,
+    path: StrPath,
+) -> Page:
+    """Make the page of a table's kind, and warn of what it lacks."""
+    from xiscan.report.marker_page import marker_page
+    from xiscan.report.run import Run
+    from xiscan.report.scan_page import scan_page
+    from xiscan.report.source import Source
+
+    table, own_record = _read(results)
+    record = record or own_record
+    run = Run.of(record) if record else None
+    lay_out = marker_page if "class" in table else scan_page
+    with ExitStack() as stack:
+        source = None
+        if run:
+            check_output(path, run.files)
+            source = stack.enter_context(closing(Source(run, inputs)))
+        page = lay_out(table, run, source, top_genes)
+    own = list(dict.fromkeys([*(source.warnings if source else ()), *page.warnings]))
+    for warning in own:
+        warn(warning)
+    return replace(page, warnings=[*(record["warnings"] if record else ()), *own])
+
+
+def _read(results: pd.DataFrame | StrPath) -> tuple[pd.DataFrame, dict[str, Any] | None]:
+    """Return a table with its rows numbered from 0, and its run record."""
     import pandas as pd
 
-    from xiscan.report.page import render_page
-    from xiscan.report.run import Run, split_by_label
-    from xiscan.report.section import build_section
-    from xiscan.results.files import kind_of, read_record, read_results, record_path
+    from xiscan.results.files import read_record, read_results, record_path
+    from xiscan.results.kind import table_name_in
 
-    _refuse_a_panel(
+    record = (
         results.attrs.get("run")
         if isinstance(results, pd.DataFrame)
         else read_record(record_path(results))
     )
-    if isinstance(results, pd.DataFrame):
-        table, own_record = results, results.attrs.get("run")
-    else:
-        table, own_record = read_results(results)
-    table = table.reset_index(drop=True)
-    table.attrs = {}  # pandas would copy the record at every step
-    record = record or own_record
-    if "class" in kind_of(table).key:
-        from xiscan.report.markers import write_marker_report
-
-        inputs = {"dataset": dataset, "matrix": matrix, "labels": labels, "memory": memory}
-        write_marker_report(table, path, record=record, top_genes=top_genes, **inputs)
-        return
-    run = Run.of(record) if record else None
-    by_label = split_by_label(table, run)
-    tops = [label.tested.head(top_genes) for label in by_label]
-
-    genes: dict[int, ScoredGene] = {}
-    depth_plots: dict[str, Image] = {}
-    cautions = [] if run else [NO_RECORD]
-    if run:
-        check_output(path, filter(None, [run.record["matrix"]["path"], run.record["labels_file"]]))
-        top = table.loc[[row for rows in tops for row in rows.index]]
-        genes, depth_plots, cautions = _from_matrix(run, top, dataset, (matrix, labels, memory))
-    cautions += filter(None, (label.cut_warning() for label in by_label))
-    for caution in cautions:
-        warnings.warn(caution, XiscanWarning, stacklevel=2)
-
-    sections = [
-        build_section(label, top, {row: genes[row] for row in top.index if row in genes})
-        for label, top in zip(by_label, tops, strict=True)
-    ]
-    for section in sections:
-        section.depth_plot = depth_plots.get(section.name)
-    page = render_page(table, run, sections, cautions)
-    with atomic_output(path) as temporary:
-        temporary.write_bytes(page.encode(errors="backslashreplace"))
-
-
-def _refuse_a_panel(record: dict[str, Any] | None) -> None:
-    from xiscan.results.kind import table_name_in
-
     if record and table_name_in(record) not in TABLES:
         raise XiscanError(
             "This is a panel's table, and its page needs more than the table holds. "
             "Run xiscan panel with --report."
         )
+    table = results if isinstance(results, pd.DataFrame) else read_results(results)[0]
+    table = table.reset_index(drop=True)
+    table.attrs = {}  # pandas would copy the record at every step
+    return table, record
 
 
-def _from_matrix(
-    run: Run, top: pd.DataFrame, dataset: Study | Dataset | None, inputs: tuple[Any, Any, Any]
-) -> tuple[dict[int, ScoredGene], dict[str, Image], list[str]]:
-    """The top genes by row, the plots of depth by label, and warnings."""
-    from xiscan.report.depth_plot import depth_images
-    from xiscan.report.source import NoPanels, reopen, rescore
+def _joined(scan: Page, markers: Page) -> Page:
+    """Put a scan's page and that of its markers together, saying each thing once."""
+    from xiscan.report.page import Page, Section
 
-    if top.empty:
-        return {}, {}, []
-    cautions: list[str] = []
-    try:
-        with ExitStack() as stack:
-            if dataset is None:
-                dataset, cautions = reopen(run, *inputs)
-                stack.enter_context(dataset)
-            return rescore(dataset, run, top), depth_images(dataset), cautions
-    except NoPanels as reason:
-        return {}, {}, [f"The report has no gene panels: {str(reason).rstrip('.')}."]
+    parts: list[Section | Table] = []
+    for page, name in ((markers, "Markers"), (scan, "Scan")):
+        sections = [part for part in page.parts if isinstance(part, Section)]
+        for part in page.parts:
+            if not isinstance(part, Section):
+                parts.append(replace(part, heading=f"{name}: table"))
+            elif part is sections[0]:
+                parts.append(
+                    replace(part, name=name if len(sections) == 1 else f"{name}: {part.name}")
+                )
+            else:
+                parts.append(part)
+    return Page(
+        scan.title.replace("Genes ranked by", "Genes that go with", 1),
+        [
+            (f"{name}, {subject}" if subject else name, finding)
+            for page, name in ((scan, "Scan"), (markers, "Markers"))
+            for subject, finding in page.findings
+        ],
+        parts,
+        [*scan.warnings, *markers.warnings],
+        _joined_runs(scan.about, markers.about) if scan.about and markers.about else None,
+        list(dict.fromkeys([*scan.remarks, *markers.remarks])),
+    )
+
+
+def _joined_runs(scan: AboutRun, markers: AboutRun) -> AboutRun:
+    facts = {}
+    for name, value in (markers.facts | scan.facts).items():
+        if markers.facts.get(name, value) == value:
+            facts[name] = value
+        else:
+            facts |= {f"{name}, scan": value, f"{name}, markers": markers.facts[name]}
+    return replace(
+        scan,
+        facts=facts,
+        notes=list(dict.fromkeys([*scan.notes, *markers.notes])),
+        methods=list(dict.fromkeys([*scan.methods, *markers.methods])),
+    )
+
+
+def _write(page: Page, path: StrPath, figures: Path | None = None) -> list[Path]:
+    """Write the page, and return the PDF files that it saved in the folder `figures`."""
+    from xiscan.report import style
+    from xiscan.report.page import render
+
+    saved = []
+
+    def save(name: str, figure: Figure) -> None:
+        if figures is None:
+            return
+        figures.mkdir(parents=True, exist_ok=True)
+        saved.append(figures / f"{name}.pdf")
+        with atomic_output(saved[-1]) as temporary:
+            temporary.write_bytes(style.render(figure, "pdf"))
+
+    html = render(replace(page, warnings=list(dict.fromkeys(page.warnings))), save)
+    with atomic_output(path) as temporary:
+        temporary.write_bytes(html.encode(errors="backslashreplace"))
+    return saved

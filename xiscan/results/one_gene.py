@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +12,22 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Status
 from xiscan.design import UNUSED, Design, Label
+from xiscan.phrases import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
 from xiscan.results.decoding import decode
 from xiscan.results.scan import ScanTable
-from xiscan.results.wording import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
-from xiscan.scoring.scorer import Scorer
+from xiscan.scoring.scorer import Scorer, Scores
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from xiscan.io.matrices.base import Matrix
 
 
+BELOW_INTERVAL = (
+    "The true ξ′ cannot be negative, so its interval stops at 0. An estimate falls below 0, and so "
+    "outside its interval, by chance: read it as no association."
+)
 # The keys of `ScoredGene.scores`, in order, whichever test was run.
 _ALWAYS = (
     *("xi", "ci_low", "ci_high", "p_value", "neg_log10_p", "p_method", "scale", "se", "z"),
@@ -101,6 +108,39 @@ class GeneScorer:
         }
         contributions = numbers["contributions"][0]
         return ScoredGene(gene, gene_name, self._design, self._settings, row, scores, contributions)
+
+
+def without_test(settings: Settings, design: Design) -> Settings:
+    """Return the settings that give the same ξ′ with the cheapest test, to be thrown away."""
+    return replace(settings, test="shift" if design.paired else "wald")
+
+
+def highest_classes(matrix: Matrix, design: Design, settings: Settings, step: int) -> pd.DataFrame:
+    """Return each gene's id, ξ′ and highest class, reading `step` genes at a time."""
+    import pandas as pd
+
+    settings = replace(without_test(settings, design), ci=None, also=("direction",))
+    scorer, parts = Scorer(design, settings), []
+    for start in range(0, len(matrix.gene_ids), step):
+        ids = list(matrix.gene_ids[start : start + step])
+        (scores,) = scorer.score(matrix.read(start, start + len(ids)), ids)
+        columns = decode(scores, ScanTable.columns(settings), design.labels[0].classes)
+        highest = [columns["highest_class"][row] for row in range(len(ids))]
+        parts.append(pd.DataFrame({"gene": ids, "xi": scores["xi"], "highest_class": highest}))
+    return pd.concat(parts)
+
+
+def describe_classes(
+    values: np.ndarray,
+    ids: Sequence[str],
+    design: Design,
+    reference: str | None,
+    settings: Settings,
+) -> Scores:
+    """Return what `markers` says of these genes in each class, apart from the run's own test."""
+    scorer = Scorer(design.each_class(reference), replace(settings, test="shift", also=()))
+    (scores,) = scorer.score(values, ids)
+    return scores
 
 
 def read_row(matrix: Matrix, index: int) -> np.ndarray:

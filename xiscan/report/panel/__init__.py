@@ -1,1 +1,1 @@
-"""The HTML page about a panel."""
+"""Moved."""

@@ -8,27 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from xiscan.columns import HIT_Q
 from xiscan.report import style
-from xiscan.report.markers.findings import SHIFTS, titles_of
+from xiscan.report.table import titles_of
 
-_WIDTH = 11
-_LARGEST_CELL, _ROW, _LEGEND = 0.42, 0.24, 0.75  # inches
-_LOW_TO_HIGH = LinearSegmentedColormap.from_list(
-    "", ["#08467f", "#6baed6", "#f7f7f7", "#e9836b", "#96101e"]
-)
-_NONE_TO_MOST = LinearSegmentedColormap.from_list("", ["#fbe9e2", "#e9836b", "#96101e"])
-_UNKNOWN = "#b8bfc7"
-_NO_MARKER, _SHIFTED = "#c9d0d8", "#4f93c2"
+SHIFTS = ("up", "down")
+_LARGEST_CELL, _ROW = 0.42, 0.24  # inches
+NO_MARKER, SHIFTED, UP, DOWN = "#c9d0d8", "#4f93c2", "#c8432f", "#2b74b3"
 _SHAPES = {"middle": "o", "ends": "D", "mixed": "^"}
 _NAMED_SHIFTS, _NAMED_OTHERS = 3, 4
 _LINE = 9.5  # points
 # Where a name is tried, in turn: to which side, and how many lines further up.
-_STEPS = [(0, 0), *((across, up) for up in (-1, 0, 1, 2, 3) for across in (1, -1))]
+_STEPS = [(0, 0), *((across, up) for up in (-1, 0, 1, -2, 2, -3, 3) for across in (1, -1))]
+
+
+def marker_titles(markers: pd.DataFrame) -> list[str]:
+    """Return each marker's name, with its pattern unless it is up."""
+    return [
+        title if pattern == "up" else f"{title} ({pattern})"
+        for title, pattern in zip(titles_of(markers), markers["pattern"], strict=True)
+    ]
 
 
 def heat_map(
@@ -38,9 +39,10 @@ def heat_map(
     with style.house_style():
         figure, axes, _ = _grid(genes, classes, colours)
         edges = (np.arange(size + 1) - 0.5 for size in auc.shape[::-1])
-        shades = _LOW_TO_HIGH.with_extremes(bad=_UNKNOWN)
+        shades = style.LOW_TO_HIGH
         cells = axes.pcolormesh(*edges, auc, cmap=shades, vmin=0, vmax=1, ec="white", lw=0.4)
-        _colour_bar(figure, axes, cells, "AUC", ["0: lower", "0.5", "1: higher"])
+        left = axes.get_position().x0 * style.WIDTH
+        style.colour_bar(figure, left, cells, "AUC", ["0: lower", "0.5", "1: higher"])
     return figure
 
 
@@ -60,12 +62,13 @@ def dot_plot(
         full = (72 * min(cell, _ROW) * 0.95) ** 2
         look: dict[str, Any] = {"edgecolors": style.MUTED, "linewidths": 0.3}
         dots = axes.scatter(
-            x, y, full * detected, scaled, cmap=_NONE_TO_MOST, vmin=0, vmax=1, **look
+            x, y, full * detected, scaled, cmap=style.NONE_TO_MOST, vmin=0, vmax=1, **look
         )
         unknown = np.isnan(means)
-        axes.scatter(x[unknown], y[unknown], 10, _UNKNOWN, marker="x", linewidths=0.7)
-        left = _colour_bar(figure, axes, dots, "mean, as a share of the highest", ["0", "0.5", "1"])
-        key = _legend_axes(figure, left + 2.6, "detected in")
+        axes.scatter(x[unknown], y[unknown], 10, style.UNKNOWN, marker="x", linewidths=0.7)
+        left = axes.get_position().x0 * style.WIDTH
+        style.colour_bar(figure, left, dots, "mean, as a share of the highest", ["0", "0.5", "1"])
+        key = style.legend_axes(figure, left + 2.6, "detected in")
         shares = np.array([0.1, 0.25, 0.5, 1])
         key.scatter(range(4), [0] * 4, full * shares, "#aab3bd", clip_on=False, **look)
         key.set_xticks(range(4), [f"{share:.0%}" for share in shares])
@@ -80,13 +83,12 @@ def _grid(
     """Classes down the side and genes along the bottom; and the width of a cell in inches."""
     names = [style.fit(name, 2.4) for name in classes]
     left = style.text_width(names, 9) + 0.45
-    cell = min((_WIDTH - left - 0.15) / len(genes), _LARGEST_CELL)
-    titles = [
-        style.fit(title, 1.6) + ("" if pattern == "up" else f" ({pattern})")
-        for title, pattern in zip(titles_of(genes), genes["pattern"], strict=True)
-    ]
+    cell = min((style.WIDTH - left - 0.15) / len(genes), _LARGEST_CELL)
+    titles = [style.fit(title, 2.1) for title in marker_titles(genes)]
     height = _ROW * len(classes)
-    figure = Figure(figsize=(_WIDTH, 0.25 + height + style.text_width(titles, 8) + 0.2 + _LEGEND))
+    figure = Figure(
+        figsize=(style.WIDTH, 0.25 + height + style.text_width(titles, 8) + 0.2 + style.LEGEND)
+    )
     axes = style.place_axes(figure, left, 0.25, cell * len(genes), height)
     axes.set_xticks(range(len(genes)), titles, rotation=90, color=style.INK)
     axes.set_yticks(range(len(classes)), names, size=9, color=style.INK)
@@ -116,23 +118,6 @@ def _grid(
     return figure, axes, cell
 
 
-def _legend_axes(figure: Figure, left: float, title: str) -> Axes:
-    top = figure.get_size_inches()[1] - _LEGEND
-    style.place_text(figure, left, top + 0.05, title, size=8, color=style.MUTED)
-    return style.place_axes(figure, left, top + 0.27, 1.9, 0.12)
-
-
-def _colour_bar(
-    figure: Figure, axes: Axes, drawn: ScalarMappable, title: str, ticks: list[str]
-) -> float:
-    """Returns its left edge, in inches."""
-    left = axes.get_position().x0 * _WIDTH
-    bar = figure.colorbar(drawn, _legend_axes(figure, left, title), orientation="horizontal")
-    bar.set_ticks([0, 0.5, 1], labels=ticks)
-    bar.outline.set_visible(False)  # type: ignore[operator]
-    return left
-
-
 def shift_plot(name: str, tested: pd.DataFrame) -> Figure:
     """One class's genes by AUC and ξ′. Markers without a shift rise from the middle."""
     is_hit, is_shift = tested["q_value"] <= HIT_Q, tested["pattern"].isin(SHIFTS)
@@ -143,7 +128,7 @@ def shift_plot(name: str, tested: pd.DataFrame) -> Figure:
         axes.set(title=style.fit(name, 2.4), xlabel="down ←   AUC   → up", xlim=(-0.02, 1.02))
         axes.set_ylabel("ξ′", rotation=0, size=11, labelpad=6)
         axes.axvline(0.5, color=style.RULE, lw=0.7, zorder=0)
-        for rows, colour in ((tested[~is_hit], _NO_MARKER), (shifted, _SHIFTED)):
+        for rows, colour in ((tested[~is_hit], NO_MARKER), (shifted, SHIFTED)):
             size: float = 7 if len(tested) > 500 else 16
             axes.scatter(rows["auc"], rows["xi"], size, colour, lw=0, rasterized=True)
         for word, shape in _SHAPES.items():
@@ -162,9 +147,36 @@ def shift_plot(name: str, tested: pd.DataFrame) -> Figure:
         first_up = shifted[shifted["pattern"] == "up"].head(_NAMED_SHIFTS)
         first_down = shifted[shifted["pattern"] == "down"].head(_NAMED_SHIFTS)
         taken: list[_Place] = []
-        _name_points(axes, pd.concat([first_up, first_down]), style.INK, 0, taken)
+        _name_points(axes, pd.concat([first_up, first_down]), ["auc", "xi"], style.INK, 0, taken)
         # Above the middle there is room, while the points themselves are often in a crowd.
-        _name_points(axes, others.nlargest(_NAMED_OTHERS, "xi"), "#a84a00", 0.55, taken)
+        _name_points(
+            axes, others.nlargest(_NAMED_OTHERS, "xi"), ["auc", "xi"], "#a84a00", 0.55, taken
+        )
+    return figure
+
+
+def volcano_plot(title: str, tested: pd.DataFrame, unit: str, is_large: bool) -> Figure:
+    """One class's genes by effect and p-value. The first hits on each side are named."""
+    width, height, n_named = (5.4, 4.6, 10) if is_large else (3.7, 3.2, 4)
+    is_hit = tested["q_value"] <= HIT_Q
+    up, down = tested[is_hit & (tested["effect"] > 0)], tested[is_hit & (tested["effect"] <= 0)]
+    place_by = ["effect", "neg_log10_p"]
+    with style.house_style():
+        figure = Figure(figsize=(width, height))
+        axes = style.place_axes(figure, 0.65, 0.35, width - 0.8, height - 0.85)
+        axes.set(title=style.fit(title, width - 1.3), xlabel=f"effect ({unit})")
+        axes.set_ylabel("−log10 p")
+        axes.axvline(0, color=style.RULE, lw=0.7, zorder=0)
+        size = 6 if len(tested) > 500 else 16
+        for rows, colour in ((tested[~is_hit], NO_MARKER), (up, UP), (down, DOWN)):
+            axes.scatter(rows["effect"], rows["neg_log10_p"], size, colour, lw=0, rasterized=True)
+        if is_hit.any():
+            weakest = tested["neg_log10_p"][is_hit].min()
+            axes.axhline(weakest, color=style.INK, lw=0.6, dashes=(4, 2))
+        reach = 1.1 * tested["effect"].abs().max() or 1
+        axes.set(xlim=(-reach, reach), ylim=(0, 1.15 * max(tested["neg_log10_p"].max(), 1)))
+        named = pd.concat([side.nlargest(n_named, "neg_log10_p") for side in (up, down)])
+        _name_points(axes, named, place_by, style.INK, 0, [])
     return figure
 
 
@@ -181,12 +193,17 @@ class _Place(NamedTuple):
 
 
 def _name_points(
-    axes: Axes, rows: pd.DataFrame, colour: str, lowest: float, taken: list[_Place]
+    axes: Axes,
+    rows: pd.DataFrame,
+    place_by: list[str],
+    colour: str,
+    lowest: float,
+    taken: list[_Place],
 ) -> None:
     """Each name goes to the nearest free place over `lowest`, a share of the axes' height."""
     scale = 72 / axes.figure.dpi
     left, bottom, right, top = np.array(axes.bbox.extents) * scale
-    for title, point in zip(titles_of(rows), rows[["auc", "xi"]].to_numpy(float), strict=True):
+    for title, point in zip(titles_of(rows), rows[place_by].to_numpy(float), strict=True):
         text = style.fit(title, 1.2)
         width = 72 * style.text_width([text], 7.5) + 4
         x, y = axes.transData.transform(point) * scale
@@ -199,7 +216,8 @@ def _name_points(
             )
             for across, up in _STEPS
         )
-        free = (at for at in places if at.y < top - 4 and not any(map(at.overlaps, taken)))
+        inside = (at for at in places if bottom + 4 < at.y < top - 4)
+        free = (at for at in inside if not any(map(at.overlaps, taken)))
         if place := next(free, None):
             taken.append(place)
             leader = {"arrowstyle": "-", "color": colour, "lw": 0.4, "alpha": 0.6, "shrinkA": 0}
