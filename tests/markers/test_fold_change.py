@@ -67,7 +67,7 @@ def test_the_assumed_scale_is_stated_and_is_that_of_all_parts(
 
 @pytest.mark.parametrize("scale", ["log1p", "log2"])
 def test_counts_that_xiscan_scaled_are_not_taken_for_logarithms(scale):
-    with pytest.warns(xiscan.XiscanWarning, match=f"--value-scale {scale} does not apply"):
+    with pytest.warns(xiscan.XiscanWarning, match=f'value_scale="{scale}" does not apply'):
         found, _ = changes(MATRIX, normalise="total", value_scale=scale)
     np.testing.assert_array_equal(found, changes(MATRIX, normalise="total")[0])
 

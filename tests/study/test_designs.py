@@ -22,11 +22,16 @@ def opened(values=COUNTS, about=ABOUT, seed=0, memory=2**30, **options):
     return open_study(values, about, "group", StudyOptions(**options), seed, Workspace(memory))
 
 
+def design_of(study):
+    return study.alone("group")[1]
+
+
 def values_in(study):
     with study:
-        block = study.matrix.read(0, len(study.matrix.gene_ids))
+        matrix, design = study.alone("group")
+        block = matrix.read(0, len(matrix.gene_ids))
     block = block if isinstance(block, np.ndarray) else block.toarray()
-    return pd.DataFrame(block.T, study.design.sample_ids, study.matrix.gene_ids)
+    return pd.DataFrame(block.T, design.sample_ids, matrix.gene_ids)
 
 
 def test_normalise_total_uses_the_genes_that_are_left_out():
@@ -76,7 +81,7 @@ def test_pooling_is_summing_and_scaling(memory):
     sums = COUNTS.groupby(ABOUT["donor"] + "/" + ABOUT["group"]).sum()
     cells = sparse.csr_array(COUNTS.to_numpy())
     study = opened(cells, ABOUT.reset_index(drop=True), pool="donor", memory=memory)
-    assert not study.design.paired
+    assert not design_of(study).paired
     assert len(study.units.classes) == 20
     pooled = values_in(study)
     assert list(pooled.index) == list(sums.index)
@@ -104,16 +109,13 @@ def test_other_cells_stand_in_for_a_missing_value():
 def test_donors_with_several_classes_are_paired():
     about = ABOUT.assign(cage=ABOUT["cage"].where(np.arange(120) < 96, ABOUT["donor"]))
     with opened(about=about, pool="cage") as study:
-        assert study.design.paired
-        assert sorted(study.design.strata.class_sizes) == [2] * 16 + [20]
+        assert design_of(study).paired
+        assert sorted(design_of(study).strata.class_sizes) == [2] * 16 + [20]
         assert len(study.units.classes) == 36
 
 
-def test_too_few_donors_are_said_to_be():
-    about = ABOUT.assign(donor=np.arange(120) % 6)
-    assert "no p-value can be below 0.1. A tool" in warnings_of(scan(COUNTS, about, pool="donor"))
-    assert "DESeq2" not in warnings_of(scan(COUNTS, ABOUT, pool="donor"))
-    with pytest.raises(XiscanError, match=r"too few for a rank test.*DESeq2"):
+def test_too_few_donors_are_refused():
+    with pytest.raises(XiscanError, match=r"2 samples from 2 donors.*needs more donors"):
         scan(COUNTS, ABOUT.assign(donor=np.arange(120) % 2), pool="donor")
 
 
@@ -151,7 +153,7 @@ def test_numeric_covariates_split_each_stratum_into_runs():
     about.loc["S0003", "purity"] = "NA"
     with opened(about=about, covariate="purity", strata="site") as study:
         assert study.dropped == {"no value in purity (--covariate)": ["S0003"]}
-        known = ABOUT.assign(stratum=study.design.strata.codes).drop("S0003")
+        known = ABOUT.assign(stratum=design_of(study).strata.codes).drop("S0003")
         alone = (known.groupby("stratum")["group"].transform("nunique") == 1).sum()
         assert f"{alone} samples of 119 had nothing to be compared with" in study.notes[-1]
     assert known.groupby("stratum").size().between(8, 14).all()
@@ -172,7 +174,7 @@ def test_strata_shrink_until_the_covariate_is_balanced():
 def test_depths_that_barely_overlap_are_sent_to_thinning():
     counts, about = count_study(deeper=4.5)
     assert "barely overlap, so give --depth thin" in warnings_of(scan(counts, about))
-    with pytest.raises(XiscanError, match="give --depth thin"):
+    with pytest.raises(XiscanError, match='give depth="thin"'):
         scan(counts, about, depth="match")
     counts, about = count_study(deeper=3)
     assert "add nothing to the test. For classes" in warnings_of(scan(counts, about, depth="match"))
@@ -180,7 +182,9 @@ def test_depths_that_barely_overlap_are_sent_to_thinning():
 
 def test_scaled_values_give_the_strata_of_their_counts():
     with opened(depth="match") as counts, opened(np.log1p(CPM / 100), depth="match") as logged:
-        np.testing.assert_array_equal(counts.design.strata.codes, logged.design.strata.codes)
+        np.testing.assert_array_equal(
+            design_of(counts).strata.codes, design_of(logged).strata.codes
+        )
         assert not logged.facts["design"]["labels"]["group"].get("rescaled")
 
 
@@ -235,7 +239,6 @@ NOISE = pd.DataFrame(np.random.default_rng(0).normal(7, 1, COUNTS.shape), COUNTS
         (COUNTS, {"paired": "same"}, "every sample has the same"),
         (COUNTS, {"pool": "donor", "strata": "site"}, "--keep site=VALUE"),
         (COUNTS, {"pool": "cage", "depth": "match"}, "compares within donors"),
-        (COUNTS, {"pool": "donor", "label": ["group", "other"]}, "one at a time"),
         (COUNTS * (1 - np.eye(120, 60)), {"normalise": "median-ratio"}, "--normalise total"),
         (CPM, {"normalise": "total"}, "--normalise needs counts.*scaled counts"),
         (np.log1p(CPM), {"pool": "donor"}, "--pool needs counts.*logged"),
@@ -246,4 +249,4 @@ NOISE = pd.DataFrame(np.random.default_rng(0).normal(7, 1, COUNTS.shape), COUNTS
 )
 def test_refusals(values, options, message):
     with pytest.raises(XiscanError, match=message):
-        scan(values, ODD, **options)
+        opened(values, ODD, **options)

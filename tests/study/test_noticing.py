@@ -14,6 +14,7 @@ from xiscan.study import noticing, scale
 
 DATA = Path(__file__).parents[2] / "data"
 DEPTH = "Sequencing depth differs"
+TOTALS = "The counts are not normalised"
 
 
 def cpm(counts):
@@ -44,13 +45,16 @@ def test_unequal_depths_are_noticed_and_equal_ones_are_not(form):
     if form != "log-TPM":
         assert float(warning.split("about ")[1].split()[0]) == pytest.approx(2, abs=0.25)
     counts, about = count_study(200, 300)
-    assert not warnings_of(scan(FORMS[form](counts), about))
+    warning = warnings_of(scan(FORMS[form](counts), about))
+    assert warning.startswith(TOTALS) if form.endswith("counts") else not warning
+    assert DEPTH not in warning
 
 
 def test_markers_are_not_taken_for_depth():
     counts, about = count_study(400, 300)
     counts.loc[about["group"] == "b", counts.columns[:60]] *= 5
-    assert not warnings_of(scan(counts, about))
+    assert DEPTH not in warnings_of(scan(counts, about))
+    assert not warnings_of(scan(counts, about, normalise="median-ratio"))
 
 
 def test_depth_that_the_design_allows_for_is_not_warned_about():

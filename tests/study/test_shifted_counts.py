@@ -37,7 +37,7 @@ def test_signed_whole_numbers_have_no_depth(study):
     classes = study[1]
     calls = np.random.default_rng(0).normal(0.5 * classes[:, None], 1, (120, 500)).round()
     assert "depth" not in warnings_of(scan(calls, classes, test="shift"))
-    with pytest.raises(xiscan.XiscanError, match="--depth-column"):
+    with pytest.raises(xiscan.XiscanError, match="depth_column"):
         scan(calls, classes, depth="match")
 
 
@@ -50,5 +50,6 @@ def test_an_infinite_count_is_named(study, options):
 
 
 def test_markers_say_that_raw_means_follow_depth(study):
-    with pytest.warns(xiscan.XiscanWarning, match="Add --normalise total"):
+    with pytest.warns(xiscan.XiscanWarning) as caught:
         xiscan.markers(*study, test="shift", depth="match")
+    assert 'Add normalise="total"' in str(caught[-1].message)

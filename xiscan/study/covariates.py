@@ -10,22 +10,24 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from xiscan.design import UNUSED, Label
-from xiscan.errors import XiscanError
+from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.labels.classes import as_label
 from xiscan.io.text.numbers import plain_number
-from xiscan.phrases import as_option, counted, some
-from xiscan.results.wording import listed
+from xiscan.io.vocabulary import plain
+from xiscan.phrases import as_option, counted, listed, quoted, some
 from xiscan.study.comparison import LabelPlan
+from xiscan.study.depth import depth_difference
 
 DEPTH = "sequencing depth"
 _THIN = "For classes whose depths barely overlap, give --depth thin, on counts."
 
-_MATCHING_COMPARES = (
-    "If one class was merely sequenced deeper, --depth match compares its small cells with the "
-    "large cells of another, and genes that go with a cell's size can be false hits. --depth thin, "
-    "on raw counts, is safe then."
+# Columns of each cell's total counts or genes detected, as scanpy, Seurat and scater name them.
+_DEPTH_COLUMN = re.compile(
+    r"(log\w*)?((n|num|total|sum)(counts?|umis?|reads|genes?|features?)\w*"
+    r"|lib(rary)?size|(seq|sequencing)?depth|umis?|reads)"
 )
+_DEPTHS_DIFFER = (1.05, 1e-3)  # the ratio and the p-value from which matching can mislead
 
 _MAY_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
 _MOST_CATEGORIES = 10
@@ -44,13 +46,21 @@ def match_samples(comparison: LabelPlan) -> None:
     names, used = sorted(comparison.options.covariate), comparison.used
     if not names and comparison.matched_depth is None:
         return
-    if comparison.paired:  # by --pool; with --paired the options are refused before this
+    if comparison.paired and comparison.tests_by_model and comparison.matched_depth is None:
+        return  # the covariates are terms of the model, and xi compares within the blocks
+    if comparison.paired and comparison.options.paired:
+        raise OptionError(
+            "--paired compares samples within their blocks, so they cannot also be matched by "
+            "--covariate. The blocks already allow for all that their samples share. With "
+            "--test moderated, a covariate can be added as a term of the model."
+        )
+    if comparison.paired:
         raise XiscanError(
             f"{comparison.options.pool!r} has several classes of {comparison.label.name!r}, so "
             "--pool compares within donors, which allows for all that a donor's samples share. "
             "Leave out --covariate, and give --depth thin in place of --depth match."
         )
-    measurements, described = {}, []
+    measurements, described, as_given = {}, [], comparison.strata
     for name in names:
         column, place = comparison.columns[name], as_option("--covariate", name)
         if len(values := np.unique(column.codes[used])) == 1:
@@ -65,13 +75,43 @@ def match_samples(comparison: LabelPlan) -> None:
             described.append(f"the same {name} ({len(categories.classes):,} categories)")
     if comparison.matched_depth is not None:
         measurements[DEPTH] = comparison.matched_depth[used]
+    blind_spot = _blind_spot(comparison, measurements)
     unbalanced = _split_by(comparison, measurements) if measurements else []
     described += [f"similar {name}" for name in measurements]
-    _report(comparison, listed(described), unbalanced)
+    if comparison.tests_by_model and comparison.matched_depth is None:
+        _report_for_xi(comparison, listed(described), as_given)
+    else:
+        _report(comparison, listed(described), unbalanced, blind_spot)
     comparison.facts["matched_on"] = {
         "numeric": list(measurements),
         "categorical": [name for name in names if name not in measurements],
     }
+
+
+def _blind_spot(comparison: LabelPlan, measurements: dict[str, np.ndarray]) -> str | None:
+    """Return a warning if samples are matched on a depth in which their classes differ.
+
+    A cell's total is its size times how deeply it was sequenced, and the data cannot say which of
+    the two differs. Matching is right only if it is the size.
+    """
+    label, used = comparison.label, comparison.used
+    for name, values in measurements.items():
+        if name != DEPTH and not (_DEPTH_COLUMN.fullmatch(plain(name)) and values.min() > 0):
+            continue
+        depth = np.full(len(used), np.nan)
+        depth[used] = np.exp(values) if plain(name).startswith("log") else values
+        found = depth_difference(depth, label, comparison.strata)
+        if found and found.ratio >= _DEPTHS_DIFFER[0] and found.p_value <= _DEPTHS_DIFFER[1]:
+            deep, shallow = (quoted(label.classes[at]) for at in (found.deepest, found.shallowest))
+            option = "--depth match" if name == DEPTH else as_option("--covariate", name)
+            return (
+                f"In {label.name}, {deep} has about {found.ratio:.2f} times the sequencing depth "
+                f"of {shallow}, and {option} may not remove that. If a class was merely sequenced "
+                "deeper, its small cells are compared with the large cells of another, and genes "
+                "that go with a cell's size, such as MALAT1, are false hits. Give --depth thin in "
+                "its place, on raw counts and with no --normalise."
+            )
+    return None
 
 
 def _split_by(comparison: LabelPlan, measurements: dict[str, np.ndarray]) -> list[str]:
@@ -86,7 +126,21 @@ def _split_by(comparison: LabelPlan, measurements: dict[str, np.ndarray]) -> lis
     return unbalanced
 
 
-def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None:
+def _report_for_xi(comparison: LabelPlan, likeness: str, as_given: Label | None) -> None:
+    """The model has the covariates as terms, so its test does not rest on these strata."""
+    assert comparison.strata is not None
+    if comparison.alone_in(comparison.strata).sum() == comparison.used.sum():
+        comparison.strata = as_given
+        how = f"xi ignores the covariates, since no samples of {likeness} differ in class"
+    else:
+        comparison.facts["strata"] = len(comparison.strata.classes)
+        how = f"xi compares samples only with those of {likeness}"
+    comparison.notes.append(f"For {comparison.label.name}, {how}.")
+
+
+def _report(
+    comparison: LabelPlan, likeness: str, unbalanced: list[str], blind_spot: str | None
+) -> None:
     strata, label = comparison.strata, comparison.label
     assert strata is not None
     alone, n = comparison.alone_in(strata), int(comparison.used.sum())
@@ -104,8 +158,10 @@ def _report(comparison: LabelPlan, likeness: str, unbalanced: list[str]) -> None
         f"{counted(n_alone, 'sample')} of {n:,} had nothing to be "
         "compared with."
     )
-    if by_depth:
-        comparison.notes.append(_MATCHING_COMPARES)
+    if blind_spot:
+        comparison.warnings.append(blind_spot)
+        # That warning has the remedy for depths that differ.
+        unbalanced = [name for name in unbalanced if name != DEPTH]
     compared = np.bincount(label.codes[comparison.used & ~alone], minlength=len(label.classes))
     lost = [name for name, count in zip(label.classes, compared, strict=True) if not count]
     if lost or (by_depth and 2 * n_alone > n):  # the scorer warns of the number alone

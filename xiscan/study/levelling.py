@@ -3,96 +3,78 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from xiscan.blocks import Block
 from xiscan.errors import XiscanError
-from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.kernels.thinning import thin_counts
-from xiscan.results.wording import significant
+from xiscan.phrases import quoted, significant
 from xiscan.scoring.sorter import random_keys
 from xiscan.study.comparison import LabelPlan
-from xiscan.study.depth import inflation_by_class, median_ratio_factors
+from xiscan.study.composition import FEWEST_GENES, inflation_by_class, unsteady_class
 from xiscan.study.scale import CountScale, as_counts
-from xiscan.study.wrapped import Wrapped, at_genes, at_samples, values_of, with_values
+from xiscan.study.wrapped import at_genes, at_samples, values_of, with_values
 
 _PER_MILLION = 1e6
 _SAME_DEPTH = 0.01  # depths within this ratio are one
 _TOO_SHALLOW = 1 / 4  # of the shallowest class's median; thinning to less would waste the rest
 _FEW_GENES = 50  # for a median of ratios
+_ABSURD = 20  # between two classes' factors: 95% of one's counts would be in genes that differ
+_INFLATED = 1.2  # between two classes' factors, in a panel that is too small to be corrected
+_GIVE_DEPTHS = (
+    "Give each sample's depth as --depth-column, from spike-ins or from the total of some genes "
+    "that are known to be steady"
+)
 
 
-class ChangedValues(Wrapped):
-    """A zero stays a zero, and a missing value stays missing."""
+# The changes to the values. In each, a zero stays a zero and a missing value stays missing.
+class Scaled:
+    """Divides each sample by its size, and then multiplies it by `per`."""
 
-    def __init__(self, source: Matrix) -> None:
-        super().__init__(source)
-        self.dtype = np.dtype(float)
+    def __init__(self, sizes: np.ndarray, per: float) -> None:
+        self.sizes, self.per = np.where(sizes > 0, sizes, 1.0), per
 
-    @abstractmethod
-    def changed(self, block: Block, gene_ids: Sequence[str]) -> np.ndarray:
-        """What stands in place of `values_of(block)`, as float64."""
-
-    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
-        self.source.prepare(start, stop, progress)
-
-    def read(self, start: int, stop: int) -> Block:
-        block = self.source.read(start, stop)
-        return with_values(block, self.changed(block, self.gene_ids[start:stop]))
-
-    def read_bytes(self, n_genes: int) -> int:
-        return self.source.read_bytes(n_genes) + int(40 * n_genes * self.stored_per_gene)
-
-
-class Scaled(ChangedValues):
-    def __init__(self, source: Matrix, sizes: np.ndarray, per: float) -> None:
-        """Each sample is divided by its size, and then multiplied by `per`."""
-        super().__init__(source)
-        self.sizes, self._per = np.where(sizes > 0, sizes, 1.0), per
-
-    def changed(self, block: Block, gene_ids: Sequence[str]) -> np.ndarray:
+    def __call__(self, block: Block, gene_ids: Sequence[str]) -> Block:
         # In this order, 1 of 100 and 3 of 300 stay tied.
         values = values_of(block) / at_samples(block, self.sizes)
-        values *= self._per
-        return values
+        values *= self.per
+        return with_values(block, values)
 
 
-class Rescaled(ChangedValues):
-    """Values that were scaled, and perhaps logged, with another worth for one count."""
+class Rescaled:
+    """Gives one count another worth, in values that were scaled and perhaps logged."""
 
-    def __init__(self, source: Matrix, scale: CountScale, one_count: np.ndarray) -> None:
-        super().__init__(source)
+    def __init__(self, scale: CountScale, one_count: np.ndarray) -> None:
         self._scale, self._one_count = scale, np.where(one_count > 0, one_count, 1.0)
 
-    def changed(self, block: Block, gene_ids: Sequence[str]) -> np.ndarray:
+    def __call__(self, block: Block, gene_ids: Sequence[str]) -> Block:
+        base = self._scale.base
         values = values_of(as_counts(block, self._scale)) * at_samples(block, self._one_count)
-        return np.log1p(values) / math.log(self._scale.base) if self._scale.base else values
+        return with_values(block, np.log1p(values) / math.log(base) if base else values)
 
 
-class Thinned(ChangedValues):
-    """Each count of a sample is kept with the chance in `shares`, as its ids and the seed say."""
+class Thinned:
+    """Keeps each count of a sample with the chance in `shares`, as its ids and the seed say."""
 
-    def __init__(
-        self, source: Matrix, shares: np.ndarray, sample_ids: Sequence[str] | None, seed: int
-    ) -> None:
-        super().__init__(source)
+    def __init__(self, shares: np.ndarray, sample_ids: Sequence[str] | None, seed: int) -> None:
         self._shares, self._seed = shares, seed
-        ids = range(source.n_samples) if sample_ids is None else sample_ids
-        self._sample_keys = random_keys(ids, seed, b"thinned sample")
+        thinned = np.flatnonzero(shares < 1).tolist()
+        ids = thinned if sample_ids is None else [sample_ids[at] for at in thinned]
+        self._sample_keys = np.zeros(len(shares), np.uint64)
+        self._sample_keys[thinned] = random_keys(ids, seed, b"thinned sample")
 
-    def changed(self, block: Block, gene_ids: Sequence[str]) -> np.ndarray:
+    def __call__(self, block: Block, gene_ids: Sequence[str]) -> Block:
         values = values_of(block).astype(float, order="C")
-        counted = values > 0
+        counted = (values > 0) & at_samples(block, self._shares < 1)
         gene_keys = random_keys(gene_ids, self._seed, b"thinned gene")
         keys = (at_genes(block, gene_keys) ^ at_samples(block, self._sample_keys))[counted]
         shares = np.broadcast_to(at_samples(block, self._shares), values.shape)[counted]
         counts = values[counted]
         thin_counts(counts, shares, keys)
         values[counted] = counts
-        return values
+        return with_values(block, values)
 
 
 def drop_without_depth(comparison: LabelPlan) -> None:
@@ -101,21 +83,36 @@ def drop_without_depth(comparison: LabelPlan) -> None:
         comparison.drop(~(given > 0), f"no depth above 0 in {options.depth_column}")
 
 
-def level_samples(comparison: LabelPlan) -> None:
+def plan_levelling(comparison: LabelPlan) -> None:
+    """Refuse what cannot be levelled, and say what `level_samples` will need of the matrix."""
     options, depths = comparison.options, comparison.depths
     if not (options.depth or options.scaling):
         return
+    if options.depth:
+        _check_has_depth(comparison)
     if options.depth == "thin":
         depths.require_counts("--depth thin", whole=True)
     elif options.scaling:
         depths.require_counts("--normalise")
+    if options.scaling == "median-ratio":
+        comparison.drop(np.asarray(depths.of_matrix) == 0, "no counts at all")
+        depths.expect_size_factors(comparison.used)
+    elif _needs_correcting(comparison, depth := _depth(comparison)):
+        depths.class_sums.expect(comparison.label, depth)
+
+
+def level_samples(comparison: LabelPlan) -> None:
+    """Scale or thin the samples, or find the depth that they are to be matched on."""
+    options, depths = comparison.options, comparison.depths
+    if not (options.depth or options.scaling):
+        return
     if options.scaling == "median-ratio":
         depth = _size_factors(comparison)
     else:
         depth = _depth(comparison)
         if depths.given is not None:
             comparison.decisive.append(depth[comparison.used].tolist())
-        if options.depth or not options.normalise:  # --normalise total alone is plain CPM
+        if _needs_correcting(comparison, depth):
             depth = _without_composition(comparison, depth)
 
     if options.depth == "thin":
@@ -125,10 +122,27 @@ def level_samples(comparison: LabelPlan) -> None:
         _scale_by_matched_depth(comparison, depth)
     if options.scaling:
         by_total = options.scaling == "total"
-        comparison.matrix = Scaled(comparison.matrix, depth, _PER_MILLION if by_total else 1.0)
+        comparison.changes.append(scaled := Scaled(depth, _PER_MILLION if by_total else 1.0))
+        comparison.sizes = scaled.sizes / scaled.per
         comparison.facts["normalised"] = options.scaling
         if by_total:
             comparison.notes.append("Each sample's counts are scaled to counts per million.")
+
+
+def _check_has_depth(comparison: LabelPlan) -> None:
+    """Only a depth that the user gives makes --depth fit for intensities or calls."""
+    depths, option = comparison.depths, f"--depth {comparison.options.depth}"
+    if depths.given is not None or depths.scale.kind not in ("calls", "intensities"):
+        return
+    message = (
+        f"{option} is for counts of reads, and {depths.matrix.name} holds "
+        f"{depths.scale.description}. Those have no sequencing depth, and it can erase true hits "
+        "and make false ones. Leave it out, or if these are counts, give their totals as "
+        "--depth-column."
+    )
+    if depths.scale.kind == "intensities" or depths.scale.largest <= 1:
+        raise XiscanError(message)
+    comparison.warnings.append(message)  # no more, since very shallow counts can look like calls
 
 
 def _depth(comparison: LabelPlan) -> np.ndarray:
@@ -154,9 +168,8 @@ def _drop_unclear(comparison: LabelPlan) -> None:
 
 def _size_factors(comparison: LabelPlan) -> np.ndarray:
     matrix = comparison.matrix
-    comparison.drop(np.asarray(comparison.depths.of_matrix) == 0, "no counts at all")
     memory = comparison.workspace.memory // 2
-    factors, n_genes = median_ratio_factors(matrix, comparison.used, memory)
+    factors, n_genes = comparison.depths.size_factors(comparison.used, memory)
     if not n_genes:
         raise XiscanError(
             f"--normalise median-ratio needs genes that are non-zero in every sample, and "
@@ -187,13 +200,48 @@ def _is_the_matrix_depth(comparison: LabelPlan, depth: np.ndarray) -> bool:
     return bool(np.mean(np.abs(ratios - np.median(ratios)) <= _SAME_DEPTH) >= 0.99)
 
 
-def _without_composition(comparison: LabelPlan, depth: np.ndarray) -> np.ndarray:
+def _needs_correcting(comparison: LabelPlan, depth: np.ndarray) -> bool:
     """A depth that does not come from these genes cannot be inflated by them, and is obeyed."""
+    is_plain_cpm = comparison.options.normalise and not comparison.options.depth
+    has_counts = not is_plain_cpm and comparison.depths.scale.has_counts
+    return has_counts and _is_the_matrix_depth(comparison, depth)
+
+
+def unsteady_warning(comparison: LabelPlan, counts: np.ndarray, exposure: np.ndarray) -> str | None:
+    """Return a warning if too many genes differ for the typical one to show the depth."""
+    if (found := unsteady_class(counts, exposure)) is None:
+        return None
+    label, by_ratios = comparison.label, comparison.options.scaling == "median-ratio"
+    return (
+        f"Levelling the samples assumes that most genes do not differ, but in "
+        f"{quoted(label.classes[found[0]])} of {label.name}, {found[1]:.0%} of the genes are at "
+        "least 1.5 times higher or lower than the typical one. If most genes differ, those that do "
+        f"not will be false hits. {_GIVE_DEPTHS}{', with --normalise total' * by_ratios}."
+    )
+
+
+def _without_composition(comparison: LabelPlan, depth: np.ndarray) -> np.ndarray:
+    """Correct each class's depths until the typical gene is level, or say why that fails."""
     depths, label = comparison.depths, comparison.label
-    if not (depths.scale.has_counts and _is_the_matrix_depth(comparison, depth)):
-        return depth
-    factors = inflation_by_class(depths, depth, label)
-    if factors is None:
+    sums = depths.class_sums.take(label, depth, comparison.workspace.memory // 4)
+    is_panel = len(depths.matrix.gene_ids) < FEWEST_GENES
+    factors = inflation_by_class(*sums, 10 if is_panel else _FEW_GENES)
+    spread = 1 if factors is None else factors.max() / max(factors.min(), 1e-3)
+    if spread > _ABSURD:
+        raise XiscanError(
+            f"The totals of {depths.matrix.name} are no measure of depth: to level the typical "
+            f"gene, the classes of {label.name} would have to be corrected by factors over "
+            f"{_ABSURD} times apart. {_GIVE_DEPTHS}."
+        )
+    if warning := unsteady_warning(comparison, *sums):
+        comparison.warnings.append(warning)
+    elif is_panel and spread > _INFLATED:
+        comparison.warnings.append(
+            f"Genes that differ between the classes of {label.name} also change their totals, by "
+            f"about {spread:.1f} times, so the other genes can be false hits. With under "
+            f"{FEWEST_GENES} genes, xiscan does not correct that. {_GIVE_DEPTHS}."
+        )
+    if factors is None or is_panel:
         return depth
     comparison.facts["depth_inflation"] = dict(zip(label.classes, factors.tolist(), strict=True))
     comparison.notes.append(
@@ -224,7 +272,7 @@ def _scale_by_matched_depth(comparison: LabelPlan, depth: np.ndarray) -> None:
     _drop_unclear(comparison)
     per = np.median((scale.one_count * depth)[comparison.used])
     one_count = per / np.where(comparison.used, depth, 1)
-    comparison.matrix = Rescaled(comparison.matrix, scale, one_count)
+    comparison.changes.append(Rescaled(scale, one_count))
     comparison.facts["rescaled"] = True
     comparison.notes.append(
         f"For {comparison.label.name}, the values are scaled anew, by the depths that are matched."
@@ -239,7 +287,7 @@ def _thin(comparison: LabelPlan, depth: np.ndarray) -> None:
     used = comparison.used
     common = float(depth[used].min())
     shares = np.where(used, common / np.where(used, depth, 1), 1.0)
-    comparison.matrix = Thinned(comparison.matrix, shares, comparison.sample_ids, comparison.seed)
+    comparison.changes.append(Thinned(shares, comparison.sample_ids, comparison.seed))
     comparison.facts["thinned_to"] = common
     comparison.notes.append(
         f"For {comparison.label.name}, counts are thinned at random to a depth of "

@@ -1,42 +1,38 @@
-"""Warn, unasked, of what would make a scan's hits false: unequal depths, and donors."""
+"""Warn, unasked, of what would make a scan's hits false: unequal depths, donors, cell types."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import fdtrc
 
-from xiscan.design import UNUSED, Label
+from xiscan.design import Label
 from xiscan.io.matrices.base import Matrix, OnProgress
-from xiscan.phrases import quoted
+from xiscan.phrases import as_option, quoted
 from xiscan.study.comparison import LabelPlan
-from xiscan.study.depth import DepthProfile
+from xiscan.study.composition import FEWEST_GENES
+from xiscan.study.depth import DepthProfile, Difference, depth_difference, layer_of_counts
+from xiscan.study.levelling import unsteady_warning
 from xiscan.study.prepared import Study, said_once
-from xiscan.study.sample_columns import donor_warnings
+from xiscan.study.sample_columns import clustering_notes, donor_warnings, mixed_type_warnings
 from xiscan.study.scale import SAMPLED_FROM, describe_values
-from xiscan.study.wrapped import Wrapped, sums_by_group
+from xiscan.study.wrapped import Wrapped
 
 # A difference matters if it is this large and this sure. The second is for small studies.
 _MATTERS = ((1.1, 1e-3), (1.5, 1e-2))
-_SHARE_LOW = 0.05  # scaling is enough unless so many genes have low counts
-_APART = 4  # standard deviations between classes that barely overlap
-
-
-@dataclass(frozen=True)
-class Difference:
-    deepest: int
-    shallowest: int
-    ratio: float
-    p_value: float
-    barely_overlap: bool
+_SHARE_LOW = 0.05  # normalising is enough unless so many genes have low counts
+# After normalising, depth shifts a rare gene's z-score by at most about 0.4 times the `strength` of
+# a `Difference`. Below this strength, that makes no hits.
+_TELLS_IN_RARE_GENES = 2.0
+_UNEQUAL_TOTALS = 0.12  # the standard deviation of their logarithms
 
 
 class DepthCheck:
+    """Whether one label's samples differ in depth, and what would allow for that."""
+
     def __init__(self, comparison: LabelPlan) -> None:
         self._comparison, self._options = comparison, comparison.options
         self.label: Label = comparison.label
@@ -54,39 +50,130 @@ class DepthCheck:
             return DepthProfile(depths.of_matrix, "counts" if depths.scale.is_counts else "steps")
         return depths.estimate.profile
 
+    @property
+    def suited_normalisation(self) -> str | None:
+        """The --normalise for these values; None unless they are raw counts."""
+        estimate = self._comparison.depths.estimate
+        if not estimate.scale.is_counts or estimate.profile is None:
+            return None
+        return "median-ratio" if estimate.profile.is_bulk else "total"
+
+    @cached_property
+    def difference(self) -> Difference | None:
+        """Of the deepest and the shallowest class, if it is large, sure and true of most genes."""
+        found = self._compared
+        if found is None or not self._is_clear:
+            return None
+        return found if not self._needs_gene_sums or self._holds_for_most_genes(found) else None
+
+    @property
+    def needs_thinning(self) -> bool:
+        """Whether the classes differ in depth by enough to make false hits after normalising."""
+        found, profile = self.difference, self.profile
+        if found is None or profile is None or profile.share_low < _SHARE_LOW:
+            return False
+        if profile.basis == "detected":  # which understates the ratio of the depths
+            return True
+        return found.strength >= _TELLS_IN_RARE_GENES
+
+    def expect(self) -> None:
+        """Say which sums `warning` will need, so that all labels' are made in one pass."""
+        if self.reads_genes and (self._by_ratios or (self._is_clear and self._needs_gene_sums)):
+            self._comparison.depths.estimate.class_sums.expect(self.label, self._ones)
+
     @cached_property
     def warning(self) -> str | None:
         profile = None if self._options.depth else self.profile
-        if profile is None or (self._options.scaling and profile.share_low < _SHARE_LOW):
+        if profile is None:
             return None
-        found = _difference(profile.values, self.label, self._comparison.strata)
-        if found is None or not any(found.ratio >= r and found.p_value <= p for r, p in _MATTERS):
-            return None
-        if profile.basis in ("counts", "detected") and not self._holds_for_most_genes(found):
-            return None
-        return self._worded(profile, found)
+        is_normalised = self._options.scaling or self._comparison.tests_by_model
+        if self._by_ratios and (unsteady := unsteady_warning(self._comparison, *self._gene_sums)):
+            return unsteady
+        if self.needs_thinning or (profile.basis == "column" and not is_normalised):
+            return self.difference and self._advise_thinning(profile, self.difference)
+        if profile.basis == "counts" and not is_normalised:
+            return self._advise_normalising(profile)
+        return None
+
+    @property
+    def _by_ratios(self) -> bool:
+        return self._options.scaling == "median-ratio"
+
+    @property
+    def _ones(self) -> np.ndarray:
+        return np.ones(len(self.label.codes))
+
+    @cached_property
+    def _compared(self) -> Difference | None:
+        profile = self.profile
+        return profile and depth_difference(profile.values, self.label, self._comparison.strata)
+
+    @property
+    def _is_clear(self) -> bool:
+        found = self._compared
+        return found is not None and any(
+            found.ratio >= ratio and found.p_value <= p_value for ratio, p_value in _MATTERS
+        )
+
+    @property
+    def _needs_gene_sums(self) -> bool:
+        return self.profile is not None and self.profile.basis in ("counts", "detected")
+
+    @cached_property
+    def _gene_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sampled genes × classes: the counts, and the samples that have a value."""
+        memory = self._comparison.workspace.memory // 8
+        return self._comparison.depths.estimate.class_sums.take(self.label, self._ones, memory)
 
     def _holds_for_most_genes(self, found: Difference) -> bool:
         """Depth raises every gene, and a class's markers only some."""
-        codes = self.label.codes
-        sides = np.select([codes == found.shallowest, codes == found.deepest], [0, 1], UNUSED)
-        blocks = self._comparison.depths.estimate.countable()
-        sums = [sums_by_group(block, sides, 2) for block in blocks]
-        sizes = self.label.class_sizes[[found.shallowest, found.deepest]]
-        low, high = (np.concatenate(sums) / sizes).T
+        counts, sizes = (x[:, [found.shallowest, found.deepest]] for x in self._gene_sums)
+        low, high = (counts / np.maximum(sizes, 1)).T
         # Only genes with a few counts in the smaller class can tell, and none that is always seen.
-        telling = ((low + high) * sizes.min() >= 4) & ~((low == 1) & (high == 1))
+        telling = ((low + high) * sizes.min(axis=1) >= 4) & ~((low == 1) & (high == 1))
         raised = high[telling] > math.sqrt(found.ratio) * low[telling]
         return len(raised) >= 5 and bool(raised.mean() > 0.5)
 
-    def _worded(self, profile: DepthProfile, found: Difference) -> str:
+    def _described(self, profile: DepthProfile, found: Difference) -> str:
         deep, shallow = (quoted(self.label.classes[at]) for at in (found.deepest, found.shallowest))
         how = "as many of the rarer genes detected" if profile.basis == "detected" else "as deep"
         verb = "has" if profile.basis == "detected" else "is"
-        scale = None if profile.basis == "column" else self._comparison.depths.estimate.scale
-        is_counts = scale is not None and scale.is_counts
-        thin = "--depth thin" if is_counts else "--depth thin on the raw counts"
-        if is_counts and self._options.normalise:
+        return (
+            f"Sequencing depth differs between the classes of {self.label.name}: {deep} {verb} "
+            f"about {found.ratio:.1f} times {how} as {shallow}."
+        )
+
+    def _advise_normalising(self, profile: DepthProfile) -> str | None:
+        matrix, found = self._comparison.depths.matrix, self._compared
+        remedy = f"--normalise {'median-ratio' if profile.is_bulk else 'total'}"
+        if self.suited_normalisation is None:
+            remedy = f"the raw counts with {remedy}"
+        if self.difference:
+            return (
+                f"{self._described(profile, self.difference)} Genes can then be hits for that "
+                f"reason alone. Normalising is enough here: give {remedy}."
+            )
+        # The totals of a small panel follow its genes, and are no measure of depth.
+        if len(matrix.gene_ids) < FEWEST_GENES or found is None:
+            return None
+        if found.variance - profile.noise < _UNEQUAL_TOTALS**2:
+            return None
+        return (
+            "The counts are not normalised, and the samples' totals differ. That hides true "
+            f"differences, and can tilt all genes one way. Give {remedy}."
+        )
+
+    def _advise_thinning(self, profile: DepthProfile, found: Difference) -> str:
+        depths = self._comparison.depths
+        scale = None if profile.basis == "column" else depths.estimate.scale
+        thin = "--depth thin"
+        if layer := layer_of_counts(depths.matrix):
+            thin = f"{as_option('--layer', layer)} --depth thin"
+        elif scale is None or not scale.is_counts:
+            thin += " on the raw counts"
+        elif scale.kind == "estimated counts":
+            thin += " on the counts, rounded to whole numbers"
+        if self._options.normalise:
             thin += " in place of --normalise"
         match = "--depth match"
         if scale is not None and not (scale.has_counts or scale.is_exact):
@@ -94,53 +181,15 @@ class DepthCheck:
         elif scale is not None and not (scale.is_counts or scale.is_unscaled):
             # Only some genes were looked at, and the others may not show the depth so clearly.
             match += " (with the total counts as --depth-column, if it asks for them)"
-        remedy = f"Give {thin} if some classes were merely sequenced deeper, or else {match}."
+        remedy = f"Give {thin}. {match} keeps all counts, but can leave some false hits."
         if self._comparison.paired:
             remedy = f"With pairs, give {thin}."
         elif found.barely_overlap:
             remedy = f"The depths barely overlap, so give {thin}; --depth match needs overlap."
         return (
-            f"Sequencing depth differs between the classes of {self.label.name}: {deep} {verb} "
-            f"about {found.ratio:.1f} times {how} as {shallow}. Genes can then be hits for that "
-            f"reason alone, and normalising does not prevent it. {remedy}"
+            f"{self._described(profile, found)} Genes can then be hits for that reason alone, and "
+            f"normalising does not prevent it. {remedy}"
         )
-
-
-def _difference(depth: np.ndarray, label: Label, strata: Label | None) -> Difference | None:
-    """An analysis of variance of the logarithms, within strata."""
-    known = (label.codes != UNUSED) & np.isfinite(depth)
-    depth, classes = depth[known], label.codes[known].astype(np.intp)
-    sizes = np.bincount(classes, minlength=len(label.classes))
-    n_classes, n_strata = int(np.count_nonzero(sizes)), 1
-    if n_classes < 2 or not depth.any():
-        return None
-    logarithms = np.log(depth + depth.mean() / 20)
-    if strata is not None:
-        stratum = strata.codes[known]
-        members = np.bincount(stratum)
-        n_strata, members = int(np.count_nonzero(members)), np.maximum(members, 1)
-        logarithms -= (np.bincount(stratum, logarithms) / members)[stratum]
-        usual = (np.bincount(stratum, depth) / members)[stratum]
-        depth = np.divide(depth, usual, out=np.ones_like(depth), where=usual > 0)
-    logarithms -= logarithms.mean()
-    levels, means = (
-        np.bincount(classes, x, len(sizes)) / np.maximum(sizes, 1) for x in (logarithms, depth)
-    )
-    freedom = len(depth) - n_strata - n_classes + 1
-    if freedom < 1:
-        return None
-    within = max(float(np.square(logarithms - levels[classes]).sum()) / freedom, 1e-12)
-    between = float((sizes * levels**2).sum()) / (n_classes - 1)
-    # A class of a few samples would head the list by chance.
-    large = np.flatnonzero(sizes >= min(5, np.sort(sizes)[-2]))
-    deepest, shallowest = large[means[large].argmax()], large[means[large].argmin()]
-    return Difference(
-        int(deepest),
-        int(shallowest),
-        float(means[deepest] / max(means[shallowest], means[deepest] / 1000, 1e-300)),
-        float(fdtrc(n_classes - 1, freedom, between / within)),
-        bool(np.diff(np.sort(levels[large])).max() > _APART * math.sqrt(within)),
-    )
 
 
 class CheckedOnReading(Wrapped):
@@ -165,7 +214,8 @@ class CheckedOnReading(Wrapped):
 
 
 def notice(study: Study) -> None:
-    study.warnings += donor_warnings(study)
+    study.warnings += [*donor_warnings(study), *mixed_type_warnings(study)]
+    study.notes += clustering_notes(study)
     # The check must not refer to the study, or the matrix would wait for the garbage collector.
     checks, warnings, found = study.depth_checks, study.warnings, study.found
     subsets = {plan.name: plan.subset for plan in study.plans}
@@ -179,6 +229,8 @@ def notice(study: Study) -> None:
             whole.prepare(0, max(stop, min(SAMPLED_FROM, len(whole.gene_ids))), progress)
         if checks and depths:
             found["values"] = describe_values(whole, depths.estimate.scale)
+        for check in checks.values():
+            check.expect()
         texts = ((subsets[name], check.warning) for name, check in checks.items())
         warnings.extend(said_once((subset, text) for subset, text in texts if text))
 

@@ -16,7 +16,7 @@ from xiscan.study.designs import (
     plan_comparisons,
 )
 from xiscan.study.genes import choose_genes
-from xiscan.study.levelling import drop_without_depth, level_samples
+from xiscan.study.levelling import drop_without_depth, level_samples, plan_levelling
 from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
 from xiscan.study.pairs import pair_samples
@@ -34,6 +34,7 @@ STEPS: tuple[Callable[[Study], None], ...] = (
     each_plan(pool_samples),
     each_plan(pair_samples),
     each_plan(pair_donors),
+    each_plan(plan_levelling),
     each_plan(level_samples),
     each_plan(match_samples),
     list_comparisons,

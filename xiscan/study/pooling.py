@@ -9,63 +9,107 @@ from typing import Any
 
 import numpy as np
 
+from xiscan.blocks import Block
 from xiscan.design import UNUSED, Label
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.labels.classes import as_label, cross
-from xiscan.io.matrices.base import Matrix
+from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.pieces import Piece
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.workspace import Workspace
-from xiscan.phrases import counted
-from xiscan.scoring.cautions import USEFUL_P, least_p
+from xiscan.phrases import counted, some
 from xiscan.study.comparison import LabelPlan, as_factor
 from xiscan.study.depth import Depths
 from xiscan.study.pairs import pair_within
 from xiscan.study.wrapped import (
-    VALUES_AT_ONCE,
+    Groupings,
+    Wrapped,
     describe_as,
-    missing_by_group,
+    missing_values,
     small_runs,
     summable,
-    sums_by_group,
+    values_of,
 )
 
-_COUNT_MODELS = "A tool that models counts, such as DESeq2 or edgeR, can do more with so few."
 
+class PoolSums(StagedMatrix):
+    """The pools of all labels and subsets, summed in one pass and kept in memory or on disk.
 
-class Pooled(StagedMatrix):
-    """The sums are made in one pass, and kept in memory or on disk as a parsed file's values are.
-
-    Where some cells of a pool lack a value, the others stand in for them.
+    A pool that several labels have is kept once. Where some cells of a pool lack a value, the
+    others stand in for them.
     """
 
-    def __init__(self, source: Matrix, pools: Label, read_as: str, workspace: Workspace) -> None:
+    def __init__(self, source: Matrix, read_as: str, workspace: Workspace) -> None:
         super().__init__(source.name, workspace)
         describe_as(self, source)
-        self.sample_ids, self.n_samples = pools.classes, len(pools.classes)
+        self.sample_ids, self.n_samples = None, 0
         self.sparse, self.dtype, self.annotation_names = False, np.dtype(float), ()
-        self._source, self._pools, self._read_as = source, pools, read_as
+        self.is_open = True  # to further pools, as nothing has been summed yet
+        self._source, self._read_as = source, read_as
+        self._columns: dict[bytes, int] = {}  # by a digest of the pool's members
+        self._added: list[tuple[Label, list[int]]] = []  # labels, and which pools were new in each
+
+    def add(self, pools: Label) -> np.ndarray:
+        """Return the columns in which these pools' sums will be."""
+        members = np.flatnonzero(pools.codes != UNUSED)
+        members = members[np.argsort(pools.codes[members], kind="stable")]
+        keys = [sha256(x).digest() for x in np.split(members, pools.class_sizes.cumsum()[:-1])]
+        if new := [at for at, key in enumerate(keys) if key not in self._columns]:
+            self._added.append((pools, new))
+        columns = [self._columns.setdefault(key, len(self._columns)) for key in keys]
+        self.n_samples = len(self._columns)
+        return np.array(columns)
 
     def selection(self) -> object:
-        return "pooled", self._read_as, sha256(self._pools.codes.tobytes()).hexdigest()
+        return "pooled", self._read_as, sha256(b"".join(self._columns)).hexdigest()
+
+    def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
+        self.is_open = False
+        super().prepare(start, stop, progress)
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
-        source, codes, sizes = self._source, self._pools.codes, self._pools.class_sizes
+        source, done = self._source, start
+        groupings = Groupings([pools for pools, _ in self._added])
+        sizes = np.concatenate([pools.class_sizes[new] for pools, new in self._added])
+
+        def summed(block: Block) -> np.ndarray:
+            of_labels = zip(groupings.sums(block), self._added, strict=True)
+            return np.concatenate([sums[:, new] for sums, (_, new) in of_labels], axis=1)
+
         source.prepare(start, stop)
-        step, ones = max(VALUES_AT_ONCE // self.n_samples, 1), np.ones(len(codes))
-        for first in range(start, stop, step):
-            for genes in small_runs(source, range(first, min(first + step, stop))):
-                block = source.read(genes.start, genes.stop)
-                sums = sums_by_group(block, codes, len(sizes))
-                if np.any(missing := missing_by_group(block, codes, len(sizes), ones)):
-                    with np.errstate(invalid="ignore"):
-                        sums = np.where(missing, np.rint(sums * sizes / (sizes - missing)), sums)
-                yield Piece(genes.start, 0, sums, (genes.stop - start) / (stop - start))
+        blocks = (source.read(x.start, x.stop) for x in small_runs(source, range(start, stop)))
+        for block in groupings.small_blocks(blocks):
+            sums = summed(block)
+            if (gaps := missing_values(block)) is not None:
+                missing = summed(gaps)
+                with np.errstate(invalid="ignore"):
+                    sums = np.where(missing, np.rint(sums * sizes / (sizes - missing)), sums)
+            yield Piece(done, 0, sums, (done + len(block) - start) / (stop - start))
+            done += len(block)
 
     def __getstate__(self) -> dict[str, Any]:
         self.prepare(0, len(self.gene_ids))
-        return {**super().__getstate__(), "_source": None}
+        return {**super().__getstate__(), "_source": None, "_added": []}
+
+
+class Pooled(Wrapped):
+    """One label's pools, as columns of the sums that all labels share."""
+
+    def __init__(self, sums: PoolSums, pools: Label) -> None:
+        self._columns = sums.add(pools)
+        super().__init__(sums)
+        self.sample_ids, self.n_samples = pools.classes, len(pools.classes)
+
+    @property
+    def stored_per_gene(self) -> float:
+        return self.n_samples
+
+    def stored_in(self, start: int, stop: int) -> int:
+        return self.source.stored_in(start, stop)  # all columns are read to take these
+
+    def read(self, start: int, stop: int) -> Block:
+        return values_of(self.source.read(start, stop)).take(self._columns, axis=1)
 
 
 def pool_samples(comparison: LabelPlan) -> None:
@@ -73,8 +117,8 @@ def pool_samples(comparison: LabelPlan) -> None:
     if name is None:
         return
     donors = comparison.complete_column(name, "--pool")
+    pools = _large_pools(comparison, name, donors)
     label, used, depths = comparison.label, comparison.used, comparison.depths
-    pools = as_label(name, cross([donors, as_factor(label)]), used)
     a_member = np.empty(len(pools.classes), np.intp)
     a_member[pools.codes[used]] = np.flatnonzero(used)
 
@@ -98,18 +142,22 @@ def pool_samples(comparison: LabelPlan) -> None:
     if len(comparison.units.classes) < 2 or len(a_member) < 3:
         raise XiscanError(
             f"--pool leaves {counted(len(a_member), 'sample')} from "
-            f"{counted(len(comparison.units.classes), 'donor')} in {name!r}, too few for a rank "
-            f"test. {_COUNT_MODELS}"
+            f"{counted(len(comparison.units.classes), 'donor')} in {name!r}, too few to tell "
+            "a difference between the classes from one between donors. It needs more donors."
         )
     depths.require_counts("--pool")
-    workspace = replace(comparison.workspace, memory=comparison.workspace.memory // 4)
-    comparison.matrix = Pooled(comparison.matrix, pools, repr(options), workspace)
+    if depths.pool_sums is None or not depths.pool_sums.is_open:
+        workspace = replace(comparison.workspace, memory=comparison.workspace.memory // 4)
+        depths.pool_sums = PoolSums(comparison.matrix, repr(options), workspace)
+    comparison.matrix = Pooled(depths.pool_sums, pools)
     comparison.sample_ids = pools.classes
     given = depths.given
     if given is not None:
         given = np.bincount(pools.codes[used], summable(given[used]))
     comparison.depths = Depths(comparison.matrix, given, depths.scale)
-    comparison.decisive.append(pools.codes.tolist())
+    # As a list, the codes give the digest that the work directories of 0.2.0 hold.
+    digest = sha256(pools.codes.tobytes()).hexdigest()
+    comparison.decisive.append(digest if options.by else pools.codes.tolist())
     sizes = pools.class_sizes
     comparison.facts["pooled"] = {
         "by": name,
@@ -123,6 +171,28 @@ def pool_samples(comparison: LabelPlan) -> None:
     )
 
 
+def _large_pools(comparison: LabelPlan, name: str, donors: Factor) -> Label:
+    """Return each cell's pool, once the cells of pools under --min-cells are dropped."""
+    least, label = comparison.options.min_cells, comparison.label
+    pools = as_label(name, cross([donors, as_factor(label)]), comparison.used)
+    small = {pools.classes[at]: int(n) for at, n in enumerate(pools.class_sizes) if n < least}
+    if not small:
+        return pools
+    in_small = (pools.class_sizes < least)[pools.codes] & comparison.used
+    if len(np.unique(label.codes[comparison.used & ~in_small])) < 2:
+        raise XiscanError(
+            f"Fewer than two classes of {label.name!r} have a {name} with {least:,} cells or more. "
+            "Give a smaller --min-cells."
+        )
+    comparison.drop(in_small, f"its {name} has under {least:,} cells of its class (--min-cells)")
+    comparison.facts["small_pools"] = small
+    comparison.notes.append(
+        f"For {label.name}, --min-cells leaves out {counted(len(small), 'sum')} of fewer than "
+        f"{least:,} cells: {some(small)}."
+    )
+    return as_label(name, as_factor(pools), comparison.used)
+
+
 def pair_donors(comparison: LabelPlan) -> None:
     """Donors with several classes are blocks. The others share one, and meet each other there."""
     donors = comparison.units
@@ -134,9 +204,3 @@ def pair_donors(comparison: LabelPlan) -> None:
         pair_within(comparison, as_label(donors.name, shared, comparison.used))
         if singles := int((alone & comparison.used).sum()):
             comparison.notes[-1] += f" One is of the {singles:,} that have a single class."
-    together = Label("", ("",), np.where(comparison.used, 0, UNUSED))
-    if (least := least_p(comparison.class_counts(comparison.strata or together))) > USEFUL_P:
-        comparison.warnings.append(
-            f"{counted(len(donors.classes), 'donor')} are too few for a rank test of "
-            f"{comparison.label.name}: no p-value can be below {least:.2g}. {_COUNT_MODELS}"
-        )

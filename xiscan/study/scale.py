@@ -63,6 +63,7 @@ class ValueRange:
     is_whole: bool = True
     n_values: int = 0
     n_zeros: int = 0
+    least_positive: float = 0.0  # known only to `scale_of`
 
     @property
     def are_too_large_for_logarithms(self) -> bool:
@@ -71,6 +72,11 @@ class ValueRange:
     @property
     def are_mostly_zero(self) -> bool:
         return 2 * self.n_zeros > self.n_values
+
+    @property
+    def are_far_from_zero(self) -> bool:
+        """Whether a gap parts the zeros from all other values, as in intensities or their logs."""
+        return self.least_positive > min(100, self.largest / 3)
 
     @property
     def zero_is_undetected(self) -> bool:
@@ -329,7 +335,7 @@ class GeneSample:
             if span - length < length * _RUNS:  # they would overlap
                 runs = [range(length * _RUNS)]
         matrix.prepare(0, span)
-        self._matrix = matrix
+        self._matrix, self.n_genes = matrix, sum(map(len, runs))
         self._runs = [small for run in runs for small in small_runs(matrix, run)]
         self._held: Block | None = None
         if sum(matrix.stored_in(run.start, run.stop) for run in self._runs) <= 2 * VALUES_AT_ONCE:
@@ -376,7 +382,7 @@ class _Tally:
     """The range of some blocks, and how many of their values are small, whole or positive."""
 
     def __init__(self, blocks: Iterable[Block]) -> None:
-        self.values = ValueRange(math.inf, -math.inf)
+        self.values = ValueRange(math.inf, -math.inf, least_positive=math.inf)
         self.n_positive = self.n_fractions = self._n_from_100 = self._n_from_1000 = 0
         self._histogram = np.zeros(_LARGEST_CALL + 1, np.int64)
         for block in blocks:
@@ -401,6 +407,8 @@ class _Tally:
         if own.smallest < 0:
             return
         self.n_positive = own.n_values - own.n_zeros
+        if own.least_positive > own.is_whole and len(positive := stored[stored > 0]):
+            own.least_positive = min(own.least_positive, float(positive.min()))
         if own.largest >= 100:
             self._n_from_100 += int(np.count_nonzero(stored >= 100))
             self._n_from_1000 += int(np.count_nonzero(stored >= 1000))

@@ -1,13 +1,16 @@
-"""What the matrices that stand in front of another one share."""
+"""Matrices that stand in front of another one, and operations on dense and sparse blocks alike.
+
+The sums are exact, and so the same in any order of samples, genes or blocks.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.design import UNUSED
+from xiscan.design import UNUSED, Label
 from xiscan.io.factor import Factor
 from xiscan.io.matrices.base import Matrix, OnProgress
 
@@ -166,11 +169,44 @@ def sums_by_group(block: Block, groups: np.ndarray, n_groups: int) -> np.ndarray
     return np.add.reduceat(summable(block[:, order]), starts, axis=1)
 
 
-def missing_by_group(
-    block: Block, groups: np.ndarray, n_groups: int, weights: np.ndarray
-) -> np.ndarray | float:
-    """Genes × groups: the summed `weights` of the samples whose value is missing."""
-    missing = np.isnan(values_of(block))
-    if not missing.any():
-        return 0.0
-    return sums_by_group(with_values(block, missing * at_samples(block, weights)), groups, n_groups)
+class Groupings:
+    """Sums by the classes of many labels, for which a block is gone through only once.
+
+    Samples that no label tells apart are summed first. Labels of separate subsets, or labels that
+    belong to donors, then cost little more than one label does.
+    """
+
+    def __init__(self, labels: Sequence[Label]) -> None:
+        self._labels = labels
+        cells, n_cells = np.full(len(labels[0].codes), UNUSED, np.int64), 0
+        for label in labels:
+            used = np.flatnonzero(label.codes != UNUSED)
+            keys = (cells[used] + 1) * len(label.classes) + label.codes[used]
+            found, finer = np.unique(keys, return_inverse=True)
+            cells[used], n_cells = n_cells + finer, n_cells + len(found)
+        used = np.flatnonzero(cells != UNUSED)
+        _, first, cells[used] = np.unique(cells[used], return_index=True, return_inverse=True)
+        self._cells, self.n_cells = cells, len(first)
+        # For each label, the class of each cell.
+        self.classes_of_cells = [label.codes[used[first]] for label in labels]
+
+    def sums(self, block: Block) -> Iterator[np.ndarray]:
+        """Yield genes × classes for each label."""
+        by_cell = sums_by_group(block, self._cells, self.n_cells)
+        for label, classes in zip(self._labels, self.classes_of_cells, strict=True):
+            yield sums_by_group(by_cell, classes, len(label.classes))
+
+    def small_blocks(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Cut these blocks so that their sums are small, though sums of sparse values are dense."""
+        n_sums = max(self.n_cells, sum(len(label.classes) for label in self._labels) // 4)
+        step = max(VALUES_AT_ONCE // n_sums, 1)
+        for block in blocks:
+            yield from (block[first : first + step] for first in range(0, len(block), step))
+
+
+def missing_values(block: Block) -> Block | None:
+    """Return the block as 1 where a value is missing and 0 elsewhere; None if none is."""
+    values = values_of(block)
+    if values.dtype.kind != "f" or not (missing := np.isnan(values)).any():
+        return None
+    return with_values(block, missing.astype(float))

@@ -1,4 +1,0 @@
-"""Moved."""
-
-from xiscan.study.levelling import ChangedValues as ChangedValues
-from xiscan.study.levelling import Scaled as Scaled
