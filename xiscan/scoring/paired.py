@@ -20,6 +20,7 @@ from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.class_scores import with_tests
 from xiscan.scoring.shared_sort import SharedSort, join_scores
 from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.moderated import ModeratedTest
 from xiscan.scoring.significance.shift import ShiftTest
 from xiscan.scoring.significance.wald import WaldTest
 from xiscan.scoring.status import detected_enough
@@ -62,6 +63,7 @@ class PairedLabel:
         in_blocks = Comparison(own, strata=replace(strata, codes=blocks[self.samples]))
         self._test = SharedSort([in_blocks], plain, aligned=True)
         self._blank = named_test(settings.test).columns
+        self._needs_test = settings.test != ModeratedTest.name
 
     def score(self, block: Block, gene_ids: Sequence[str], buffers: Buffers) -> list[Scores]:
         (scores,) = join_scores(
@@ -78,8 +80,9 @@ class PairedLabel:
 
     def _score_aligned(self, values: np.ndarray, ids: Sequence[str], buffers: Buffers) -> Scores:
         (scores,) = self.measures.score(values, ids, buffers)
-        (tested,) = self._test.score(signed_ranks(values), ids, buffers)
-        scores |= {name: tested[name] for name in ("status", "log_p", "p_method")}
+        if self._needs_test:
+            (tested,) = self._test.score(signed_ranks(values), ids, buffers)
+            scores |= {name: tested[name] for name in ("status", "log_p", "p_method")}
         scores |= {column.name: np.full(len(values), NO_CODE, np.int8) for column in self._blank}
         for name in _FOR_INDEPENDENT_SAMPLES & set(scores):
             scores[name][:] = np.nan

@@ -8,20 +8,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scores
-from xiscan.design import UNUSED, Comparison, Label, ValueChange
+from xiscan.design import UNUSED, Comparison, ValueChange
 from xiscan.errors import OptionError
 from xiscan.kernels.compiler.calls import Call
-from xiscan.phrases import counted, some
 from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.cautions import USEFUL_P, _cells, about_strata
+from xiscan.scoring.cautions import about_strata
 from xiscan.scoring.label_scores import COMPARATORS
 from xiscan.scoring.paired import PairedClasses, PairedLabel
 from xiscan.scoring.shared_sort import SharedSort, join_scores
 from xiscan.scoring.significance import named_test
+from xiscan.scoring.significance.moderated import ModeratedTest, follow_the_model
 from xiscan.settings import Settings
 
 __all__ = ["Scorer", "Scores", "join_scores"]
@@ -67,6 +66,8 @@ class Scorer:
         for place, comparison in enumerate(self.comparisons):
             if comparison.model is not None:
                 scores[place] |= comparison.model.measure(block, gene_ids)
+                if self.test is ModeratedTest:
+                    follow_the_model(scores[place])
         return [scores[place] for place in range(len(scores))]
 
     join = staticmethod(join_scores)
@@ -128,10 +129,6 @@ class Scorer:
         for comparison in self.comparisons:
             named = replace(comparison, label=replace(comparison.label, name=comparison.name))
             yield from about_strata(named.design, self.settings)
-            if comparison.per_class:
-                yield from _about_small_classes(
-                    named.label, _cells(named.design, named.label), named.reference
-                )
 
 
 def _that_can_share(comparisons: Sequence[Comparison]) -> Iterable[list[int]]:
@@ -154,17 +151,3 @@ def _strata_of(comparison: Comparison) -> Hashable:
         return None
     codes = comparison.strata.codes
     return codes.tobytes(), np.unique(codes[comparison.label.codes != UNUSED]).tobytes()
-
-
-def _about_small_classes(label: Label, sizes: np.ndarray, reference: int | None) -> Iterable[str]:
-    """`sizes` are strata × classes."""
-    others = (
-        sizes.sum(axis=1, keepdims=True) - sizes if reference is None else sizes[:, [reference]]
-    )
-    log_ways = (gammaln(sizes + others + 1) - gammaln(sizes + 1) - gammaln(others + 1)).sum(axis=0)
-    is_small = np.exp(-log_ways) > USEFUL_P
-    if small := [label.classes[j] for j in np.flatnonzero(is_small) if j != reference]:
-        yield (
-            f"For {counted(len(small), 'class')} of {label.name} ({some(small)}) there are so few "
-            f"samples that no valid p-value can be below {USEFUL_P:g}. Expect few markers or none."
-        )

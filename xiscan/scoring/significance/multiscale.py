@@ -53,10 +53,7 @@ class MultiscaleTest(Test):
         self._scales = np.array(scales, np.int8)
         weights = np.array([shares[scale] / scales.count(scale) for scale in scales])
         self._weights = weights / weights.sum()
-        handicaps = _ROUNDING * np.arange(len(scales)) + _LOG_BROAD_HANDICAP * (
-            self._scales == Scale.broad
-        )
-        self._handicaps = handicaps[:, None]
+        self._handicaps = handicaps(self._scales)
         self._strongest = np.zeros(context.n_genes, np.int8)
 
     @classmethod
@@ -96,6 +93,10 @@ class MultiscaleTest(Test):
         broad, level = nulls.rank_shapes(BROAD, with_level=not is_pooled)
         yield (nulls.of_pooled_ranks() if is_pooled else nulls.of_shapes(LEVEL, level))[0]
         yield nulls.of_shapes(BROAD, broad)[0]
+        yield from self._of_matches(nulls, groups, n_cases)
+
+    def _of_matches(self, nulls: Nulls, groups: Groups, n_cases: int) -> Iterator[np.ndarray]:
+        """The log p of ξ′, and then of ξ′ on bins of each width."""
         yield (log_p := nulls.of_matches()[0])
         if not len(self._widths):
             return
@@ -114,6 +115,12 @@ class MultiscaleTest(Test):
         bins = Bins(first, sizes.reshape(n_widths, room), np.zeros((n_widths, n_cases)))
         count_in_bins(groups, self._widths, len(self.context.stratum_sizes), bins)
         return bins
+
+
+def handicaps(scales: np.ndarray) -> np.ndarray:
+    """Return what is added to these scales' log p before the strongest is named, as a column."""
+    of_broad = _LOG_BROAD_HANDICAP * (scales == Scale.broad)
+    return (_ROUNDING * np.arange(len(scales)) + of_broad)[:, None]
 
 
 def _bin_widths(n: int) -> list[int]:
