@@ -21,7 +21,7 @@ _SMALL_STRATUM = 6
 # A rank test has too few samples if its least p-value is above the first figure; if one more hit
 # would need a p-value within the second figure of that least one; or if it finds nothing in
 # classes that are all smaller than the third.
-USEFUL_P, _FEW_LABELLINGS, _SMALL_CLASS = 1e-3, 5, 5
+_USEFUL_P, _FEW_LABELLINGS, _SMALL_CLASS = 1e-3, 5, 5
 _NO_INTERVAL = (
     "With strata, covariates or matched depths the interval for xi and se are left empty, because "
     "the paper's variance does not cover the pooled coefficient."
@@ -155,7 +155,7 @@ def _too_few_to_rank(entries: Sequence[Mapping[str, Any]], settings: Settings) -
             families = {f"{key}{of}": (own, least[key]) for key, own in entry["classes"].items()}
         for key, (found, floor) in families.items():
             needed = HIT_Q * (found["hits"] + 1) / max(found["tested"], 1)
-            is_near = floor > USEFUL_P or needed < _FEW_LABELLINGS * floor
+            is_near = floor > _USEFUL_P or needed < _FEW_LABELLINGS * floor
             if found["tested"] and (is_near or (are_small and not found["hits"])):
                 short[key] = floor
     if not short:

@@ -74,14 +74,14 @@ class Scorer:
 
     def warm_up(self, dtype: np.dtype, sparse: bool) -> None:
         """Load or compile the kernels that every such block needs, before threads start."""
-        n_samples = len(self.comparisons[0].label.codes)
-        no_values = SparseBlock(
-            np.zeros(2, np.int64), np.empty(0, np.int32), np.empty(0), n_samples
-        )
-        scorer = self
-        if len(self.comparisons) > _BATCH_COMPARISONS:
-            scorer = Scorer(self.comparisons[:_BATCH_COMPARISONS], self.settings)
-        scorer.score(no_values if sparse else np.zeros((1, n_samples), dtype), ["gene"])
+        first = self.comparisons[0]
+        n_samples, batch = len(first.label.codes), self._batches[first.changes][0][0]
+        block: Block = np.zeros((1, n_samples), float if first.changes else dtype)
+        if sparse:
+            block = SparseBlock(
+                np.zeros(2, np.int64), np.empty(0, np.int32), np.empty(0), n_samples
+            )
+        batch.score(block, ["gene"], Buffers())
 
     def likely_calls(self, dtype: np.dtype, sparse: bool) -> list[Call]:
         """Return the kernels that such blocks will probably need. A wrong guess costs only time."""

@@ -17,6 +17,7 @@ from xiscan.study.designs import (
 )
 from xiscan.study.genes import choose_genes
 from xiscan.study.levelling import drop_without_depth, level_samples, plan_levelling
+from xiscan.study.modelling import add_model, plan_model
 from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
 from xiscan.study.pairs import pair_samples
@@ -32,10 +33,12 @@ STEPS: tuple[Callable[[Study], None], ...] = (
     each_plan(drop_without_covariates),
     each_plan(drop_without_depth),
     each_plan(pool_samples),
+    each_plan(plan_model),
     each_plan(pair_samples),
     each_plan(pair_donors),
     each_plan(plan_levelling),
     each_plan(level_samples),
+    each_plan(add_model),  # before covariates divide the strata
     each_plan(match_samples),
     list_comparisons,
     choose_genes,
