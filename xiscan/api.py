@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from xiscan.engine.execution import Execution
-from xiscan.errors import did_you_mean
+from xiscan.errors import did_you_mean, warn
 from xiscan.io.atomic import StrPath
-from xiscan.io.options import InputOptions
+from xiscan.io.options import SAMPLES, InputOptions
 from xiscan.keywords import ConvertKeywords, MarkerKeywords, ScanKeywords, Unpack, pick, public
 from xiscan.results.scanpy_export import to_scanpy
-from xiscan.settings import ClusterResources, MarkerSettings, Resources, Settings
+from xiscan.settings import ClusterResources, MarkerSettings, Resources, Settings, flags_of
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
@@ -147,8 +147,11 @@ def convert(matrix: Any, output: StrPath, **options: Unpack[ConvertKeywords]) ->
     """
     from xiscan.engine.convert import convert_matrix
 
-    how = Execution.in_library(options)
-    convert_matrix(matrix, Path(output).expanduser(), pick(InputOptions, options), how)
+    reading, how = pick(InputOptions, options), Execution.in_library(options)
+    for name, flag in flags_of(InputOptions).items():
+        if flag.heading == SAMPLES and getattr(reading, name) != getattr(InputOptions, name):
+            warn(f"convert writes every sample, so `{name}` has no effect. Give it to the scan.")
+    convert_matrix(matrix, Path(output).expanduser(), reading, how)
 
 
 def _make_table(

@@ -100,6 +100,8 @@ def as_names(given: object) -> tuple[str, ...]:
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool):
+        raise OptionError(f"{name} is a number, not a switch; got {value!r}.")
     if not isinstance(value, Integral) or not least <= int(value) <= (most or 2**63 - 1):
         allowed = f"{least} or more" if most is None else f"from {least} to {most:,}"
         raise OptionError(f"{name} must be a whole number, {allowed}; got {value!r}.")

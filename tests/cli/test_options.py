@@ -61,6 +61,9 @@ def test_a_reference_finds_the_class_of_the_same_number(given, classes, found):
         ({"keep": "=a"}, "COLUMN=VALUE"),
         ({"reference": []}, "names no class"),
         ({"fold_case": "no"}, "True or False"),
+        ({"top": True}, "not a switch"),
+        ({"layer": ["counts"]}, "one name"),
+        ({"genes": pd.DataFrame({"0": ["1"]})}, "one column"),
         ({"min_cells": 10}, "pool"),
         ({"missing_value": "NA"}, "must be numbers"),
         ({"missing_value": float("nan")}, "must be numbers"),
@@ -69,6 +72,12 @@ def test_a_reference_finds_the_class_of_the_same_number(given, classes, found):
 def test_an_option_that_could_do_nothing_is_refused(keywords, says):
     with pytest.raises(OptionError, match=says):
         xiscan.markers(np.eye(4), list("aabb"), **keywords)
+
+
+def test_convert_says_that_it_chooses_no_samples(tmp_path):
+    frame = pd.DataFrame({"sex": list("ffmm"), "G1": [0.5, 1, 2, 3], "G2": 0.5}, list("wxyz"))
+    with pytest.warns(xiscan.XiscanWarning, match="every sample, so `keep` has no effect"):
+        xiscan.convert(frame, tmp_path / "all.parquet", keep={"sex": "f"})
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from xiscan.errors import OptionError
@@ -76,6 +77,11 @@ class InputOptions(Declared):
             self._set("keep", _as_rules(self.keep))
         for name in ("ignore_column", "keep", "drop_class"):
             self._set(name, as_names(getattr(self, name)))
+        for name in ("sample_column", "gene_column", "layer", "encoding"):
+            if isinstance(value := getattr(self, name), Integral):  # a DataFrame's may be numbers
+                self._set(name, str(value))
+            elif not isinstance(value, str | None):
+                raise OptionError(f"{name} must be one name; got {repr(value)[:40]}.")
         for rule in self.keep:
             if "=" not in rule or not rule.partition("=")[0].strip():
                 raise OptionError(f"keep takes COLUMN=VALUE, such as sex=female; got {rule!r}.")

@@ -170,6 +170,8 @@ class StudyOptions(InputOptions):
         if isinstance(self.genes, str | os.PathLike):
             # Absolute, because a Slurm job runs in another folder.
             self._set("genes", str(Path(os.path.expanduser(self.genes)).absolute()))  # noqa: PTH111
+        elif hasattr(self.genes, "columns"):  # iterating over a table gives its headings
+            raise OptionError("genes is a table. Give the one column that has the ids or symbols.")
         elif self.genes is not None:
             self._set("genes", as_names(self.genes))
         least = self.min_detected
