@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from xiscan.cli import options
-from xiscan.inspection.scales import LOGARITHMS, VIEWS
+from xiscan.inspection import LOGARITHMS, VIEWS
 from xiscan.report.writer import MOST_TOP_GENES, TOP_GENES, write_report
 
 INSPECT_EXAMPLES = """\b

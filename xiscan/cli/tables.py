@@ -171,7 +171,7 @@ def panel_command(
             _write(ranked.conditional(), record, conditional)
             how.progress.say(f"Wrote every gene's conditional xi to {conditional}.")
         if report:
-            from xiscan.report.panel.page import write_panel_report
+            from xiscan.report import write_panel_report
 
             write_panel_report(panel, report)
             how.progress.say(f"Wrote the report to {report}.")

@@ -137,14 +137,10 @@ class StudyOptions(InputOptions):
                 "--min-cells counts the cells in each sum that --pool makes. Give --pool, or "
                 "leave out small classes with --min-class-size."
             )
-        if self.paired and (self.covariate or self.depth == "match"):
+        if self.paired and self.depth == "match":
             raise OptionError(
                 "--paired compares samples within their blocks, so they cannot also be matched by "
-                + (
-                    "--covariate. The blocks already allow for all that their samples share."
-                    if self.covariate
-                    else "--depth match. Give --depth thin instead."
-                )
+                "--depth match. Give --depth thin instead."
             )
         if self.depth == "thin" and self.normalise:
             raise OptionError(
