@@ -74,7 +74,7 @@ def narrow_interval(n: int) -> str:
 
 def about_scan(design: Design, settings: Settings, uses_seed: bool) -> Iterator[str]:
     """Yield warnings. `uses_seed` says whether preparing the study drew random numbers."""
-    yield from _without_effect(settings)
+    yield from unused_options(settings)
     if settings.seed != Settings.seed and not (uses_seed or draws_at_random(settings)):
         yield "--seed has no effect here: nothing in this scan is drawn at random."
 
@@ -179,7 +179,9 @@ def _what_can_be_found(least: float, settings: Settings) -> str:
     return ""
 
 
-def _without_effect(settings: Settings) -> Iterator[str]:
+def unused_options(settings: Settings) -> Iterator[str]:
+    """Yield a warning for each setting that was given, and that the others make pointless."""
+
     def is_given(name: str) -> bool:
         return getattr(settings, name) != getattr(type(settings), name)
 
