@@ -8,7 +8,7 @@ from tests.study.helpers import count_study
 from xiscan.io.matrices.arrays import array_matrix
 from xiscan.io.workspace import Workspace
 from xiscan.study import scale, wrapped
-from xiscan.study.scale import GeneSample, scale_of
+from xiscan.study.scale import GeneSample, sampled_scale, scale_of
 
 COUNTS = count_study(n_genes=300, deeper=2)[0].to_numpy()
 TOTALS = COUNTS.sum(axis=1, keepdims=True)
@@ -27,6 +27,16 @@ FORMS = {
     "array": ("unknown", RNG.normal(7, 2, COUNTS.shape)),
     "rounded": ("unknown", RNG.normal(1, 2, COUNTS.shape).clip(0).round(1)),
     "signed": ("unknown", RNG.normal(0, 300, COUNTS.shape).round()),
+    "shallow cells": ("counts", RNG.binomial(COUNTS, 0.01)),
+    "deep counts": ("counts", 50 + 30 * COUNTS),
+    "mutated or not": ("calls", RNG.binomial(1, 0.1, COUNTS.shape)),
+    "mutations": ("calls", RNG.poisson(0.1, COUNTS.shape)),
+    "genotypes": ("calls", RNG.binomial(2, 0.3, COUNTS.shape)),
+    "halved genotypes": ("unknown", RNG.binomial(2, 0.3, COUNTS.shape) / 2),
+    "copy numbers": ("calls", RNG.normal(2.2, 0.8, COUNTS.shape).round().clip(0)),
+    "percentages": ("calls", RNG.normal(60, 30, COUNTS.shape).round().clip(0, 100)),
+    "intensities": ("intensities", RNG.lognormal(15, 2, COUNTS.shape).round()),
+    "peak heights": ("intensities", RNG.lognormal(8, 1, COUNTS.shape).round() * (COUNTS > 1)),
 }
 
 
@@ -41,6 +51,15 @@ def test_kinds(name, form):
     found = scale_in(form(values))
     assert found.kind == kind
     assert found.is_unscaled == (name == "logged counts")
+    assert found.has_depth == (kind not in ("calls", "intensities", "linear", "unknown"))
+
+
+def test_a_few_shallow_genes_do_not_make_cells_look_like_calls():
+    counts = RNG.poisson(0.1, (400, 6000))
+    counts[:, -1] = RNG.poisson(40, 400)
+    matrix = array_matrix("m", counts, Workspace())
+    assert scale_of(GeneSample(matrix)).kind == "calls"
+    assert sampled_scale(matrix, GeneSample(matrix)).kind == "counts"
 
 
 @pytest.mark.parametrize(("name", "per"), [("CPM", 1e6), ("scanpy", 1e4), ("voom", 1e6)])

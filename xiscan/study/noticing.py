@@ -25,8 +25,11 @@ from xiscan.study.wrapped import Wrapped
 _MATTERS = ((1.1, 1e-3), (1.5, 1e-2))
 _SHARE_LOW = 0.05  # normalising is enough unless so many genes have low counts
 # After normalising, depth shifts a rare gene's z-score by at most about 0.4 times the `strength` of
-# a `Difference`. Below this strength, that makes no hits.
-_TELLS_IN_RARE_GENES = 2.0
+# a `Difference`. These strengths began to give false hits in real counts that were thinned.
+_TOO_STRONG = 2.0
+_TOO_STRONG_FOR_MODEL = 4.0  # it leaves out the rare genes
+# ξ′ also sees that counts of 1 sort by depth, given so many samples and so many rare genes.
+_TOO_STRONG_FOR_XI, _SAMPLES_FOR_XI, _SHARE_LOW_FOR_XI = 1.0, 50, 0.25
 _UNEQUAL_TOTALS = 0.12  # the standard deviation of their logarithms
 
 
@@ -74,7 +77,13 @@ class DepthCheck:
             return False
         if profile.basis == "detected":  # which understates the ratio of the depths
             return True
-        return found.strength >= _TELLS_IN_RARE_GENES
+        plan = self._comparison
+        if plan.tests_by_model:
+            return found.strength >= _TOO_STRONG_FOR_MODEL
+        uses_xi = plan.settings.test != "shift" and not plan.paired
+        if uses_xi and plan.used.sum() >= _SAMPLES_FOR_XI and profile.share_low > _SHARE_LOW_FOR_XI:
+            return found.strength >= _TOO_STRONG_FOR_XI
+        return found.strength >= _TOO_STRONG
 
     def expect(self) -> None:
         """Say which sums `warning` will need, so that all labels' are made in one pass."""
@@ -97,7 +106,10 @@ class DepthCheck:
 
     @property
     def _by_ratios(self) -> bool:
-        return self._options.scaling == "median-ratio"
+        """Whether the samples are scaled by medians of ratios, by --normalise or by the model."""
+        plan = self._comparison
+        by_model = plan.facts.get("model", {}).get("normalised") if plan.tests_by_model else None
+        return (self._options.scaling or by_model) == "median-ratio"
 
     @property
     def _ones(self) -> np.ndarray:

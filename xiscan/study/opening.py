@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from xiscan.io.dataset import open_dataset
+from xiscan.io.dataset import Dataset, open_dataset
 from xiscan.io.workspace import Workspace
 from xiscan.settings import Settings
 from xiscan.study.covariates import drop_without_covariates, match_samples
@@ -58,11 +58,18 @@ def open_study(
     """Read the labels and take every step. The caller closes the study."""
     columns = list(dict.fromkeys(name for _, name in options.named_columns))
     dataset = open_dataset(matrix, labels, label, options, workspace=workspace, columns=columns)
-    study = Study.of(dataset, options, settings or Settings(seed=seed), workspace)
     try:
-        for step in STEPS:
-            step(study)
+        return prepare_study(dataset, options, settings or Settings(seed=seed), workspace)
     except BaseException:
-        study.close()
+        dataset.close()
         raise
+
+
+def prepare_study(
+    dataset: Dataset, options: StudyOptions, settings: Settings, workspace: Workspace
+) -> Study:
+    """Take every step on a dataset that is open already. If a step refuses, it stays open."""
+    study = Study.of(dataset, options, settings, workspace)
+    for step in STEPS:
+        step(study)
     return study

@@ -249,7 +249,7 @@ class ValueScale:
         option = f" (--value-scale {self.name})" if self.name in SCALE_WORDS else ""
         return (
             f"log2_fold_change assumes that the values are {scale_in_words(self.name)}{option}, "
-            f"because {self.because}. If not, give --value-scale. No test depends on it."
+            f"because {self.because}. If not, give --value-scale. No rank test depends on it."
         )
 
     def as_recorded(self) -> dict[str, Any]:
