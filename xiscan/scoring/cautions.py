@@ -67,7 +67,7 @@ def _xi_is_aside(settings: Settings) -> bool:
 
 def narrow_interval(n: int) -> str:
     return (
-        f"With {counted(n, 'sample')}, the interval for xi is too narrow for a strong signal. "
+        f"With {counted(n, 'sample')}, xi's interval is too narrow for a strong signal. "
         f"Do not rely on it below about {FEWEST_FOR_INTERVAL} samples."
     )
 
@@ -162,7 +162,7 @@ def _too_few_to_rank(entries: Sequence[Mapping[str, Any]], settings: Settings) -
         return
     least = min(short.values())
     yield (
-        f"For {some(sorted(short))}, the samples are too few for a rank test to find much: no "
+        f"For {some(sorted(short))}, there are so few samples that a rank test finds little: no "
         f"valid p-value can be below {least:.2g}. {_what_can_be_found(least, settings)}"
         "--test moderated is made for few replicates."
     )
