@@ -16,6 +16,7 @@ from xiscan.keywords import ScanKeywords, Unpack, public
 from xiscan.results.one_gene import GeneScorer, ScoredGene
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.scoring.probabilities import knn_probabilities
+from xiscan.scoring.significance import LEARNING_TESTS
 from xiscan.settings import ClusterResources, Settings
 from xiscan.study.options import StudyOptions
 
@@ -115,6 +116,11 @@ def xi_prime(
     settings = Settings(
         test, ties, seed, permutations, ci, level, knn, also=("contributions", "weighted")
     )
+    if settings.test in LEARNING_TESTS:
+        raise OptionError(
+            f"--test {settings.test} learns from the other genes of a matrix. Use xiscan.scan, or "
+            "for one gene --test multiscale."
+        )
     values, label = read_gene(x, y)
     if not categorical:
         check_categorical(label, "xi_prime")

@@ -14,7 +14,8 @@ from typing import Any, ClassVar, TypeVar
 
 from xiscan.errors import OptionError, did_you_mean
 
-TESTS = ("auto", "wald", "permutation", "multiscale", "shift")  # modules of scoring/significance
+# The modules of scoring/significance.
+TESTS = ("auto", "wald", "permutation", "multiscale", "shift", "adaptive", "moderated")
 TEST_ALIASES = {"xi": "auto"}
 TIE_RULES = ("average", "random")
 INTERVALS = ("knn", "subsample", "none")
@@ -204,9 +205,10 @@ class Settings(Declared):
         "auto",
         TESTING,
         (*TESTS, *TEST_ALIASES),
-        "What fills p_value. auto, or xi, tests the coefficient itself; multiscale also finds "
-        "plain shifts in level or spread; shift finds those in level alone (Kruskal-Wallis); wald "
-        "with --ties random is the paper's procedure.",
+        "What fills p_value. adaptive weights level, shape and xi by what the other genes show, "
+        "and suits most studies; moderated is a linear model for few replicates; auto, or xi, "
+        "tests the coefficient itself; multiscale adds shifts in level or spread; shift tests the "
+        "level alone (Kruskal-Wallis); wald with --ties random is the paper's procedure.",
     )
     ties: str = option(
         "average", TESTING, TIE_RULES, "Average over all orders of tied values, or draw one."
@@ -297,7 +299,8 @@ class MarkerSettings(Settings):
         TESTING,
         (*TESTS, *TEST_ALIASES),
         "What fills p_value. multiscale finds differences in level, spread and shape; shift finds "
-        "those in level alone (Wilcoxon's test, with a calibrated tail).",
+        "those in level alone (Wilcoxon's test, with a calibrated tail); adaptive weights those "
+        "by what the other genes show; moderated is a linear model for few replicates.",
     )
     ci: str | None = None
     also: tuple[str, ...] = option(
