@@ -305,5 +305,5 @@ def test_the_gdcs_own_file(tmp_path):
 
 def test_an_option_that_needs_counts_names_their_layer(tmp_path, frame, group):
     quants = write_folder(tmp_path / "quants", frame / 7, made.salmon, "{}/quant.sf")
-    with pytest.raises(xiscan.XiscanError, match="Give --layer NumReads"):
+    with pytest.raises(xiscan.XiscanError, match='layer="NumReads"'):
         xiscan.scan(quants, group, depth="thin")

@@ -16,15 +16,15 @@ import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.genes import gene_warnings
-from xiscan.io.long.roles import find_roles
+from xiscan.io.labels.given import Hints
 from xiscan.io.matrices.arrays import ArrayMatrix, matrix_of_values
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.sources import ReadRequest, Source, find_source
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.layout import find_layout
+from xiscan.io.tables.long import find_roles
 from xiscan.io.tables.matrix import matrix_of_table
-from xiscan.io.tables.orientation import Hints
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _OBJECT = "the matrix"  # what messages call one
@@ -47,6 +47,7 @@ READERS = (
     Reader(("parquet", "folder"), "parquet", "open_parquet", reads_tables=True),
     Reader(("arrow",), "parquet", "open_feather", reads_tables=True),
     Reader(("xlsx",), "text.excel", "open_workbook", reads_tables=True),
+    Reader(("text",), "folders.programs", "refuse_one_sample", "is_one_sample"),
     Reader(("text",), "text.delimited", "open_delimited", reads_tables=True),
 )
 
@@ -104,7 +105,7 @@ def _matrix_of(
     if not table.columns:
         raise XiscanError(f"{table.name} has no columns. Check the step that made it.")
     if roles := find_roles(table, options, hints):
-        from xiscan.io.long.pivot import LongMatrix
+        from xiscan.io.tables.pivot import LongMatrix
 
         return LongMatrix(table, roles, hints.columns, options, workspace, temporary)
     return matrix_of_table(table, find_layout(table, options, hints), options, workspace)

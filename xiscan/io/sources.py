@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any
 
 from xiscan.errors import XiscanError, did_you_mean
@@ -86,7 +86,7 @@ _KINDS = {
     b"ARROW1": "arrow",
     b"\xff\xff\xff\xff": "arrow",
     b"\x89HDF\r\n\x1a\n": "hdf5",
-    b"PK\x03\x04": "xlsx",
+    b"PK\x03\x04": "zip",
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_STARTS = (512, 1024, 2048, 4096)  # after a block of the writer's own, as in an h5mu
@@ -97,9 +97,12 @@ _EXPORTABLE = {
     **dict.fromkeys([b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"], "rdata"),
 }
 _ASCII_RDS = re.compile(rb"A\r?\n[23]\r?\n\d{6}\r?\n")
+_NUMPY = "a NumPy file, which has no ids. Load it in Python and call xiscan.scan()"
+ENCRYPTED_PARQUET = "encrypted Parquet. Read it with its keys, and write it again without them"
 _UNSUPPORTED = {
+    b"PARE": ENCRYPTED_PARQUET,
     b"FEA1": "a version 1 Feather file. Write it again with a current Arrow",
-    b"\x93NUMPY": "a NumPy file, which has no ids. Load it in Python and call xiscan.scan()",
+    b"\x93NUMPY": _NUMPY,
     b"version https://git-lfs": "a Git LFS pointer. Fetch the real file with 'git lfs pull'",
     b"<!DOCTYPE html": "a web page, as a failed download leaves. Download the data again",
 }
@@ -113,6 +116,7 @@ class Source:
     compression: str | None = None
     delimiter: str | None = None  # where the text is xiscan's own copy of a sheet
     files: tuple[Path, ...] = ()  # the user's own file, unless it was a pipe
+    root: str = ""  # the folder of a Zarr store within a zip archive
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -169,31 +173,46 @@ def find_source(given: str | os.PathLike, temporary: TemporaryFolder) -> Source:
         raise XiscanError(f"{source.name} is empty. Check the step that wrote it.")
     if exportable := _starting(start, _EXPORTABLE) or (_ASCII_RDS.match(start) and "rds"):
         raise refusal_of(exportable, source.name)
-    if what := _starting(start, _UNSUPPORTED):
+    is_binary = b"\0" in start  # text may start with PAR1 or PARE, such as the name of a gene
+    if (what := _starting(start, _UNSUPPORTED)) and (is_binary or what != ENCRYPTED_PARQUET):
         raise XiscanError(f"{source.name} is {what}.")
     if start[257:263] in (b"ustar\x00", b"ustar "):
         raise XiscanError(f"{source.name} is a tar archive. Unpack it, and give what is inside.")
-    kind = _starting(start, _KINDS) or "text"
+    kind = _starting(start, _KINDS) or ("parquet" if start[:4] == b"PAR1" and is_binary else "text")
     if kind == "text" and any(start.startswith(_HDF5, at) for at in _HDF5_STARTS):
         kind = "hdf5"
     if kind != "text" and source.compression:
         with source.open() as stream:
             source = replace(source, path=_copy(stream, name, temporary), compression=None)
-    return replace(source, kind="zarr" if kind == "xlsx" and _is_zipped_zarr(source) else kind)
+    return _zip_source(source) if kind == "zip" else replace(source, kind=kind)
 
 
 def with_compression(source: Source) -> Source:
     return replace(source, compression=_starting(source.first_bytes(16), _COMPRESSIONS))
 
 
-def _is_zipped_zarr(source: Source) -> bool:
+def _zip_source(source: Source) -> Source:
+    """Tell a workbook from a Zarr store, and refuse any other zip archive."""
     from zipfile import BadZipFile, ZipFile
 
-    try:
-        with ZipFile(source.path) as archive:
-            return not set(archive.namelist()).isdisjoint(_ZARR_MARKERS)
-    except (BadZipFile, OSError, ValueError, NotImplementedError):
-        return False  # the workbook's reader says what is wrong with it
+    faults = (BadZipFile, ValueError, NotImplementedError)
+    with (
+        reading(source.name, "an xlsx workbook or another zip archive", *faults),
+        ZipFile(source.path) as archive,
+    ):
+        paths = list(map(PurePosixPath, archive.namelist()))
+    groups = {path.parent for path in paths if path.name in _ZARR_MARKERS}
+    stores = [group for group in groups if groups.isdisjoint(group.parents)]
+    if len(stores) == 1:
+        return replace(source, kind="zarr", root="/".join(stores[0].parts))
+    names = {path.name.lower() for path in paths}
+    if "workbook.bin" in names or {"mimetype", "content.xml"} <= names:
+        raise XiscanError(f"{source.name} is an .xlsb or .ods workbook. Save it as .xlsx or CSV.")
+    if "[content_types].xml" in names:
+        return replace(source, kind="xlsx")
+    if names and all(name.endswith(".npy") for name in names):
+        raise XiscanError(f"{source.name} is {_NUMPY}.")
+    raise XiscanError(f"{source.name} is a zip archive. Unpack it, and give what is inside.")
 
 
 def _starting(start: bytes, meanings: dict[bytes, str]) -> str | None:

@@ -1,4 +1,4 @@
-"""Know one sample's file by what is in it, read it, and find all such files in a folder."""
+"""Find the samples' files in a folder, choose their kind and measure, and read them."""
 
 from __future__ import annotations
 
@@ -15,156 +15,29 @@ import pyarrow as pa
 
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choice_note, choose
-from xiscan.io.factor import trim
+from xiscan.io.factor import as_texts, trim
+from xiscan.io.folders.programs import (
+    BOOTSTRAP,
+    PLAIN_PROGRAM,
+    STRANDS,
+    Evidence,
+    Heading,
+    Output,
+    is_counter,
+    read_heading,
+)
 from xiscan.io.limits import check_limit
 from xiscan.io.options import InputOptions
-from xiscan.io.sources import Source, with_compression
+from xiscan.io.singlecell.stored import Store
+from xiscan.io.sources import ReadRequest, Source, with_compression
 from xiscan.io.text.delimited import Numbers, TextRows, number_style
-from xiscan.io.text.header import filled_width
-from xiscan.io.text.lines import Dialect, TextFile, find_delimiter
-from xiscan.io.text.numbers import NumberStyle, is_number, is_word
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
-from xiscan.io.workspace import MIB
+from xiscan.io.text.lines import TextFile
+from xiscan.io.text.numbers import NumberStyle
+from xiscan.io.workspace import MIB, writing_to
 from xiscan.phrases import counted, reading, some
-
-STRANDS = ("unstranded", "stranded_first", "stranded_second")
-_LINES_TO_JUDGE = 20
-_HEADER_WITHIN = 10
-
-
-@dataclass(frozen=True)
-class Output:
-    """One kind of file. Columns go by the names in its header."""
-
-    name: str  # for --layer, where a folder has several kinds
-    program: str
-    ids: str
-    measures: tuple[str, ...]  # the default first
-    reads: str | None = None  # the measure that counts reads
-    symbols: str | None = None
-    others: tuple[str, ...] = ()  # further columns that tell it from the rest
-    of_transcripts: bool = False
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.ids, *filter(None, [self.symbols]), *self.measures, *self.others]
-
-
-_RSEM = ("TPM", "expected_count", "FPKM")
-_GDC = ("tpm_unstranded", *STRANDS, "fpkm_unstranded", "fpkm_uq_unstranded")
-_SALMON = ("salmon", "Name", ("TPM", "NumReads"), "NumReads", None, ("EffectiveLength",))
-SALMON_TRANSCRIPTS = Output("salmon-transcripts", *_SALMON, of_transcripts=True)
-SALMON_GENES = Output("salmon-genes", *_SALMON)
-STAR = Output("star", "STAR", "gene", STRANDS, "unstranded")
-FEATURE_COUNTS = Output("featurecounts", "featureCounts", "Geneid", ("counts",), "counts")
-# The first whose columns a header has.
-_BY_HEADER = (
-    Output("gdc", "GDC STAR counts", "gene_id", _GDC, "unstranded", "gene_name"),
-    Output("gdc-counts", "STAR", "gene_id", STRANDS, "unstranded"),
-    STAR,  # with a header, as the GDC wrote it before 2022
-    Output(
-        "gdc-mirna",
-        "GDC miRNA counts",
-        "miRNA_ID",
-        ("reads_per_million_miRNA_mapped", "read_count"),
-        "read_count",
-        others=("cross-mapped",),
-    ),
-    SALMON_TRANSCRIPTS,
-    Output(
-        "kallisto",
-        "kallisto",
-        "target_id",
-        ("tpm", "est_counts"),
-        "est_counts",
-        of_transcripts=True,
-    ),
-    Output("rsem-isoforms", "RSEM", "transcript_id", _RSEM, "expected_count", of_transcripts=True),
-    Output("rsem-genes", "RSEM", "gene_id", _RSEM, "expected_count"),
-)
-# A file of ids and one number says what it measures only in its name, if at all.
-PLAIN_PROGRAM = "htseq-count or the like"
-_MEASURE_IN_NAME = re.compile(r"(?<![a-z])(fpkm[-_]uq|fpkm|rpkm|tpm|cpm)(?![a-z])")
-
-
-@dataclass(frozen=True)
-class Heading:
-    """What the first lines of a sample's file say."""
-
-    output: Output
-    dialect: Dialect
-    width: int
-    last_line: int
-    positions: dict[str, int]  # of the output's columns
-
-
-def read_heading(file: TextFile) -> Heading | None:
-    """None if this is no sample's file."""
-    lines = list(islice(file.lines(), _LINES_TO_JUDGE))
-    body = [text for _, text in lines if not text.startswith(("#", "sep="))]
-    dialect = Dialect(file.name, find_delimiter(body))
-    rows = [(line[0], dialect.cells(line)) for line in lines]
-    name = file.source.path.name.lower()
-    for number, cells in rows[:_HEADER_WITHIN]:
-        names = [plain(cell) for cell in cells[: filled_width(cells)]]
-        if len(names) < 50 and (found := _by_header(names, name)):
-            return Heading(found[0], dialect, len(names), number, found[1])
-    return _without_header(dialect, [row for row in rows if row[1][0][:1] != "#"], name)
-
-
-def _by_header(names: list[str], file_name: str) -> tuple[Output, dict[str, int]] | None:
-    for output in _BY_HEADER:
-        if all(plain(column) in names for column in output.columns):
-            if output is SALMON_TRANSCRIPTS and ".genes.sf" in file_name:
-                output = SALMON_GENES
-            return output, {column: names.index(plain(column)) for column in output.columns}
-    if names[:-1] == ["geneid", "chr", "start", "end", "strand", "length"]:
-        return FEATURE_COUNTS, {"Geneid": 0, "counts": 6}
-    return None
-
-
-def _without_header(
-    dialect: Dialect, rows: list[tuple[int, list[str]]], file_name: str
-) -> Heading | None:
-    """STAR's four columns, or an id, perhaps some names, and a number."""
-    rows = [(number, cells[: filled_width(cells)]) for number, cells in rows]
-    while rows and len(rows[0][1]) < 2:  # a title
-        del rows[0]
-    if not rows:
-        return None
-    width, last_line = len(rows[0][1]), rows[0][0] - 1
-    if is_word(rows[0][1][-1]):  # a header: the folder's other small tables have one too
-        if plain(rows[0][1][0]) not in GENE_ID_COLUMNS | ({"", "id"} if width == 2 else set()):
-            return None
-        last_line = rows.pop(0)[0]
-    # One damaged line must not hide the file: it is refused when it is read.
-    cells = [row for _, row in rows if len(row) == width and is_number(row[-1])]
-    if 2 * len(cells) <= len(rows):
-        return None
-    has_counter = any(row[0] in ("N_unmapped", "N_noFeature") for row in cells)
-    if width == 4 and (has_counter or "readspergene" in file_name):
-        return Heading(STAR, dialect, 4, last_line, {c: at for at, c in enumerate(STAR.columns)})
-    if not all(is_word(cell) or not cell for row in cells for cell in row[1:-1]):
-        return None
-    named = _MEASURE_IN_NAME.search(file_name)
-    measure = named[1].upper().replace("_", "-") if named else "counts"
-    output = Output(measure, PLAIN_PROGRAM, "gene", (measure,), None if named else measure)
-    return Heading(output, dialect, width, last_line, {"gene": 0, measure: width - 1})
-
 
 _ROWS_TO_JUDGE = 200
 _MOST_ROWS = 5_000_000
-_COUNTERS = frozenset(
-    {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
-    | {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
-    # htseq-count had no underscores before them until version 0.5.4.
-    | {"no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique"}
-)
-
-
-def is_counter(name: str) -> bool:
-    """A row that counts reads which belong to no gene."""
-    return name in _COUNTERS
 
 
 class FileRows(NamedTuple):
@@ -201,6 +74,9 @@ class SampleFile:
         values = np.concatenate([batch.numbers for batch in batches])
         return FileRows(pa.concat_arrays([batch.texts[0] for batch in batches]), values)
 
+    def gene_ids(self) -> set[str]:
+        return {self._rows.dialect.cells(record)[0] for record in self._rows.records()}
+
     def symbols(self) -> dict[str, str]:
         output, positions = self.heading.output, self.heading.positions
         columns = [positions[name] for name in (output.ids, output.symbols) if name]
@@ -211,7 +87,7 @@ class SampleFile:
         }
 
     def total(self, measure: str) -> float:
-        """Over its genes."""
+        """Return the sum of this measure over the file's genes."""
         ids, values = self.read(measure)
         return float(np.nansum(values[[not is_counter(gene) for gene in ids.to_pylist()]]))
 
@@ -238,8 +114,13 @@ class SampleFile:
 
 
 _DEEPEST = 7  # TCGAbiolinks keeps its files five folders down
-_LOGS = (".log", ".out", ".json", ".html", ".parcel", ".partial", ".md5", ".summary")
-_RSEM_STATISTICS = (".cnt", ".model", ".theta")
+_UNFINISHED = (".partial", ".part", ".crdownload")  # downloads, which may look whole
+_COPY_ENDING = re.compile(r"(\.(gz|bz2|xz|zst|bak|backup|orig|old|copy|\d)|~)$", re.IGNORECASE)
+_PACKING = re.compile(r"\.(gz|bz2|xz|zst)$", re.IGNORECASE)
+
+
+def unpacked(name: str) -> str:
+    return _PACKING.sub("", name)
 
 
 @dataclass
@@ -270,7 +151,7 @@ def files_within(folder: Source) -> Iterator[PurePath]:
 def as_text_file(
     name: str, path: Path, options: InputOptions, warnings: list[str]
 ) -> TextFile | None:
-    if path.name.endswith(_LOGS + _RSEM_STATISTICS) or not path.is_file():
+    if path.name.endswith(_UNFINISHED) or not path.is_file():
         return None
     source = with_compression(Source(name, path, files=(path,)))
     return TextFile(source, options.encoding, warnings)
@@ -289,17 +170,142 @@ def sample_file(folder: Source, within: PurePath, options: InputOptions) -> Samp
     )
 
 
-def find_files(folder: Source, options: InputOptions, labels: str | None) -> Found:
-    """A table of `labels` in the folder may look like a sample: ids, and a number for each."""
+def _kallisto_hdf5(request: ReadRequest, within: PurePath) -> SampleFile | None:
+    """Write one of kallisto's HDF5 files out as the abundance.tsv that it would have made.
+
+    kallisto's own h5dump does nothing in the many builds that lack HDF5.
+    """
+    path, name = request.source.path / within, str(PurePath(request.source.name, within))
+    try:
+        start = Source(name, path).first_bytes(2**16) if path.is_file() else b""
+    except XiscanError:
+        return None
+    if not (start.startswith(b"\x89HDF") and b"est_counts" in start):
+        return None
+    store = Store(name, path)
+    with store.opened() as root:
+        ids = as_texts(store.read_ids(root["aux/ids"]))
+        counts, lengths = (store.read_whole(root[key]) for key in ("est_counts", "aux/eff_lengths"))
+        rates = np.divide(counts, lengths, out=np.zeros(len(counts)), where=lengths > 0)
+        tpm = 1e6 * rates / (rates.sum() or 1)
+        rows = zip(ids, counts.tolist(), tpm.tolist(), strict=True)
+        text = "".join(f"{gene}\t{count:g}\t{share:g}\n" for gene, count, share in rows)
+    copy = request.temporary.path / f"kallisto-{os.urandom(8).hex()}.tsv"
+    with writing_to(copy.parent):
+        copy.write_text(f"target_id\test_counts\ttpm\n{text}", encoding="utf-8")
+    file = TextFile(Source(name, copy, files=(path,)), "utf-8", [])
+    heading = read_heading(file)
+    return SampleFile(file, within, heading, "point", []) if heading else None
+
+
+def find_files(request: ReadRequest) -> Found:
+    """Sort the folder's files into samples of each kind, and others."""
+    folder, options = request.source, request.options
+    # A table of labels in the folder may look like a sample: ids, and a number for each.
+    labels_path = Path(request.labels.name).resolve() if request.labels else None
     found = Found()
-    labels_path = Path(labels).resolve() if labels else None
+    files: list[SampleFile] = []
     for within in files_within(folder):
         sample = sample_file(folder, within, options)
         if sample is None:
             found.others.append(within)
         elif sample.file.source.path.resolve() != labels_path:
-            found.samples.setdefault(sample.heading.output, []).append(sample)
+            files.append(sample)
+    in_text = {
+        (file.within.parent, PurePath(unpacked(file.within.name)).stem)
+        for file in files
+        if file.heading.output.program == "kallisto"
+    }
+    unread = (path for path in found.others if (path.parent, path.stem) not in in_text)
+    files += filter(None, (_kallisto_hdf5(request, path) for path in unread))
+    files.sort(key=lambda file: (file.within.parent, file.within.name))
+    samples = _without_logs(_without_matrices(files))
+    found.others = sorted({*found.others, *(f.within for f in files)} - {f.within for f in samples})
+    for sample in samples:
+        found.samples.setdefault(sample.heading.output, []).append(sample)
     return found
+
+
+def _without_matrices(files: list[SampleFile]) -> list[SampleFile]:
+    """Keep a file with several numbers in a row only if the last alone varies among files."""
+    versions: dict[object, set[object]] = {}
+    for file in files:
+        versions.setdefault(file.heading.numbers_between, set()).add(file.heading.first_rows)
+    simple = {
+        file.heading.output
+        for file in files
+        if not file.heading.numbers_between and file.heading.evidence == Evidence.GENES
+    }
+    return [
+        file
+        for file in files
+        if not (between := file.heading.numbers_between)
+        or (len(versions[between]) > 1 and file.heading.output not in simple)
+    ]
+
+
+def _without_logs(files: list[SampleFile]) -> list[SampleFile]:
+    """Keep a list that may be a log only if its names are among the genes of a surer file."""
+    lists = [file for file in files if file.heading.output.program == PLAIN_PROGRAM]
+    best = max((file.heading.evidence for file in files), default=Evidence.GENES)
+
+    def is_doubtful(file: SampleFile) -> bool:
+        evidence = file.heading.evidence
+        return evidence == Evidence.NAMED_AS_A_LOG or (evidence < best and file.heading.is_short)
+
+    if not any(map(is_doubtful, lists)):
+        return files
+    surest = [file for file in lists if not is_doubtful(file)]
+    if not surest and len(lists) == len(files):
+        surest = lists
+    genes: set[str] = set()
+    if surest:
+        genes = max(surest, key=lambda file: file.file.source.path.stat().st_size).gene_ids()
+
+    def has_genes(file: SampleFile) -> bool:
+        rows = file.heading.first_rows
+        return 2 * sum(row[0] in genes for row in rows) >= len(rows)
+
+    return [file for file in files if not is_doubtful(file) or has_genes(file)]
+
+
+def _without_versions(
+    place: str, files: list[SampleFile], notes: list[str], warnings: list[str]
+) -> list[SampleFile]:
+    """Leave out files that are further versions of a sample: bootstraps, backups and the like.
+
+    Scanned as samples, they would repeat the evidence and make false hits.
+    """
+    output = files[0].heading.output
+    if bootstraps := [file.within for file in files if BOOTSTRAP.search(file.within.name)]:
+        files = [file for file in files if not BOOTSTRAP.search(file.within.name)]
+        if not files:
+            raise XiscanError(
+                f"{place} holds only kallisto's bootstraps, which are not samples. Give the "
+                "folder that has each sample's abundance.tsv."
+            )
+        notes.append(
+            f"{place}: left out {counted(len(bootstraps), 'file')} of kallisto's bootstraps, "
+            f"which are not samples ({some(map(str, bootstraps), 2)})."
+        )
+    paths = {file.within for file in files}
+    homes = {path.parent for path in paths if unpacked(path.name) in output.own_names}
+    homes.discard(PurePath())
+
+    def is_version(path: PurePath) -> bool:
+        original = _COPY_ENDING.sub("", path.name)
+        if original != path.name and path.parent / original in paths:
+            return True
+        folders = path.parents[1:] if unpacked(path.name) in output.own_names else path.parents
+        return len(homes) > 1 and not homes.isdisjoint(folders)
+
+    if versions := sorted(filter(is_version, paths)):
+        warnings.append(
+            f"{place}: left out {counted(len(versions), 'file')} that by name or place seem to "
+            f"be further versions of a sample ({some(map(str, versions), 8)}). If one is a sample "
+            "of its own, move it to a new folder beside the others."
+        )
+    return [file for file in files if not is_version(file.within)]
 
 
 def choose_output(
@@ -314,6 +320,7 @@ def choose_output(
     candidates = [Candidate(o.name, o, _standing(o, found, fitting)) for o in fitting]
     question = Question(place, "the samples", "--layer", "file set")
     output = choose(question, candidates, kind or None).value
+    kinds[output] = _without_versions(place, kinds[output], notes, warnings)
     notes.append(f"{place}: {counted(len(kinds[output]), 'file')} from {output.program}.")
     for other in (other for other in kinds if other != output):
         # Programs leave many small tables about, but another program's samples would be a loss.

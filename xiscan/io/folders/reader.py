@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,31 +17,36 @@ import pyarrow as pa
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts, trim_all
 from xiscan.io.folders.files import (
-    STRANDS,
     FileRows,
     Found,
     SampleFile,
     choose_output,
     files_within,
     find_files,
-    is_counter,
     sample_file,
+    unpacked,
 )
+from xiscan.io.folders.programs import NO_FEATURE, PLAIN_PROGRAM, STRANDS, Evidence, is_counter
 from xiscan.io.folders.samples import (
     SAMPLE_ID,
     FolderSamples,
     bare,
     name_samples,
     shared_ending,
-    unpacked,
 )
+from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.staging import Piece, StagedMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.sources import ReadRequest, Source
 from xiscan.io.workspace import MIB
-from xiscan.phrases import counted, some, unknown_name
+from xiscan.phrases import as_option, counted, some, unknown_name
 
 _ORDERS_KEPT = 4  # nearly always, every file has the first one's
+_BYTES_PER_THREAD = 64 * MIB  # a file's text, twice over, and what Arrow makes of it
+_STRANDED_SHARE = 0.8  # of the reads on one strand; an unstranded library has a half
+_UNASSIGNED_SHARE = 0.8  # of the reads in no gene; introns alone seldom take more than 0.6
+_READS_TO_JUDGE = 1000
+_DISTINCT_VALUES_TO_JUDGE = 10  # with fewer, two samples may be alike by chance
 
 
 class Order(NamedTuple):
@@ -49,6 +55,7 @@ class Order(NamedTuple):
     ids: pa.Array
     rows: np.ndarray
     genes: np.ndarray
+    no_feature: int | None  # the row in which htseq-count counts reads outside all genes
 
 
 class GeneList:
@@ -70,7 +77,8 @@ class GeneList:
         is_blank = np.isnan(rows.values).tolist()
         kept = [at for at, n in enumerate(names) if not is_counter(n) and (n or not is_blank[at])]
         genes = self._place(file, [names[at] for at in kept])
-        order = Order(rows.ids, np.array(kept, np.intp), np.array(genes, np.intp))
+        no_feature = next((names.index(n) for n in NO_FEATURE if n in names), None)
+        order = Order(rows.ids, np.array(kept, np.intp), np.array(genes, np.intp), no_feature)
         self._orders[_ORDERS_KEPT - 1 :] = [order]
         return order
 
@@ -121,10 +129,6 @@ def about_absent_genes(
     )
 
 
-_BYTES_PER_THREAD = 64 * MIB  # a file's text, twice over, and what Arrow makes of it
-_STRANDED_SHARE = 0.8
-
-
 def is_sample_folder(source: Source) -> bool:
     """Unless it is a table in Parquet parts, which may have one small text file among them."""
     samples, has_parts = 0, False
@@ -132,8 +136,11 @@ def is_sample_folder(source: Source) -> bool:
         path = source.path / within
         if within.suffix in (".parquet", ".pq", ".parq") or _starts_as_parquet(path):
             has_parts = True
-        elif sample_file(source, within, InputOptions()) and (samples := samples + 1) > 1:
-            return True
+        elif file := sample_file(source, within, InputOptions()):
+            heading = file.heading
+            samples += heading.evidence != Evidence.NAMED_AS_A_LOG and not heading.numbers_between
+            if samples > 1:
+                return True
     return not has_parts
 
 
@@ -146,21 +153,22 @@ def _starts_as_parquet(path: Path) -> bool:
 
 def open_sample_folder(request: ReadRequest) -> FolderMatrix:
     place, options = request.source.name, request.options
-    found = find_files(request.source, options, request.labels.name if request.labels else None)
+    found = find_files(request)
     if not found.samples:
-        holds = f"It holds {some(map(str, found.others))}" if found.others else "It is empty"
-        raise XiscanError(
-            f"{place} is a folder without a file for each sample (from the GDC, salmon, kallisto, "
-            f"RSEM, STAR or htseq-count), Parquet parts, Zarr or a matrix.mtx. {holds}. "
-            "Give the matrix file itself, or the folder that holds those."
-        )
+        raise _no_samples(request.source, found.others)
     if options.genes_in == "columns":
         raise XiscanError(f"{place}: these files have their genes in rows. Leave out --genes-in.")
     notes: list[str] = []
     warnings: list[str] = []
     output, measure = choose_output(place, found, options.layer, notes, warnings)
     files = found.samples[output]
-    gene_columns = [output.ids, output.symbols or ""]
+    if len(files) == 1 and (request.labels is not None or request.wanted):
+        raise XiscanError(
+            f"{place} holds only one sample's file ({files[0].within}). Give the folder that holds "
+            "the files of all the samples."
+        )
+    has_symbols = all(file.heading.output.symbols for file in files)
+    gene_columns = [output.ids, output.symbols if output.symbols and has_symbols else ""]
     if options.gene_column not in (None, *filter(None, gene_columns)):
         raise unknown_name(place, "gene column", options.gene_column or "", gene_columns)
     samples = name_samples(request, found, files)
@@ -168,9 +176,29 @@ def open_sample_folder(request: ReadRequest) -> FolderMatrix:
     matrix.layer_of_counts = output.reads
     matrix.notes += notes + samples.notes
     if options.layer is None and set(STRANDS) == set(output.measures):
-        matrix.notes += _about_strands(place, files[0])
+        matrix.notes += _offer_strand(place, files[0])
     matrix.warnings += warnings + _unread_files(request, found, files, samples) + samples.warnings
     return matrix
+
+
+def _no_samples(folder: Source, others: list[PurePath]) -> XiscanError:
+    """Say what the folder holds instead, and how to get a matrix from it."""
+    if any("isoforms.quantification" in path.name for path in others):
+        return XiscanError(
+            f"{folder.name} holds the GDC's miRNA isoforms, which differ from file to file and are "
+            "not read. Download the files of the type 'miRNA Expression Quantification'."
+        )
+    holds = "It is empty. Give the matrix file itself, or the folder that holds those."
+    if others:
+        holds = (
+            f"It holds {some(map(str, others))}. If one of these is the matrix, give it. If each "
+            "is a sample, join them into one table or h5ad file first."
+        )
+    return XiscanError(
+        f"{folder.name} is a folder without a file for each sample (from the GDC, salmon, "
+        "kallisto, RSEM, STAR, featureCounts or htseq-count), Parquet parts, Zarr or a matrix.mtx. "
+        f"{holds}"
+    )
 
 
 def _unread_files(
@@ -206,7 +234,7 @@ def _unread_files(
     ]
 
 
-def _about_strands(place: str, file: SampleFile) -> list[str]:
+def _offer_strand(place: str, file: SampleFile) -> list[str]:
     totals = {strand: file.total(strand) for strand in STRANDS[1:]}
     return [
         f"{place}: {file.within} has {total / sum(totals.values()):.0%} of its reads on one "
@@ -215,6 +243,70 @@ def _about_strands(place: str, file: SampleFile) -> list[str]:
         for strand, total in totals.items()
         if total > _STRANDED_SHARE * sum(totals.values())
     ]
+
+
+def _check_strand(matrix: Matrix, strand: str, shares: dict[PurePath, float]) -> None:
+    """Tell of the files that have too small a share of their reads on the strand being scanned."""
+    short = {path: share for path, share in shares.items() if share < _STRANDED_SHARE}
+    if not short:
+        return
+    n_opposite = sum(share < 1 - _STRANDED_SHARE for share in short.values())
+    is_unstranded = len(short) == len(shares) and not n_opposite
+    better, cause = STRANDS[0], "The libraries are not all stranded in the same way"
+    if n_opposite == len(shares):
+        better, cause = _other_strand(strand), "That is the wrong strand"
+    elif is_unstranded:
+        cause = "The libraries look unstranded"
+    least = min(short, key=short.__getitem__)
+    # Half of an unstranded library's reads are fewer, but not wrong.
+    (matrix.notes if is_unstranded else matrix.warnings).append(
+        f"{matrix.name}: {strand} misses many reads in {len(short):,} of "
+        f"{counted(len(shares), 'file')}; in {least} it has {short[least]:.0%} of them. {cause}: "
+        f"give {as_option('--layer', better)}."
+    )
+
+
+def _other_strand(strand: str) -> str:
+    return STRANDS[2] if strand == STRANDS[1] else STRANDS[1]
+
+
+class _ValueChecks:
+    """What each file's values give away: a wrong strand, or a copy of another file."""
+
+    def __init__(self, measure: str) -> None:
+        self._measure = measure
+        self._strand_shares: dict[PurePath, float] = {}
+        self._unassigned_shares: dict[PurePath, float] = {}
+        self._by_values: dict[tuple[int, float], list[PurePath]] = {}
+
+    def add(self, file: SampleFile, rows: FileRows, order: Order) -> None:
+        values = rows.values[order.rows]
+        total = float(np.nansum(values))
+        if len(np.unique(values[values != 0][:1000])) >= _DISTINCT_VALUES_TO_JUDGE:
+            self._by_values.setdefault((zlib.crc32(values.data), total), []).append(file.within)
+        if self._measure in STRANDS[1:]:
+            opposite = np.nansum(file.read(_other_strand(self._measure)).values[order.rows])
+            if total + opposite > 0:
+                self._strand_shares[file.within] = total / (total + opposite)
+        elif file.heading.output.program == PLAIN_PROGRAM and order.no_feature is not None:
+            unassigned = rows.values[order.no_feature]
+            if unassigned > max(_READS_TO_JUDGE, _UNASSIGNED_SHARE * (total + unassigned)):
+                self._unassigned_shares[file.within] = unassigned / (total + unassigned)
+
+    def report(self, matrix: Matrix) -> None:
+        _check_strand(matrix, self._measure, self._strand_shares)
+        if shares := self._unassigned_shares:
+            listed = some((f"{path}: {share:.0%}" for path, share in shares.items()), 3)
+            matrix.warnings.append(
+                f"{matrix.name}: in {counted(len(shares), 'file')} most reads fall in no gene "
+                f"({listed}), as they do when the wrong strand is counted. Check how "
+                "htseq-count's option 'stranded' was set, and count them again."
+            )
+        if copies := [" = ".join(map(str, same)) for same in self._by_values.values() if same[1:]]:
+            matrix.warnings.append(
+                f"{matrix.name}: some files hold the very same values ({some(copies, 4)}), and "
+                "each is scanned as a sample. Copies make false hits: move them out of the folder."
+            )
 
 
 class FolderMatrix(StagedMatrix):
@@ -228,11 +320,12 @@ class FolderMatrix(StagedMatrix):
         self._files, self._columns, self.layer = samples.files, samples.columns, measure
         self._measure, self._gene_column = measure, request.options.gene_column
         self._genes = GeneList()
+        self._has_symbols = all(file.heading.output.symbols for file in samples.files)
         self._values: np.ndarray | None = None  # samples × genes
         self.dtype = np.dtype(float)
         self.sample_ids, self.n_samples = samples.ids, len(samples.ids)
         self.annotation_names = self.id_column_names = list(samples.columns)
-        self.files = [*(sample.file.source.path for sample in samples.files), *samples.sheets]
+        self.files = [*(sample.file.source.files[0] for sample in samples.files), *samples.sheets]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_values": None}
@@ -263,14 +356,15 @@ class FolderMatrix(StagedMatrix):
     @cached_property
     def _survey(self) -> tuple[list[str], list[str] | None]:
         """The ids and the symbols of all files' genes."""
-        genes, counts = self._genes, []
+        genes, counts, checks = self._genes, [], _ValueChecks(self._measure)
         symbols: dict[str, str] = {}
         n_files = np.zeros(0, np.int32)  # that have each gene
         for sample, (file, rows) in enumerate(self._each_file()):
             order = genes.order_of(file, rows)
+            checks.add(file, rows, order)
             if len(genes.ids) > len(n_files):
                 n_files = np.append(n_files, np.zeros(len(genes.ids) - len(n_files), np.int32))
-                symbols = file.symbols() | symbols if file.heading.output.symbols else {}
+                symbols = file.symbols() | symbols if self._has_symbols else {}
                 fits = not sample and self.workspace.holds(8 * self.n_samples * len(n_files))
                 self._values = np.empty((self.n_samples, len(n_files))) if fits else None
             n_files[order.genes] += 1
@@ -285,6 +379,7 @@ class FolderMatrix(StagedMatrix):
             )
         if rare := [genes.ids[at] for at in np.flatnonzero(n_files < self.n_samples).tolist()]:
             self.warnings.append(about_absent_genes(self.name, self._files, counts, rare))
+        checks.report(self)
         self.warnings += [warning for file in self._files for warning in file.warnings][:1]
         return genes.ids, [symbols[gene] for gene in genes.ids] if symbols else None
 

@@ -16,7 +16,7 @@ from pathlib import Path, PurePath
 
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choose
-from xiscan.io.folders.files import Found, SampleFile, as_text_file
+from xiscan.io.folders.files import Found, SampleFile, as_text_file, unpacked
 from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable
 from xiscan.io.sources import ReadRequest
@@ -24,17 +24,13 @@ from xiscan.io.text.delimited import TextTable
 from xiscan.io.vocabulary import plain
 from xiscan.phrases import as_option, counted, quoted, some
 
-_PACKING = re.compile(r"\.(gz|bz2|xz|zst)$", re.IGNORECASE)
 _ENDING = re.compile(
     r"(ReadsPerGene\.out\.tab|(^|[._-])(sf|tsv|txt|csv|tab|results|genes?|isoforms|abundance|quants?"
-    r"|(read)?counts?|htseq|salmon|kallisto|rsem|star|featurecounts|fpkm([-_]uq)?|tpm))[._-]*$",
+    r"|alleles|out|h5|(read)?counts?|htseq|salmon|kallisto|rsem|star|featurecounts"
+    r"|fpkm([-_]uq)?|tpm))[._-]*$",
     re.IGNORECASE,
 )
 _GEO_SAMPLE = re.compile(r"(GSM\d+)[._-]*(.*)")
-
-
-def unpacked(name: str) -> str:
-    return _PACKING.sub("", name)
 
 
 def shared_ending(paths: Sequence[PurePath]) -> str:
@@ -272,7 +268,26 @@ def name_samples(request: ReadRequest, found: Found, files: list[SampleFile]) ->
             "they are. Download the cart's Sample Sheet too, and put it in or beside the folder."
         )
     samples.notes.append(f"{place}: samples are named after their paths ({some(samples.ids, 3)}).")
+    if request.labels is None:  # labels would name the files that are meant
+        samples.warnings += _about_sets_of_files(place, [file.within for file in files])
     return samples
+
+
+def _about_sets_of_files(place: str, paths: Sequence[PurePath]) -> list[str]:
+    """Warn if every numbered name comes with the same endings, as S1.raw.txt and S1.scaled.txt."""
+    endings: dict[str, set[str]] = {}
+    for path in paths:
+        if not (parts := re.fullmatch(r"(.*\d[^._/-]*[._/-])(\D*)", unpacked(path.as_posix()))):
+            return []
+        endings.setdefault(parts[1], set()).add(parts[2])
+    name, first = next(iter(endings.items()))
+    if len(endings) < 2 or len(first) < 2 or any(other != first for other in endings.values()):
+        return []
+    return [
+        f"{place}: the files come in {len(endings):,} sets of {len(first)} "
+        f"({some(name + ending for ending in sorted(first))}), and each file is scanned as a "
+        "sample. If a set is one sample, that makes false hits: keep only one file of each set."
+    ]
 
 
 def _named_by_sheet(

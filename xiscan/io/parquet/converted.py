@@ -30,7 +30,7 @@ from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.matrices.staging import Retype, without_repeats
 from xiscan.io.options import InputOptions
 from xiscan.io.parquet.reader import FORMAT_KEY, ParquetTable
-from xiscan.io.tables.arrow_values import NUMERIC_TYPES, column_values, number_array, string_array
+from xiscan.io.tables.arrow import NUMERIC_TYPES, column_values, number_array, string_array
 from xiscan.io.workspace import Workspace
 from xiscan.phrases import reading
 

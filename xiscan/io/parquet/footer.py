@@ -7,16 +7,22 @@ indexed, and Arrow is given a small one, cut from its bytes, for each read.
 
 from __future__ import annotations
 
+import base64
 import mmap
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from xiscan.io.parquet import thrift
 from xiscan.io.parquet.thrift import BINARY, I32, I64, LIST
-from xiscan.io.tables.pandas_metadata import categorical_entries
+from xiscan.io.tables.arrow import categorical_entries
 
 BAND = 64  # columns that are indexed, and cut out, together
+_SIGNATURE_BYTES = 28  # follow the plain footer of a file with encrypted columns
+_ARROW_SCHEMA = b"ARROW:schema"
 
 
 def footer_size(path: Path) -> int:
@@ -29,6 +35,20 @@ def footer_size(path: Path) -> int:
     return declared if tail[4:] == b"PAR1" and declared <= size - 12 else 0
 
 
+def is_encrypted(path: Path) -> bool:
+    """Say whether a file's footer is encrypted, or is signed because some columns are."""
+    with (
+        suppress(OSError, IndexError, ValueError, RecursionError),
+        path.open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+    ):
+        if not (size := footer_size(path)):
+            return data[-4:] == b"PARE"
+        end = len(data) - 8
+        return thrift.visit_struct(data, end - size, {}) == end - _SIGNATURE_BYTES
+    return False
+
+
 class FooterIndex:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -36,6 +56,7 @@ class FooterIndex:
         self.is_flat = False  # nested columns cannot be cut by position
         self.heights: list[int] = []
         self.pandas_metadata = b""  # only what it says of the index and of categories
+        self._own_types: dict[int, pa.Field] = {}  # columns that Arrow does not read as numbers
         self._skipper = thrift.Skipper()
         self._created_by = b"\0"
         self._schema_bands: list[int] = []  # where each band starts, and where the last one ends
@@ -73,9 +94,27 @@ class FooterIndex:
             (2, LIST, schema),
             (3, I64, _integer(sum(self.heights[group] for group in groups))),
             (4, LIST, thrift.struct_list(len(groups), row_groups)),
+            (5, LIST, self._cut_metadata(bands)),
             (6, BINARY, self._created_by),
         )
         return b"PAR1" + footer + len(footer).to_bytes(4, "little") + b"PAR1"
+
+    def _cut_metadata(self, bands: Sequence[int]) -> bytes:
+        """Return the key-value list, with Arrow's types for these bands if any of them needs it.
+
+        Parquet has no type for a duration or a category: only Arrow's own schema tells of them.
+        """
+        columns = [
+            column
+            for band in bands
+            for column in range(band * BAND, min((band + 1) * BAND, self.n_columns))
+        ]
+        if self._own_types.keys().isdisjoint(columns):
+            return thrift.struct_list(0, b"")
+        number = pa.field("", pa.float64())  # Arrow leaves the stored type of such a column alone
+        schema = pa.schema([self._own_types.get(column, number) for column in columns])
+        key, value = _binary(_ARROW_SCHEMA), _binary(base64.b64encode(schema.serialize()))
+        return thrift.struct_list(1, thrift.struct((1, BINARY, key), (2, BINARY, value)))
 
     def _bands(self, at: int, count: int) -> list[int]:
         data, edges = self._data, [at]
@@ -116,24 +155,37 @@ class FooterIndex:
         return self._each(at, {1: columns, 3: height})
 
     def _metadata(self, at: int) -> int:
-        is_pandas = False
+        name = b""
 
         def key(at: int) -> int:
-            nonlocal is_pandas
+            nonlocal name
             size, at = thrift.read_varint(self._data, at)
-            is_pandas = size == 6 and self._data[at : at + size] == b"pandas"
+            name = self._data[at : at + min(size, 100)]
             return at + size
 
         def value(at: int) -> int:
             size, at = thrift.read_varint(self._data, at)
-            found = self._data.find(b'"index_columns"', at, at + size) if is_pandas else -1
-            if found >= 0:
-                index = self._data[found : min(found + 2**16, at + size)]
-                categories = categorical_entries(self._data, at, at + size)
-                self.pandas_metadata = b" ".join([index, *categories])
+            if name == b"pandas":
+                self._keep_pandas_metadata(at, at + size)
+            elif name == _ARROW_SCHEMA:
+                self._keep_own_types(at, at + size)
             return at + size
 
         return self._each(at, {1: key, 2: value})
+
+    def _keep_pandas_metadata(self, start: int, stop: int) -> None:
+        if (found := self._data.find(b'"index_columns"', start, stop)) >= 0:
+            index = self._data[found : min(found + 2**16, stop)]
+            self.pandas_metadata = b" ".join([index, *categorical_entries(self._data, start, stop)])
+
+    def _keep_own_types(self, start: int, stop: int) -> None:
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(self._data[start:stop])))
+        if len(schema) == self.n_columns:  # otherwise Arrow ignores it too
+            self._own_types = {
+                column: field
+                for column, field in enumerate(schema)
+                if not (pa.types.is_integer(field.type) or pa.types.is_floating(field.type))
+            }
 
     def _creator(self, at: int) -> int:
         size, start = thrift.read_varint(self._data, at)
@@ -149,3 +201,7 @@ class FooterIndex:
 
 def _integer(value: int) -> bytes:
     return thrift.varint(value << 1)
+
+
+def _binary(text: bytes) -> bytes:
+    return thrift.varint(len(text)) + text

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,13 @@ import pyarrow as pa
 
 from xiscan.errors import XiscanError
 from xiscan.io.limits import check_declared_rows
-from xiscan.io.parquet.footer import BAND, FooterIndex, footer_size
-from xiscan.io.sources import Source
-from xiscan.io.tables.arrow import ArrowTable, reading_arrow
-from xiscan.io.tables.arrow_values import (
+from xiscan.io.parquet.footer import BAND, FooterIndex, footer_size, is_encrypted
+from xiscan.io.sources import ENCRYPTED_PARQUET, Source
+from xiscan.io.tables.arrow import (
     NUMERIC_TYPES,
+    ArrowTable,
     limit_threads,
+    reading_arrow,
     stored_type,
     string_array,
     table_values,
@@ -153,7 +154,7 @@ class ParquetTable(ArrowTable):
         schema: Any = None
         for file in files:
             name = str(file) if source.kind == "folder" else self.name
-            with reading_arrow(name, "Parquet"):
+            with _reading(name, file):
                 self.parts.append(part := open_part(file, workspace))
                 schema = part.schema() if schema is None else self._common_schema(schema, part)
                 check_declared_rows(name, sum(part.heights), file.stat().st_size)
@@ -169,7 +170,7 @@ class ParquetTable(ArrowTable):
             self._add_partitions(source.path)
 
     def reading(self) -> AbstractContextManager[None]:
-        return reading_arrow(self.name, "Parquet")
+        return _reading(self.name, self._last_read.path)
 
     def _common_schema(self, so_far: pa.Schema, part: Part) -> pa.Schema:
         """Parts written one by one may disagree on a column's type, such as integer or float."""
@@ -284,6 +285,17 @@ class ParquetTable(ArrowTable):
                         groups = []
             if groups:
                 yield part, groups, range(start, stop)
+
+
+@contextmanager
+def _reading(name: str, path: Path) -> Iterator[None]:
+    try:
+        with reading_arrow(name, "Parquet"):
+            yield
+    except XiscanError as error:
+        if error.__cause__ and is_encrypted(path):
+            raise XiscanError(f"{name} is {ENCRYPTED_PARQUET}.") from error
+        raise
 
 
 def _common_field(one: pa.Field, other: pa.Field) -> pa.Field:

@@ -24,15 +24,17 @@ from xiscan.io.singlecell.annotations import (
     Annotations,
     ObsTable,
     annotate,
+    check_id_counts,
     check_orientation,
     with_shared_columns,
 )
-from xiscan.io.singlecell.stored import Store, is_array, stored_matrix
+from xiscan.io.singlecell.stored import Store, is_array, stored_matrix, stored_shape
 from xiscan.io.sources import ReadRequest
 from xiscan.io.tables.frames import index_texts
 from xiscan.io.workspace import Workspace
 from xiscan.phrases import as_option, some
 
+_NA_IN_R = -(2**31)  # among integers; SeuratDisk and rhdf5 write it as it is
 _NAMED_AS_COUNTS = re.compile(r"layers/((raw|umi)[_. ]?)?counts?", re.IGNORECASE)
 
 
@@ -170,7 +172,8 @@ def _object_column(frame: Any, key: Any) -> Factor:
 
 
 def open_zarr(request: ReadRequest) -> ArrayMatrix | ObsTable:
-    store = Store(request.source.name, request.source.path, is_zarr=True)
+    source = request.source
+    store = Store(source.name, source.path, is_zarr=True, root=source.root)
     with store.opened() as root:
         if not holds_anndata(root):
             raise XiscanError(
@@ -201,17 +204,18 @@ def open_stored_anndata(store: Store, root: Any, request: ReadRequest) -> ArrayM
     if old_raw and place == "raw/X":
         place, var = "raw.X", "raw.var"
     nodes = [group[place], group[var], group["obs"]]
+    genes, cells = (stored_frame(store, node) for node in nodes[1:])
+    check_id_counts(name, stored_shape(nodes[0]), cells, genes)
     matrix = stored_matrix(store, nodes[0], request.workspace)
     matrix.layer = options.layer or modality
     layer.describe(matrix, _log1p_record(group))
-    genes, cells = (stored_frame(store, node) for node in nodes[1:])
     if modality:
         matrix.notes.append(f"{name} is MuData, and its modality {modality!r} is scanned.")
         if "obs" in root:
             nodes.append(root["obs"])
             cells = with_shared_columns(name, modality, cells, stored_frame(store, root["obs"]))
     if store.path.is_dir():
-        matrix.files = store.files_of(node.name for node in nodes)
+        matrix.files = store.files_of(map(store.place_of, nodes))
     return annotate(matrix, cells, genes, options)
 
 
@@ -248,10 +252,12 @@ def stored_frame(store: Store, node: Any) -> Annotations:
     else:
         index = as_text(node.attrs["_index"])
         names = as_texts(np.atleast_1d(node.attrs.get("column-order", [])))
-    columns = {name: partial(_stored_column, store, node.name, name) for name in names}
+    columns = {name: partial(_stored_column, store, store.place_of(node), name) for name in names}
     if not is_array(node) and is_array(node[index]):
-        return Annotations(as_texts(store.read_whole(node[index])), columns, index)
-    return Annotations(_stored_column(store, node.name, index).texts(), columns, index)
+        return Annotations(as_texts(store.read_ids(node[index])), columns, index)
+    if not is_array(node) and "values" in node[index]:  # nullable strings
+        store.read_ids(node[index]["values"])
+    return Annotations(_stored_column(store, store.place_of(node), index).texts(), columns, index)
 
 
 def _stored_column(store: Store, frame: str, name: str) -> Factor:
@@ -268,7 +274,7 @@ def _stored_column(store: Store, frame: str, name: str) -> Factor:
             if levels is None and "categories" in node.attrs:
                 levels = root[node.attrs["categories"]]
             values = whole(node)
-            factor = factor_of(values) if levels is None else _coded(whole(levels), values)
+            factor = _uncoded(values) if levels is None else _coded(whole(levels), values)
         elif "codes" in node:
             levels = node["categories"]
             levels = levels if is_array(levels) else levels["values"]
@@ -284,9 +290,15 @@ def _stored_column(store: Store, frame: str, name: str) -> Factor:
         return factor
 
 
+def _uncoded(values: np.ndarray) -> Factor:
+    if values.dtype == np.int32 and _NA_IN_R in values:
+        return factor_of(np.where(values == _NA_IN_R, np.nan, values))
+    return factor_of(values)
+
+
 def _coded(levels: np.ndarray, codes: np.ndarray) -> Factor:
     codes = codes.astype(np.int64)
-    codes[codes <= -(2**31) + 1] = MISSING  # R's NA, which SeuratDisk writes as it is
+    codes[codes <= _NA_IN_R + 1] = MISSING
     if len(codes) and not MISSING <= codes.min() <= codes.max() < len(levels):
         raise ValueError("a categorical column has a code without a category")
     return Factor(as_texts(levels), codes, declared=True)

@@ -41,11 +41,7 @@ class Annotations(NamedTuple):
 def annotate(
     matrix: ArrayMatrix, samples: Annotations, genes: Annotations, options: InputOptions
 ) -> ArrayMatrix:
-    if (len(samples.ids), len(genes.ids)) != (matrix.n_samples, matrix.n_genes):
-        raise XiscanError(
-            f"{matrix.name} has ids for {len(samples.ids):,} samples and {len(genes.ids):,} genes, "
-            f"but a matrix of {matrix.n_samples:,} by {matrix.n_genes:,}. Export it again."
-        )
+    check_id_counts(matrix.name, (matrix.n_samples, matrix.n_genes), samples, genes)
     gene_ids = genes.ids_in(options.gene_column)
     if gene_ids is None:
         raise unknown_name(matrix.name, "gene column", options.gene_column or "", genes.columns)
@@ -60,6 +56,16 @@ def annotate(
     matrix.annotation_names = list(samples.columns)
     matrix.id_column_names = [*samples.columns, *filter(None, [samples.index_name])]
     return matrix
+
+
+def check_id_counts(
+    name: str, shape: tuple[int, ...], samples: Annotations, genes: Annotations
+) -> None:
+    if len(shape) == 2 and (len(samples.ids), len(genes.ids)) != shape:
+        raise XiscanError(
+            f"{name} has ids for {len(samples.ids):,} samples and {len(genes.ids):,} genes, "
+            f"but a matrix of {shape[0]:,} by {shape[1]:,}. Export it again."
+        )
 
 
 def check_orientation(name: str, options: InputOptions, genes_in: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import as_texts
+from xiscan.io.folders.programs import refuse_one_sample
 from xiscan.io.matrices.arrays import ArrayMatrix
 from xiscan.io.singlecell.anndata import holds_anndata, open_stored_anndata
 from xiscan.io.singlecell.annotations import (
@@ -31,6 +32,8 @@ def open_hdf5(request: ReadRequest) -> ArrayMatrix | ObsTable:
         for place, kind in _UNSUPPORTED.items():
             if place in root:
                 raise refusal_of(kind, store.name)
+        if "est_counts" in root:  # kallisto's
+            refuse_one_sample(request)
         groups = [key for key in root if not is_array(root[key]) and "barcodes" in root[key]]
         if not groups:
             raise XiscanError(

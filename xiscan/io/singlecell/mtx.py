@@ -39,7 +39,7 @@ class MarketMatrix(ArrayMatrix):
     sparse = True
 
     def __init__(self, file: TextFile, transposed: bool, workspace: Workspace) -> None:
-        self._file, self._transposed = file, transposed
+        self._file, self.transposed = file, transposed
         lines = file.lines()
         banner = next(lines)[1].lower().split()
         if banner[1:3] + banner[4:] != ["matrix", "coordinate", "general"] or (
@@ -78,7 +78,7 @@ class MarketMatrix(ArrayMatrix):
         count = 0
         for line, text in self._chunks():
             genes, samples, values = self._parse_quickly(text) or self._parse_slowly(line, text)
-            if self._transposed:
+            if self.transposed:
                 genes, samples = samples, genes
             count += len(values)
             if count > self._n_entries:
@@ -109,7 +109,7 @@ class MarketMatrix(ArrayMatrix):
         import pyarrow as pa
         from pyarrow import csv
 
-        from xiscan.io.tables.arrow_values import column_values, limit_threads
+        from xiscan.io.tables.arrow import column_values, limit_threads
 
         limit_threads(self.workspace.threads)
         dtypes = {"row": np.dtype(np.int32), "column": np.dtype(np.int32), "value": self.dtype}
@@ -172,7 +172,7 @@ class IdFile(NamedTuple):
     name: str
     rows: list[list[str]]
 
-    def columns(self, count: int, matrix: ArrayMatrix) -> tuple[list[str], list[list[str]]]:
+    def columns(self, count: int, matrix: MarketMatrix) -> tuple[list[str], list[list[str]]]:
         """The header, which is empty if there is none, and a cell for each id in each column."""
         header, rows = [], self.rows
         if len(rows) == count + 1 and plain(rows[0][0]) in _FIRST_HEADINGS:
@@ -180,7 +180,8 @@ class IdFile(NamedTuple):
         if len(rows) != count:
             remedy = "Use the files of one run; or one of them is truncated."
             if len(rows) in (matrix.n_genes, matrix.n_samples):
-                remedy = "If the matrix is the other way round, say so with --genes-in."
+                other = "rows" if matrix.transposed else "columns"
+                remedy = f"If the matrix is the other way round, give --genes-in {other}."
             raise XiscanError(
                 f"{self.name} has {counted(len(rows), 'id')}, but {matrix.name} declares "
                 f"{count:,}. {remedy}"
@@ -289,7 +290,7 @@ def _has_genes_in_columns(
     return len(genes.rows) == as_stored.n_samples
 
 
-def _cells(file: IdFile, matrix: ArrayMatrix) -> Annotations:
+def _cells(file: IdFile, matrix: MarketMatrix) -> Annotations:
     header, columns = file.columns(matrix.n_samples, matrix)
     named = dict(zip(header, columns, strict=False))
     index = "bc_wells" if "bc_wells" in named else next(iter(header), "")
@@ -298,7 +299,7 @@ def _cells(file: IdFile, matrix: ArrayMatrix) -> Annotations:
     return Annotations(named.get(index, columns[0]), others, index)
 
 
-def _features(file: IdFile, matrix: ArrayMatrix) -> Features:
+def _features(file: IdFile, matrix: MarketMatrix) -> Features:
     header, columns = file.columns(matrix.n_genes, matrix)
     named = dict(zip(map(plain, header), columns, strict=False))
     if "geneid" in named and "genename" in named:

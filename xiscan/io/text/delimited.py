@@ -5,9 +5,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from io import StringIO
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
@@ -21,9 +23,8 @@ from xiscan.io.limits import MAX_LINE_CHARACTERS
 from xiscan.io.matrices.staging import Retype
 from xiscan.io.options import InputOptions
 from xiscan.io.sources import ReadRequest, Source
-from xiscan.io.tables.base import StrayWord, Table, TableTile, too_large_for_floats
-from xiscan.io.tables.stray_words import not_numbers
-from xiscan.io.text.header import filled_width, read_header
+from xiscan.io.tables.base import StrayWord, Table, TableTile, not_numbers, too_large_for_floats
+from xiscan.io.text.header import GCT_MISSING, filled_width, read_header
 from xiscan.io.text.lines import SPACE, Dialect, Line, TextFile
 from xiscan.io.text.numbers import (
     NumberStyle,
@@ -31,6 +32,7 @@ from xiscan.io.text.numbers import (
     is_number,
     is_word,
     number_finder,
+    plain_number,
     whole_number,
 )
 from xiscan.io.vocabulary import names_ids, plain
@@ -44,6 +46,8 @@ _BYTES_PER_CELL = 100  # as a Python string in a list
 _CHARACTERS_PER_CELL = 8
 _HEAD_CELLS = 30_000
 _CELLS_AT_ONCE = 200_000
+_MAY_BE_LOW = re.compile(r"-\d{3}")
+_LOW = -300  # a value below this makes -666 no outlier
 
 
 def open_delimited(request: ReadRequest) -> TextTable:
@@ -90,7 +94,7 @@ class TextRows:
 
         Arrow parses lines that are plain. From the first stretch that is not, Python does.
         """
-        from xiscan.io.tables.arrow_values import string_array
+        from xiscan.io.tables.arrow import string_array
 
         done = self.after
         with self.file.open() as stream:
@@ -182,7 +186,7 @@ class TextRows:
         import pyarrow as pa
         from pyarrow import csv
 
-        from xiscan.io.tables.arrow_values import column_values
+        from xiscan.io.tables.arrow import column_values
 
         if "\0" in text or "\ufeff" in text or "\x1a" in text:
             return None
@@ -243,7 +247,7 @@ class TextTable(Table):
         self._decimal = options.decimal
         self.columns, self.column_facts = header.columns, header.column_facts
         self.genes_in, self.index_column = header.genes_in, header.index_column
-        self.layer, self.set_aside = header.layer, header.set_aside
+        self.layer, self.set_aside = header.layer, set(header.set_aside)
         self.notes += header.notes
         self.warnings += header.warnings
         self._expected: set[int] = set()
@@ -329,6 +333,22 @@ class TextTable(Table):
         size = height * len(self.columns) * _CHARACTERS_PER_CELL // 4
         return self._rows.batches(columns, numbers, size)
 
+    @cached_property
+    def _marks_missing(self) -> bool:
+        """Whether a GCT file's -666 stands for a missing value, as cmapPy takes it to.
+
+        Version 1.2 also holds old Affymetrix arrays, whose values do run to hundreds below zero.
+        """
+        if self._header.gct_version != "1.2":
+            return True
+        records = (record for record in self._rows.records() if _MAY_BE_LOW.search(record[1]))
+        values = (value for record in records for value in self._negative_gct_values(record))
+        return all(value == GCT_MISSING or value > _LOW for value in values)
+
+    def _negative_gct_values(self, record: Line) -> Iterator[float]:
+        cells = self._rows.cells(record)[len(self._header.set_aside) + 1 :]
+        return filter(None, (plain_number(cell.strip()) for cell in cells if "-" in cell))
+
     def _no_rows(self) -> XiscanError:
         remedy = "Check the step that wrote it."
         if self._header.end_marker:
@@ -371,7 +391,10 @@ class TextTable(Table):
         texts: dict[int, list[str]] = {c: [] for c in self._expected.difference(self._texts)}
         needed, count = max(texts, default=0) + 1, 0
         text_rows: list[str] = []
+        is_marked = False
         for record in self._records(text_rows):
+            if self._header.gct_version and not is_marked and str(GCT_MISSING) in record[1]:
+                is_marked = GCT_MISSING in self._negative_gct_values(record)
             cells = self._split_after(record, needed) or self._rows.cells(record)
             count += 1
             for column, values in texts.items():
@@ -382,6 +405,10 @@ class TextTable(Table):
                 f"{self.name}: {counted(len(text_rows), 'row')} of text, not numbers, left out: "
                 f"{some(text_rows, 8)}."
             )
+        if is_marked and self._n_rows is None:
+            reading = "a number, since other values are as low"
+            reading = "a missing value, as in cmapPy" if self._marks_missing else reading
+            self.notes.append(f"{self.name}: {GCT_MISSING} is read as {reading}.")
         self._n_rows = count
 
     def value_type(self, columns: Sequence[int]) -> np.dtype:
@@ -440,7 +467,7 @@ class TextTable(Table):
     def _numbers(
         self, text: str, lines: list[int], columns: Sequence[int], dtype: np.dtype, threads: int
     ) -> np.ndarray:
-        values = self._style.read_many(text, dtype, threads)
+        values = _read_quickly(text, self._style.mark, dtype, threads)
         if values is None and dtype.kind != "f":
             raise too_large_for_floats(self.name)
         if values is None:
@@ -449,6 +476,10 @@ class TextTable(Table):
             )
         if dtype.kind == "f":
             _check_large_integers(values, text)
+        if self._header.gct_version and (is_marked := values == GCT_MISSING).any():
+            if self._marks_missing and dtype.kind != "f":
+                raise too_large_for_floats(self.name)
+            values = np.where(is_marked, np.nan, values) if self._marks_missing else values
         return values.reshape(len(lines), len(columns))
 
     @staticmethod
@@ -483,7 +514,7 @@ class TextTable(Table):
         with suppress(XiscanError):  # a later fault of another kind can wait
             while columns and (batch := list(islice(records, 1 + _CELLS_AT_ONCE // len(columns)))):
                 text = "\n".join([*(self._value_cells(record, columns) for record in batch), ""])
-                if NumberStyle(".", certain=False).read_many(text, np.dtype(float), 1) is None:
+                if _read_quickly(text, ".", np.dtype(float), 1) is None:
                     cells = list(map(str.strip, text.split("\n")))
                     words = set(filter(is_word, set(cells)))
                     for at in (at for at, cell in enumerate(cells) if cell in words):
@@ -492,6 +523,33 @@ class TextTable(Table):
                     columns = [column for column in columns if column not in found]
                 row += len(batch)
         return sorted(found.values())
+
+
+def _read_quickly(text: str, mark: str, dtype: np.dtype, threads: int) -> np.ndarray | None:
+    """Read one number a line with Arrow. Return None if it does not know one of the spellings.
+
+    As one long column, a table of any width is read at the speed of a narrow one.
+    """
+    import pyarrow as pa
+    from pyarrow import csv
+
+    from xiscan.io.tables.arrow import column_values, limit_threads
+
+    limit_threads(threads)
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(text.encode(errors="replace")),
+            csv.ReadOptions(column_names=["value"], use_threads=threads > 1),
+            csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(
+                column_types={"value": pa.from_numpy_dtype(dtype)},
+                null_values=[*MISSING_WORDS, "None"] if dtype.kind == "f" else [],
+                decimal_point=mark,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return column_values(table.column(0), dtype)
 
 
 def _row_name(cells: Sequence[str]) -> str:

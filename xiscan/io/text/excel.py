@@ -56,7 +56,7 @@ def open_workbook(request: ReadRequest) -> TextTable:
 
 
 def _reading(source: Source) -> AbstractContextManager[None]:
-    return reading(source.name, "an xlsx workbook (other zip archives need unpacking)", *_FAULTS)
+    return reading(source.name, "an xlsx workbook", *_FAULTS)
 
 
 @contextmanager

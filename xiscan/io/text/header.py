@@ -16,7 +16,7 @@ from xiscan.io.choice import Candidate, Question, Standing, choose
 from xiscan.io.limits import MAX_HEADER_LINES, MAX_SAMPLE_FIELDS, check_limit, check_shape
 from xiscan.io.options import InputOptions
 from xiscan.io.text.lines import Dialect, Line, TextFile, find_delimiter
-from xiscan.io.text.numbers import is_number, is_word
+from xiscan.io.text.numbers import is_number, is_word, plain_number
 from xiscan.io.vocabulary import GENE_ID_COLUMNS, ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
 from xiscan.phrases import counted, quoted, some
 
@@ -38,6 +38,7 @@ class Header:
     layer: str | None = None
     declared_rows: int | None = None
     end_marker: str | None = None
+    gct_version: str | None = None
 
 
 def last_line_of(record: Line) -> int:
@@ -181,6 +182,7 @@ def check_is_header(name: str, line: int, columns: list[str]) -> None:
         )
 
 
+GCT_MISSING = -666  # the Connectivity Map's missing value
 _GCT_VERSION = re.compile(r'\s*"?#1\.([23])"?[\s,;"]*')
 _GEO_LINE = re.compile(r'\s*"?!(Series_|Sample_|series_matrix_table_begin)')
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
@@ -246,10 +248,10 @@ def _gct_header(file: TextFile, version_line: int, minor: str) -> Header:
             f"has {len(header.columns):,}. Correct the dimensions or the header."
         )
     header.set_aside, header.declared_rows = set(range(1, 1 + n_annotations)), n_genes
+    header.gct_version = f"1.{minor}"
     for record in islice(_rows_below(file, header), n_facts):
         cells = _fact_cells(header, record)
-        # -666 is CMap's missing value.
-        header.column_facts[cells[0]] = ["" if c in ("-666", "-666.0") else c for c in cells]
+        header.column_facts[cells[0]] = ["" if plain_number(c) == GCT_MISSING else c for c in cells]
         header.last_line = last_line_of(record)
     return header
 
@@ -379,7 +381,8 @@ def _add_measures(file: TextFile, header: Header, layer: str | None) -> None:
     repeats = len(set(header.columns)) < len(header.columns)
     if plain(header.columns[0]) != "hybridizationref" and not repeats:
         return
-    if not all(map(is_word, second[1:])):
+    has_only_words = any(map(is_word, third[1:])) and not any(map(is_number, third[1:]))
+    if has_only_words or not all(map(is_word, second[1:])):
         return
     counts = Counter(second[1:])
     shared = [name for name in counts if counts[name] == max(counts.values())]

@@ -1,4 +1,4 @@
-"""Cells to numbers, correctly rounded. Arrow reads the usual spellings, and Python the rest."""
+"""Tell numbers from words in any country's style, and read them, correctly rounded."""
 
 from __future__ import annotations
 
@@ -76,32 +76,6 @@ class NumberStyle:
         elif _GROUPED[other].fullmatch(cell) and (self.certain or self.mark in cell):
             cell = cell.replace(other, "")
         return None if other in cell else plain_number(cell.replace(",", "."))
-
-    def read_many(self, text: str, dtype: np.dtype, threads: int) -> np.ndarray | None:
-        """One cell a line, each ended. None if Arrow does not know one of the spellings.
-
-        As one long column, a table of any width is read at the speed of a narrow one.
-        """
-        import pyarrow as pa
-        from pyarrow import csv
-
-        from xiscan.io.tables.arrow_values import column_values, limit_threads
-
-        limit_threads(threads)
-        try:
-            table = csv.read_csv(
-                pa.py_buffer(text.encode(errors="replace")),
-                csv.ReadOptions(column_names=["value"], use_threads=threads > 1),
-                csv.ParseOptions(delimiter="\x1f", quote_char=False, ignore_empty_lines=False),
-                csv.ConvertOptions(
-                    column_types={"value": pa.from_numpy_dtype(dtype)},
-                    null_values=[*MISSING_WORDS, "None"] if dtype.kind == "f" else [],
-                    decimal_point=self.mark,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        return column_values(table.column(0), dtype)
 
 
 def find_style(numbers: Iterable[str], delimiter: str) -> NumberStyle | str:
