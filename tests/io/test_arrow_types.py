@@ -148,7 +148,7 @@ def test_pandas_own_types(tmp_path, monkeypatch, frame, group, large_footer):
     table.insert(1, "lot", pd.Categorical(np.arange(12) % 4))
     table.insert(2, "month", pd.period_range("2020-01", periods=12, freq="M"))
     if large_footer:
-        monkeypatch.setattr("xiscan.io.parquet.parts._FOOTER_GROWTH", 2**20)
+        monkeypatch.setattr("xiscan.io.parquet.reader._FOOTER_GROWTH", 2**20)
     else:
         table.insert(3, "span", pd.interval_range(0, 12))
     table.to_parquet(tmp_path / "m")

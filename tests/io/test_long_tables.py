@@ -165,7 +165,7 @@ def test_a_word_among_the_values(tmp_path, row, line):
     long = long.astype(object).assign(group=list("ab" * 1050))
     long.loc[row, "value"] = "oops"
     message = refusal(saved(long, tmp_path), "group", workspace=TinyPieces(memory=0))
-    assert f"line {line:,}, column 3: 'oops' is not a number" in message
+    assert f"line {line:,}, column 3 ('value'): 'oops' is not a number" in message
 
 
 def test_wide_tables_stay_wide(tmp_path, frame, group):

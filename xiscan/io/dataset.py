@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from xiscan.design import Design
+from xiscan.design import UNUSED, Design
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.formats import check_genes, open_table, open_unchecked
@@ -30,6 +30,8 @@ from xiscan.io.labels.matching import Claim
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions, as_names
 from xiscan.io.sources import find_source
+from xiscan.io.tables.matrix import GenesInRows
+from xiscan.io.tables.pivot import LongMatrix
 from xiscan.io.text.cls import read_cls
 from xiscan.io.vocabulary import ID_COLUMNS, plain
 from xiscan.io.workspace import TemporaryFolder, Workspace
@@ -40,6 +42,8 @@ NO_ROW = "not in the labels"
 
 @dataclass
 class Dataset:
+    """An open matrix, its samples' classes, and what was remarked on the way."""
+
     matrix: Matrix
     design: Design
     dropped: dict[str, list[str]]  # reason -> sample ids
@@ -49,6 +53,8 @@ class Dataset:
     _selection: Selection = field(repr=False)
     # Those asked for with `columns`, for every sample of the matrix, used or not.
     columns: dict[str, Factor] = field(default_factory=dict)
+    # A table's columns about its genes, each read when it is called.
+    gene_columns: dict[str, Callable[[], list[str]]] = field(default_factory=dict, repr=False)
     _others: dict[str, Callable[[], Factor]] = field(default_factory=dict, repr=False)
 
     @property
@@ -67,6 +73,19 @@ class Dataset:
                 continue
             if len(factor) == self.matrix.n_samples:
                 yield name, factor
+
+    def with_columns(self, names: Sequence[str]) -> Dataset:
+        """Return a copy, on the same matrix, that has these other columns in `columns`."""
+        added = {name: self._others[name]() for name in names if name not in self.columns}
+        return replace(
+            self,
+            dropped={reason: list(ids) for reason, ids in self.dropped.items()},
+            notes=list(self.notes),
+            warnings=list(self.warnings),
+            files=list(self.files),
+            columns=self.columns | added,
+            _others={name: read for name, read in self._others.items() if name not in added},
+        )
 
     def within(self, rows: np.ndarray, name: str) -> tuple[Design, dict[str, list[str]], list[str]]:
         """Choose the samples of the label `name` again among `rows`, a mask, as --keep would.
@@ -109,7 +128,7 @@ def open_dataset(
     table, label_files = _open_labels(labels, names, helpers, options, workspace)
     if table is not None:
         options = _apply_sample_column(table, options)
-        names = names or _only_label(table, helpers)
+        names = names or _only_label(table, helpers, options)
         for name in names:
             check_column(table.name, name, table.names)
     if names == [options.strata]:
@@ -140,7 +159,7 @@ def open_dataset(
 
 
 def _is_path(text: str) -> bool:
-    """A string on its own is a column name unless there is such a file, or it looks like one."""
+    """Whether a string given as the labels is a file, and not the name of a column."""
     endings = (".tsv", ".csv", ".txt", ".gz", ".cls", ".xlsx", ".parquet")
     is_file = os.path.exists(text) and not os.path.isdir(text)  # noqa: PTH110, PTH112 (or a pipe)
     return text == "-" or text.lower().endswith(endings) or is_file
@@ -157,14 +176,19 @@ def _open_labels(
     return labels_in_memory(labels, names + helpers if is_table else names, options), []
 
 
-def _only_label(table: LabelTable, helpers: list[str]) -> list[str]:
+def _only_label(table: LabelTable, helpers: list[str], options: InputOptions) -> list[str]:
+    """Find the label where none is named: the one column that has no other use."""
     ids = [column.name for column in table.ids if column.claim > Claim.ROW_NUMBERS][:1]
     ids += [column.name for column in table.ids if column.claim == Claim.ROW_NUMBERS]
-    others = [n for n in table.names if n not in (*ids, *helpers) and plain(n) not in ID_COLUMNS]
+    columns = [name for name in table.names if name not in ids and plain(name) not in ID_COLUMNS]
+    others = [name for name in columns if name not in helpers]
+    # --keep may choose among the classes of the only column.
+    others = others or [
+        name for name in columns if helpers.count(name) == 1 and name in options.kept_values
+    ]
     if len(others) != 1:
-        raise OptionError(
-            f"Name the label with --label. {table.name} has the columns {some(others, 20)}."
-        )
+        shown = some(others or filter(None, table.names), 20)
+        raise OptionError(f"Name the label with --label. {table.name} has the columns {shown}.")
     return others
 
 
@@ -191,16 +215,22 @@ def _align(
     further: Sequence[str],
     options: InputOptions,
 ) -> Dataset:
+    """Join the labels to the matrix, and choose the samples."""
     if not names:
         offer = f", or one of {some(matrix.annotation_names, 20)}" * bool(matrix.annotation_names)
         raise OptionError(f"Name the label with --label: a column of the --labels file{offer}.")
     _check_sample_column(matrix, table, options)
-    samples = SampleColumns(matrix, table, options, compared=[*names, *further])
+    samples = SampleColumns(matrix, table, options, names, further)
     selection = Selection(samples.ids, matrix.n_samples, options, (table or matrix).name)
     selection.drop(samples.without_a_row, NO_ROW)
+    if isinstance(matrix, LongMatrix):
+        matrix.check_annotations(~samples.without_a_row)
     columns = {name: samples.column(name) for name in wanted}
     design = selection.design(names, columns)
-    others = [name for name in samples.names if name not in wanted]
+    if isinstance(matrix, LongMatrix):
+        matrix.check_values(np.any([label.codes != UNUSED for label in design.labels], axis=0))
+    in_use = {*names, *further, options.strata}  # a column of --keep may still vary
+    others = [name for name in samples.names if name not in in_use]
     return Dataset(
         matrix,
         design,
@@ -210,6 +240,7 @@ def _align(
         files=[],
         _selection=selection,
         columns={name: columns[name] for name in further},
+        gene_columns=matrix.gene_columns if isinstance(matrix, GenesInRows) else {},
         _others={name: partial(samples.column, name) for name in others},
     )
 
@@ -227,7 +258,10 @@ def _open_label_file(
     options: InputOptions,
     workspace: Workspace,
 ) -> tuple[LabelTable, list[Path]]:
-    """`names` are the labels, and `helpers` the other columns that the options mention."""
+    """Read labels from any table, a CLS file, or the sample annotations of another matrix.
+
+    `names` are the labels, and `helpers` the other columns that the options mention.
+    """
     temporary = TemporaryFolder()  # removed along with the labels
     source = find_source(given, temporary)
     files = list(source.files)

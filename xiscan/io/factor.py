@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,9 +18,16 @@ MISSING_WORDS = frozenset(
     {"", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN"}
     | {"NaT", "NULL", "null", ".", "'--"}
 )
-_MISSING_PHRASES = frozenset(
-    {"[not available]", "[not applicable]", "[not evaluated]", "[not reported]", "[unknown]"}
-    | {"[discrepancy]", "[pending]", "not available", "not applicable", "not reported"}
+# In a column about samples these are missing too, in any case and with spaces or underscores.
+_MISSING_PHRASE = re.compile(
+    # TCGA's, and all that cBioPortal reads as null. Bare, 'pending' or 'completed' may be a class.
+    r"\[(na|n/a|null|unknown|discrepancy|pending|completed|not.evaluated)\]"
+    # The GDC's, and the terms of the sequence archives (INSDC).
+    r"|\[?not.(available|applicable|reported|collected|provided|allowed.to.collect)\]?"
+    r"|restricted.access|missing: .+"
+    # Of a spreadsheet's failed formula, and of a database's dump.
+    r"|#(value!|div/0!|ref!|num!|null!|name\?)|n/a|(?-i:\\N)",
+    re.IGNORECASE,
 )
 MISSING = -1
 
@@ -45,25 +53,25 @@ class Factor:
         return replace(self, codes=np.append(self.codes, MISSING)[rows])
 
     def renamed(self, names: Iterable[str | None]) -> Factor:
-        """With a new name for each level. Equal names merge, and None becomes missing."""
+        """Give each level a new name. Equal names merge, and None becomes missing."""
         index: dict[str, int] = {}
         recode = [MISSING if n is None else index.setdefault(n, len(index)) for n in names]
         return replace(self, levels=list(index), codes=np.array([*recode, MISSING])[self.codes])
 
     def cleaned(self) -> Factor:
-        """Trimmed, with the words that stand for a missing value made missing."""
+        """Trim the levels, and make missing the words that stand for a missing value."""
         names = [trim(level) for level in self.levels]
         if self.literal:
             return self.renamed(name or None for name in names)
         # Beside '++' or '+-', two dashes are a score.
         absent = MISSING_WORDS if any("+" in name for name in names) else MISSING_WORDS | {"--"}
         return self.renamed(
-            None if name in absent or name.lower() in _MISSING_PHRASES else name for name in names
+            None if name in absent or _MISSING_PHRASE.fullmatch(name) else name for name in names
         )
 
 
 def trim(text: str) -> str:
-    """Without surrounding space; with plain spaces, and accents in their composed form."""
+    """Strip the text, make its spaces plain, and compose its accents."""
     if text.isascii():
         return text.strip()
     from unicodedata import normalize
@@ -125,7 +133,7 @@ def classes_as_given(values: Any) -> Factor:
 
 
 def factor_of(values: Any) -> Factor:
-    """From a list, an array, or a pandas or Arrow column."""
+    """Make a Factor of a list, an array, or a pandas or Arrow column."""
     if isinstance(values, Factor):
         return values
     if hasattr(values, "to_pylist"):

@@ -29,6 +29,7 @@ from xiscan.io.labels.matching import (
     Claim,
     IdColumn,
     Join,
+    id_column,
     join_columns,
     merged_codes,
     mismatch_remedy,
@@ -88,6 +89,8 @@ def best_join(matrix: MatrixIds, labels: LabelTable, match: str) -> Join | None:
     join = choose(question, candidates, outcome=lambda j: _outcome(j, labels).tobytes()).value
     if join.ours.could_be_positions or join.theirs.could_be_positions:
         _check_row_numbers(join, matrix, labels, in_memory)
+    if in_memory and _counters(join) == 2:
+        _warn_of_ids_that_nearly_fit(join, joins, matrix, labels)
     if join.theirs.claim == Claim.NONE and match == "exact":
         _check_no_barcodes_match_more(join, matrix, labels)
     return join
@@ -146,8 +149,10 @@ def _beats(one: Join, other: Join, labels: LabelTable, in_memory: bool) -> bool:
     )
     if {_counters(one), _counters(other)} == {1, 2}:
         indexes = one if _counters(one) == 2 else other
-        if indexes.ours.cells == indexes.theirs.cells:  # perhaps two parts of one frame
-            return in_memory and indexes is one
+        are_unlike = in_memory and indexes.ours.is_text_index != indexes.theirs.is_text_index
+        if indexes.ours.cells == indexes.theirs.cells and not are_unlike:
+            # They may be two parts of one frame, unless the other ids fit just as well.
+            return in_memory and indexes is one and other.count < one.count
     if _counters(one) < _counters(other):
         is_named = mine == Claim.SAMPLE or (mine == Claim.ID and one.count >= other.count)
         return is_named or not one.theirs.is_numeric
@@ -216,6 +221,22 @@ def _check_no_barcodes_match_more(join: Join, matrix: MatrixIds, labels: LabelTa
                 f"{column.described(labels.name)}. {remedy} "
                 f"For only the {join.count:,} that another column has in full, give {option}."
             )
+
+
+def _warn_of_ids_that_nearly_fit(
+    join: Join, joins: list[Join], matrix: MatrixIds, labels: LabelTable
+) -> None:
+    """Warn if two frames were joined by row numbers, though ids match most of their samples."""
+    for other in joins:
+        nearly_fits = max(_claims(other)) >= Claim.ID and 2 * other.count > join.count
+        if nearly_fits and (_outcome(other, labels) != _outcome(join, labels)).any():
+            labels.warnings.append(
+                f"Samples were joined by the row numbers of the two tables, though "
+                f"{other.ours.described(matrix.place)} and {other.theirs.described(labels.name)} "
+                f"have {other.count:,} ids in common. Choose with "
+                f"{_confirming(join, matrix, labels)} or {_confirming(other, matrix, labels)}."
+            )
+            return
 
 
 def _other_ids_agree(join: Join, passed_over: list[list[IdColumn]]) -> bool:
@@ -349,12 +370,8 @@ class _Search:
         self._columns: dict[tuple[int, bool], IdColumn] = {}
 
     def ids(self, column: int, whole: bool = True) -> IdColumn:
-        """Return a column as ids: all of it, or the first rows, which cost no pass."""
         if (column, whole) not in self._columns:
-            table = self.table
-            cells = trim_all(table.texts(column) if whole else table.head(column))
-            is_index = column == table.index_column
-            self._columns[column, whole] = IdColumn(table.columns[column], cells, is_index)
+            self._columns[column, whole] = id_column(self.table, column, whole)
         return self._columns[column, whole]
 
     def orientation(self) -> tuple[str, Measure | None]:

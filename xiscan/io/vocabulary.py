@@ -6,37 +6,39 @@ import re
 from collections.abc import Sequence
 
 
-def _words(text: str) -> frozenset[str]:
+def words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # All in the form that `plain` gives.
-SYMBOL_COLUMNS = _words(
+SYMBOL_COLUMNS = words(
     "genename genenames genesymbol genesymbols symbol hugosymbol hgncsymbol mgisymbol "
     "externalgenename featurename prgenesymbol geneshortname"
 )
-GENE_ID_COLUMNS = SYMBOL_COLUMNS | _words(
+GENE_ID_COLUMNS = SYMBOL_COLUMNS | words(
     "gene genes geneid geneids idref probe probeid probeset probesetid feature featureid ensembl "
     "ensemblid ensemblgeneid ensgene entrez entrezid entrezgene entrezgeneid transcript "
     "transcriptid tx txid targetid trackingid mirna mirnaid compositeelementref locustag"
 )
-GENE_ANNOTATIONS = GENE_ID_COLUMNS | _words(
+# MaxQuant puts a '+' in these for the rows that are no proteins of the sample.
+FLAG_COLUMNS = words("reverse decoy potentialcontaminant contaminant onlyidentifiedbysite")
+GENE_ANNOTATIONS = GENE_ID_COLUMNS | words(
     "description genedescription chr chrom chromosome seqname seqnames start end stop strand "
     "length genelength effectivelength width biotype genebiotype genetype locus locusid cytoband "
     "gc gccontent startposition endposition chromosomename transcriptids refseq unigene gweight"
 )
-SAMPLE_ID_COLUMNS = _words(
+SAMPLE_ID_COLUMNS = words(
     "sample samples sampleid sampleids samplename samplebarcode bcrsamplebarcode sampleidentifier "
     "barcode barcodes cell cellid cellbarcode obsnames geoaccession run samplesubmitterid "
     "samplessubmitterid"
 )
-ROW_ID_COLUMNS = _words("id name index rownames rowname unnamed0 indexlevel0") | {""}
-PATIENT_ID_COLUMNS = _words(
+ROW_ID_COLUMNS = words("id name index rownames rowname unnamed0 indexlevel0") | {""}
+PATIENT_ID_COLUMNS = words(
     "patient patientid bcrpatientbarcode patientbarcode subject subjectid caseid submitterid "
     "casesubmitterid casessubmitterid casescaseid"
 )
 ID_COLUMNS = SAMPLE_ID_COLUMNS | ROW_ID_COLUMNS | PATIENT_ID_COLUMNS
-_SUBJECTS = _words("mouse rat animal donor individual participant specimen library")
+_SUBJECTS = words("mouse rat animal donor individual participant specimen library")
 _ENDS_IN_ID = re.compile(r".*([\W_](?i:ids?|barcode)|[a-z]I[dD])")  # not BID or Ppid
 
 # What pandas, Dask, Polars, R and DuckDB call the row names that they write.
@@ -44,12 +46,12 @@ _INDEX_NAME = re.compile(
     r"|#|Unnamed: \d+(\.\d+)*|(__index_)?level_\d+_*|__null_dask_index__|\.\.\.\d+|column0+|_c0"
     r"|(?i:index|idx|row[\W_]?(names?|nr|no|num|number|id|index)?)"
 )
-_PLACEHOLDERS = _words("x x1 v1 i n")
-_COUNTER_NAMES = _PLACEHOLDERS | _words("no nr num number rn order counter serial line")
+_PLACEHOLDERS = words("x x1 v1 i n")
+_COUNTER_NAMES = _PLACEHOLDERS | words("no nr num number rn order counter serial line")
 _ROW_NUMBER = re.compile(r"(0|[1-9][0-9]{0,17})(\.0)?")
 
 # Words in the name of a column that describes a sample. None is an approved human gene symbol.
-_CLINICAL_WORDS = _words(
+_CLINICAL_WORDS = words(
     "age sex gender race stage grade batch plate lane site weight height bmi days months years "
     "year time survival os pfs dfs dss pfi dfi rfs event status vital dead death purity ploidy "
     "rin dose score cluster clusters leiden louvain label labels class group subtype response "
@@ -62,7 +64,7 @@ _SAMPLE_ID = re.compile(r"TCGA[-.]\w\w[-.]|GSM\d+$|[SED]RR\d+|GTEX[-.]|.*[ACGT]{
 _GENE_ID = re.compile(
     r"ENS[A-Z]*[GT]\d{6}|.*_at$|ILMN_\d|cg\d{8}$|[a-z]{3}-(?i:mir|let)-|.+\|\d+$|[NX][MR]_\d+"
 )
-_COMMON_GENES = _words(
+_COMMON_GENES = words(
     "A1BG A2M AAAS ACTB B2M BCL2 BRCA1 CD4 CD8A EGFR ERBB2 ESR1 GAPDH KRAS MKI67 MYC PTEN TP53"
 )
 
@@ -80,7 +82,7 @@ def names_ids(name: str) -> bool:
 
 
 def are_whole_numbers(cells: Sequence[str]) -> bool:
-    """Written as a counter would be: '007' is an id. A row of units or totals changes nothing."""
+    """Whether the cells are written as a counter would be, but for a row of units or totals."""
     first = [cell for cell in cells[:1000] if cell]
     odd = sum(_ROW_NUMBER.fullmatch(cell) is None for cell in first)
     return bool(first) and odd <= min(len(first) // 4, 2)
@@ -91,7 +93,7 @@ def largest_number(cells: Sequence[str]) -> int:
 
 
 def count_up(cells: Sequence[str]) -> bool:
-    """0, 1, 2, ... or 1, 2, 3, ..."""
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     if not cells or cells[0] not in ("0", "1", "0.0", "1.0"):
         return False
     numbered = enumerate(cells, int(cells[0][0]))
@@ -99,7 +101,7 @@ def count_up(cells: Sequence[str]) -> bool:
 
 
 def is_placeholder(name: str) -> bool:
-    """R calls a column of row numbers 'X' or 'V1', but a variable may be called so too."""
+    """Whether it is a name such as R's 'X' or 'V1', for row numbers or for a variable."""
     return plain(name) in _PLACEHOLDERS
 
 
@@ -108,7 +110,7 @@ def may_name_row_numbers(name: str) -> bool:
 
 
 def are_row_numbers(name: str, cells: Sequence[str]) -> bool:
-    """A row counter, or the index that is left over when a table is filtered or sorted."""
+    """Whether it is a row counter, or the index left over from filtering or sorting a table."""
     if _INDEX_NAME.fullmatch(name):
         return are_whole_numbers(cells)
     if name in ("X", "X.1") and len(set(cells)) == len(cells) > 4:  # after R's read.csv
@@ -117,14 +119,14 @@ def are_row_numbers(name: str, cells: Sequence[str]) -> bool:
 
 
 def clinical_names(names: Sequence[str]) -> list[str]:
-    """Those that read like a fact about a sample."""
+    """Return the names that read like a fact about a sample."""
 
-    def words(text: str) -> list[str]:
+    def parts(text: str) -> list[str]:
         return text.lower().encode(errors="replace").translate(_TO_SPACES).decode().split()
 
-    if _CLINICAL_WORDS.isdisjoint(words(" ".join(names))):  # the usual case, in one pass
+    if _CLINICAL_WORDS.isdisjoint(parts(" ".join(names))):  # the usual case, in one pass
         return []
-    return [name for name in names if not _CLINICAL_WORDS.isdisjoint(words(name))]
+    return [name for name in names if not _CLINICAL_WORDS.isdisjoint(parts(name))]
 
 
 def kind_of_ids(ids: Sequence[str]) -> str | None:

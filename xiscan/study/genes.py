@@ -11,20 +11,35 @@ import numpy as np
 
 from xiscan.blocks import Block
 from xiscan.errors import XiscanError, did_you_mean
+from xiscan.io.dataset import Dataset
 from xiscan.io.factor import trim
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.io.sources import find_source
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, plain
+from xiscan.io.vocabulary import FLAG_COLUMNS, GENE_ID_COLUMNS, plain
 from xiscan.io.workspace import TemporaryFolder
 from xiscan.phrases import as_option, counted, quoted, some
 from xiscan.study.prepared import Study
 from xiscan.study.wrapped import Wrapped, stack_genes, take_genes
 
 _LEAST_AT_ONCE = 200_000  # values; smaller reads would decode the same part of a file again
-_ENSEMBL_VERSION = re.compile(r"(ENS[A-Z]*\d{6,})\.\d+")
+# Of Ensembl or RefSeq. The version changes from one release to the next.
+_ACCESSION = re.compile(r"(ENS[A-Z]*\d{6,}|[NX][MRP]_\d+)(\.\d+)?")
+# The marks of MaxQuant, FragPipe, and common databases of contaminants.
+_DECOY_PATTERNS = (
+    "REV__*",
+    "*CON__*",
+    "rev_sp|*",
+    "rev_tr|*",
+    "contam_*",
+    "DECOY_*",
+    "Cont_*",
+    "cRAP-*",
+)
 
 
 class ChosenGenes(Wrapped):
+    """Some of a matrix's genes, given by their rising positions."""
+
     def __init__(self, source: Matrix, positions: np.ndarray) -> None:
         super().__init__(source)
         self._positions = positions
@@ -63,18 +78,20 @@ class ChosenGenes(Wrapped):
 
 
 def choose_genes(study: Study) -> None:
+    """Apply --genes and --drop-gene, and warn of decoys among the genes that are left."""
     options, matrix = study.options, study.matrix
     study.design = replace(study.design, min_detected=options.min_detected)
-    if options.genes is None and not options.drop_gene:
-        return
     kept = np.ones(len(matrix.gene_ids), bool)
+    if options.genes is None and not options.drop_gene:
+        _warn_of_decoys(study, kept)
+        return
     facts: dict[str, object] = {"in_input": len(kept)}
     if options.genes is not None:
         kept, facts["list"] = _listed(study)
     facts["not_listed"] = int((~kept).sum())
     facts["dropped"] = dropped = {}
     for pattern in options.drop_gene:
-        matching = _matching(matrix, pattern)
+        matching = _matching(study.as_read, pattern)
         dropped[pattern] = int((kept & matching).sum())
         kept &= ~matching
         if not matching.any():
@@ -83,6 +100,7 @@ def choose_genes(study: Study) -> None:
                 f"genes are named like {_examples(matrix)}. A pattern must match a whole id or "
                 "symbol, in the same case, as 'MT-*' does."
             )
+    _warn_of_decoys(study, kept)
     if not kept.any():
         raise XiscanError(f"--drop-gene leaves no gene of {matrix.name}. Give a narrower pattern.")
     study.facts["gene_selection"] = facts
@@ -92,7 +110,7 @@ def choose_genes(study: Study) -> None:
 
 
 def _listed(study: Study) -> tuple[np.ndarray, dict[str, object]]:
-    """Which genes the list names, and what the record says of it."""
+    """Find the genes that the list names, and what the record says of it."""
     given, matrix = study.options.genes, study.matrix
     path = given if isinstance(given, str) else None
     entries = _read_list(study, path) if path else list(given or ())
@@ -103,6 +121,20 @@ def _listed(study: Study) -> tuple[np.ndarray, dict[str, object]]:
             if name in wanted:
                 kept[position] = True
                 found.add(name)
+    by_accession: dict[str, list[str]] = {}
+    for entry in wanted - found:
+        by_accession.setdefault(_without_version(entry), []).append(entry)
+    other_versions = set()
+    for position, gene in enumerate(matrix.gene_ids if by_accession else ()):
+        if listed := by_accession.get(_without_version(gene)):
+            kept[position] = True
+            other_versions.update(listed)
+    if other_versions:
+        found |= other_versions
+        study.notes.append(
+            f"--genes: {counted(len(other_versions), 'id')} matched without the version, such as "
+            f"{quoted(min(other_versions))}."
+        )
     if path and entries and entries[0] not in found and plain(entries[0]) in GENE_ID_COLUMNS:
         del entries[0]  # a header
     absent = list(dict.fromkeys(entry for entry in entries if entry not in found))
@@ -135,10 +167,52 @@ def _read_list(study: Study, path: str) -> list[str]:
     return [entry for entry in entries if entry and not entry.startswith("#")]
 
 
-def _matching(matrix: Matrix, pattern: str) -> np.ndarray:
-    """An id with brackets in it is found as it is written, too."""
+def find_decoys(dataset: Dataset, kept: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """Find the rows that a search for proteins marks as decoys or contaminants.
+
+    Returns patterns for --drop-gene, each with the `kept` genes that it is the first to match.
+    """
+    matrix = dataset.matrix
+    if matrix.numbered_genes:
+        return {}
+    patterns = [f"{name}=+" for name in dataset.gene_columns if plain(name) in FLAG_COLUMNS]
+    text = "\n".join(matrix.gene_ids)
+    patterns += [pattern for pattern in _DECOY_PATTERNS if pattern.strip("*") in text]
+    left = np.ones(len(matrix.gene_ids), bool) if kept is None else kept.copy()
+    found = {}
+    for pattern in patterns:
+        if (matching := _matching(dataset, pattern) & left).any():
+            found[pattern] = matching
+            left &= ~matching
+    return found
+
+
+def _warn_of_decoys(study: Study, kept: np.ndarray) -> None:
+    if decoys := find_decoys(study.as_read, kept):
+        matrix, rows = study.matrix, np.flatnonzero(np.any(list(decoys.values()), axis=0)).tolist()
+        ways = " ".join(as_option("--drop-gene", pattern) for pattern in decoys)
+        study.warnings.append(
+            f"{matrix.name} marks {counted(len(rows), 'row')} as decoys, contaminants or doubtful "
+            f"proteins ({some((matrix.gene_ids[row] for row in rows), 3)}), and they are scanned. "
+            f"To leave them out, give {ways}."
+        )
+
+
+def _matching(dataset: Dataset, pattern: str) -> np.ndarray:
+    """Find the genes whose id or symbol matches, or with COLUMN=PATTERN whose cell does.
+
+    An id with brackets in it is found as it is written too, and an accession whatever its version.
+    """
+    column, equals, wanted = pattern.partition("=")
+    if equals and column in dataset.gene_columns:
+        pattern, columns = wanted, [dataset.gene_columns[column]()]
+    else:
+        ids = dataset.matrix.gene_ids
+        if _ACCESSION.fullmatch(pattern) and pattern not in ids:
+            return np.array(list(map(_without_version, ids))) == _without_version(pattern)
+        columns = [list(names) for names in _names(dataset.matrix)]
     matches = re.compile(translate(pattern)).match
-    found = [[name == pattern or bool(matches(name)) for name in names] for names in _names(matrix)]
+    found = [[name == pattern or bool(matches(name)) for name in names] for names in columns]
     return np.any(found, axis=0)
 
 
@@ -148,8 +222,8 @@ def _names(matrix: Matrix) -> list[Sequence[str]]:
 
 
 def _without_version(gene: str) -> str:
-    versioned = _ENSEMBL_VERSION.fullmatch(gene)
-    return versioned[1] if versioned else gene
+    accession = _ACCESSION.fullmatch(gene)
+    return accession[1] if accession else gene
 
 
 def _examples(matrix: Matrix) -> str:
@@ -163,7 +237,7 @@ def find_gene(
     occurrence: int | None,
     place: str,
 ) -> int:
-    """Its position, looked up by id and then by symbol. Never a guess among several."""
+    """Return a gene's position, looked up by id and then by symbol. Several are refused."""
     ids = [str(gene) for gene in ids]
     symbols = [] if names is None else [name if isinstance(name, str) else "" for name in names]
     for known in (ids, symbols):
@@ -190,7 +264,7 @@ def find_gene(
 
 def _suggest(wanted: str, ids: list[str], symbols: list[str]) -> str:
     known = [text for text in (*ids, *symbols) if text]
-    folded = wanted.strip().casefold()
+    folded = _without_version(wanted.strip()).casefold()
     # Another case, or an id with a version or a second part, beats any other resemblance.
     close = [
         text

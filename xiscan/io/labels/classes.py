@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 
@@ -14,8 +15,13 @@ from xiscan.io.labels import tcga
 from xiscan.io.limits import MAX_CLASSES, check_limit
 from xiscan.io.options import InputOptions
 from xiscan.io.text.numbers import plain_number
-from xiscan.phrases import counted, quoted, some
+from xiscan.phrases import as_option, counted, quoted, some
 
+_PLACEHOLDER = re.compile(
+    r"unknown|unk|missing|pending|discrepancy|not.(evaluated|known|done|assessed|specified)"
+    r"|\?+|-(666|888|99+)(\.0)?",
+    re.IGNORECASE,
+)
 CROSS = "/"  # between the names of combined labels, and of their classes
 
 
@@ -36,6 +42,8 @@ def fold_case(factor: Factor) -> Factor:
 
 
 def spelling_warnings(label: Label) -> list[str]:
+    """Warn of classes that differ only in case or spacing, or are one number written twice."""
+
     def listed(groups: list[list[str]]) -> str:
         return "; ".join(some(group, 6) for group in groups[:5])
 
@@ -55,6 +63,18 @@ def spelling_warnings(label: Label) -> list[str]:
             f"{listed(groups)}. If they are one class, spell them alike."
         )
     return warnings
+
+
+def placeholder_warnings(label: Label) -> list[str]:
+    """Warn of classes that may only say that the class is not known."""
+    found = list(filter(_PLACEHOLDER.fullmatch, label.classes))
+    if not found or len(label.classes) - len(found) < 2:
+        return []
+    ways = " ".join(as_option("--drop-class", name) for name in found)
+    return [
+        f"{label.name!r}: what may stand for a missing value is scanned as a class: {some(found)}. "
+        f"To leave those samples out, give {ways}."
+    ]
 
 
 def has_value(factor: Factor, values: Sequence[str], any_case: bool) -> dict[str, np.ndarray]:
@@ -79,7 +99,7 @@ def no_such_value(option: str, value: str, factors: Mapping[str, Factor]) -> Xis
 
 
 def cross(factors: Sequence[Factor]) -> Factor:
-    """A class for each combination that occurs; missing where any part is."""
+    """Make a class of each combination that occurs. It is missing where any part is."""
     codes = np.stack([factor.codes for factor in factors], axis=1)
     complete = (codes != MISSING).all(axis=1)
     combinations, inverse = np.unique(codes[complete], axis=0, return_inverse=True)
@@ -93,7 +113,7 @@ def cross(factors: Sequence[Factor]) -> Factor:
 
 
 def as_label(name: str, factor: Factor, used: np.ndarray) -> Label:
-    """The classes of the used samples in order: of their numbers if all are, else of their text."""
+    """Make a Label of the used samples, with its classes sorted as numbers or else as text."""
     codes = np.where(used, factor.codes, MISSING)
     present = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:]).tolist()
     check_limit(f"Label {name!r}", len(present), "classes", MAX_CLASSES)
@@ -231,6 +251,8 @@ class Selection:
     def _check(self, name: str, factor: Factor, used: np.ndarray, is_label: bool = True) -> None:
         label = as_label(name, factor, used)
         self.warnings += spelling_warnings(label)
+        if is_label and not factor.literal:
+            self.warnings += placeholder_warnings(label)
         # Strata may well be many and small, as matched pairs are.
         may_be_many = not is_label and 2 * len(label.classes) <= used.sum()
         if not (self._options.categorical or factor.declared or may_be_many):

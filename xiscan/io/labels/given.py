@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, choose
 from xiscan.io.factor import MISSING_WORDS, Factor, as_text, factor_of, factor_of_texts, trim_all
-from xiscan.io.labels.matching import Claim, IdColumn
+from xiscan.io.labels.matching import Claim, IdColumn, id_column
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.text.numbers import plain_number
-from xiscan.io.vocabulary import names_ids
+from xiscan.io.vocabulary import names_ids, plain
 from xiscan.phrases import quoted, unknown_name
 
 DEFAULT_LABEL = "label"
 _MANY_ROWS = 50_000
+# Of the GDC portal's clinical files.
 _ENTITIES = frozenset(
     {"project", "cases", "demographic", "diagnoses", "treatments", "exposures", "follow_ups"}
     | {"family_histories", "pathology_details", "samples"}
@@ -106,8 +107,10 @@ def check_column(place: str, name: str, names: Sequence[str]) -> None:
 
 
 def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) -> LabelTable:
+    """Read a table as labels, and sort its columns by how likely they are to be the ids."""
     asked = [*wanted, *filter(None, [options.sample_column])]
     columns = with_names_asked_for(table.name, table.columns, asked, table.notes)
+    is_sheet = _is_sample_sheet(columns)
     usable = [c for c in range(len(columns)) if columns[c] or c not in table.set_aside]
     usable = [c for c in usable if c not in table.opaque or c == table.index_column]
     counters = [c for c in usable if table.is_row_counter(c)]
@@ -123,10 +126,10 @@ def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) 
 
     def id_columns(chosen: list[int]) -> list[IdColumn]:
         table.expect(chosen)
-        return [
-            IdColumn(columns[c], trim_all(table.texts(c)), is_index=c == table.index_column)
-            for c in chosen
-        ]
+        found = [replace(id_column(table, column), name=columns[column]) for column in chosen]
+        for ids in found if is_sheet else ():
+            ids.cells = list(map(once, ids.cells))
+        return found
 
     def more_ids() -> list[IdColumn]:
         least = 0.9 if table.n_rows > _MANY_ROWS else 0.05  # a sample may have many rows
@@ -135,7 +138,8 @@ def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) 
     def read(name: str) -> Factor:
         if name not in asked and table.n_rows <= _MANY_ROWS:
             table.expect(usable[:500])  # whoever wants one further column goes through them all
-        return table.factor(columns.index(name))
+        factor = table.factor(columns.index(name))
+        return factor.renamed(map(once, factor.levels)) if is_sheet else factor
 
     labels = LabelTable(table.name, columns, read, table.n_rows, id_columns(likely), more_ids)
     labels.notes, labels.warnings = table.notes, table.warnings
@@ -149,7 +153,7 @@ def _may_be_ids(cells: list[str], least_distinct: float) -> bool:
 
 
 def labels_in_memory(given: Any, wanted: Sequence[str], options: InputOptions) -> LabelTable:
-    """From a DataFrame or Series (by index), a dict (by key), or a sequence (by position)."""
+    """Read a DataFrame or Series (by index), a dict (by key), or a sequence (by position)."""
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(given, pandas.DataFrame):
         from xiscan.io.tables.frames import FrameTable
@@ -228,7 +232,20 @@ def labels_of_column_facts(table: Table) -> LabelTable:
     return labels
 
 
+def _is_sample_sheet(columns: Sequence[str]) -> bool:
+    """Whether these are the columns of the GDC portal's sample sheet, or the main ones."""
+    names = set(map(plain, columns))
+    has_kinds = "sampleid" in names and not names.isdisjoint({"tissuetype", "sampletype"})
+    return has_kinds or {"fileid", "filename"} <= names
+
+
+def once(cell: str) -> str:
+    """Drop the repeats in 'Tumor, Tumor': the portal's value for a file of several samples."""
+    return ", ".join(dict.fromkeys(cell.strip().split(", ")))
+
+
 def older_name(name: str) -> str:
+    """Return a GDC clinical column's name without the entity that newer files put before it."""
     entity, dot, field = name.partition(".")
     return _RENAMED.get(name, field if dot and entity in _ENTITIES else name)
 
@@ -240,7 +257,7 @@ def marks_primary_diagnosis(name: str) -> bool:
 def with_names_asked_for(
     place: str, columns: Sequence[str], asked: Sequence[str], notes: list[str]
 ) -> list[str]:
-    """The columns of a table. In one from the portal, an older name finds a newer, and back."""
+    """Return a table's columns. In the GDC portal's, an older name finds a newer, and back."""
     names = list(columns)
     if _CASE_COLUMNS.isdisjoint(names):
         return names

@@ -33,24 +33,28 @@ _FEW_VALUES = 12  # of a column that may tell a sample's rows apart
 
 
 class SampleColumns:
-    """Every column comes in the matrix's order. `compared` are the labels and the covariates."""
+    """The columns about a matrix's samples, from its label table or its own annotations.
+
+    Every column comes in the matrix's order. `further` are covariates and the like.
+    """
 
     def __init__(
         self,
         matrix: Matrix,
         table: LabelTable | None,
         options: InputOptions,
-        compared: Sequence[str],
+        labels: Sequence[str],
+        further: Sequence[str],
     ) -> None:
         self._matrix, self._table, self._options = matrix, table, options
-        self._compared = {*compared, *filter(None, [options.strata])}
+        self._compared = {*labels, *further, *filter(None, [options.strata])}
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.without_a_row = np.zeros(matrix.n_samples, bool)
         self._in_table = set(table.names) if table is not None else set()
         own = [name for name in options.kept_values if name not in self._in_table]
         kept = self._kept(own, self._annotation, matrix.n_samples)
-        ids = self._unique(own_ids(matrix, options), kept)
+        ids = self._usable(own_ids(matrix, options), kept)
         joined_on = None
         if table is None:
             named = f", named by its column {ids.name!r}" if ids and ids.name else ""
@@ -71,6 +75,8 @@ class SampleColumns:
             if both := [name for name in table.wanted if name in matrix.annotation_names]:
                 self.notes.append(f"Both files have {some(both)}; {table.name} is used.")
         self.ids = None if ids is None else ids.cells
+        if ids is not None and len(ids.distinct) < len(ids.cells):
+            self._check_repeats(ids.cells, kept, labels)
         known = dict.fromkeys([*(table.names if table else ()), *matrix.annotation_names])
         self.names = [name for name in known if name not in ("", joined_on)]
 
@@ -99,7 +105,10 @@ class SampleColumns:
         return matrix.annotation(name)
 
     def _cleaned(self, name: str, factor: Factor, in_memory: bool) -> Factor:
-        """In a file 'NA' is how a gap is written, unless it stands among codes such as 'EU'."""
+        """Make the words for a gap missing, and warn where one may have been meant as a class.
+
+        In a file 'NA' is how a gap is written, unless it stands among codes such as 'EU'.
+        """
         cleaned = factor.cleaned()
         if name in self._compared:
             lost = np.unique(factor.codes[(cleaned.codes == MISSING) & (factor.codes != MISSING)])
@@ -121,27 +130,27 @@ class SampleColumns:
             kept &= np.logical_or.reduce([np.zeros(count, bool), *found.values()])
         return kept
 
-    def _unique(self, ids: IdColumn | None, kept: np.ndarray) -> IdColumn | None:
-        """None if the ids repeat where that does no harm."""
+    def _usable(self, ids: IdColumn | None, kept: np.ndarray) -> IdColumn | None:
+        """Return the ids; or None, with a warning, if they repeat where that does no harm."""
         matrix = self._matrix
         if ids is None or len(ids.distinct) == len(ids.cells):
             return ids
-        try:
-            check_unique(list(compress(ids.cells, kept.tolist())), matrix.name)
-        except XiscanError:
-            is_joined = self._table is not None and self._table.has_ids
-            if is_joined or not (
-                matrix.in_memory or matrix.ids_may_repeat or ids.could_be_positions
-            ):
-                raise
-            self.warnings.append(
-                f"{matrix.name} has duplicate sample ids, so samples go by position."
-            )
-            return None
-        return ids
+        cells = list(compress(ids.cells, kept.tolist()))
+        is_joined = self._table is not None and self._table.has_ids
+        may_repeat = matrix.in_memory or matrix.ids_may_repeat or ids.could_be_positions
+        if len(set(cells)) == len(cells) or is_joined or not may_repeat:
+            return ids
+        self.warnings.append(f"{matrix.name} has duplicate sample ids, so samples go by position.")
+        return None
+
+    def _check_repeats(self, ids: Sequence[str], kept: np.ndarray, labels: Sequence[str]) -> None:
+        """Refuse an id that repeats and has a label. Blanks and pools often share a name."""
+        has_label = np.any([self.column(name).codes != MISSING for name in labels], axis=0)
+        labelled = set(compress(ids, (kept & has_label).tolist()))
+        check_unique([i for i in compress(ids, kept.tolist()) if i in labelled], self._matrix.name)
 
     def _warn_of_other_diagnoses(self, table: LabelTable) -> None:
-        """A value from an earlier or later cancer would fill a gap in the primary diagnosis."""
+        """Warn that an earlier or later cancer may fill a gap in the primary diagnosis."""
         name = next(filter(marks_primary_diagnosis, table.names), None)
         if name is None or name in self._options.kept_values:
             return
@@ -171,6 +180,7 @@ def own_ids(matrix: Matrix, options: InputOptions) -> IdColumn | None:
 def join_labels(
     matrix: Matrix, ids: IdColumn | None, table: LabelTable, options: InputOptions
 ) -> Join:
+    """Join the matrix's samples, whose own ids are `ids`, to the rows of the labels."""
     if not table.has_ids:
         return _by_position(matrix, table)
     if matrix.in_memory and matrix.numbered_samples and table.default_index:
@@ -228,7 +238,7 @@ def _annotations_with_ids(matrix: Matrix) -> list[IdColumn]:
 def _two_default_indexes(
     matrix: Matrix, ids: IdColumn | None, table: LabelTable, options: InputOptions
 ) -> Join:
-    """pandas' default index joins two frames, unless both name their samples."""
+    """Join two frames by pandas' default index, unless both name their samples."""
     theirs = [column for column in table.ids if column.could_name_rows]
     if ids is not None and (theirs or table.more_ids):
         join = _by_id(matrix, ids, table, options)
@@ -306,7 +316,7 @@ class JoinedLabels:
             self._rows = first_kept[join.rows]
 
     def first_value(self, factor: Factor) -> Factor:
-        """For a column of --keep, in which a sample's rows may well differ."""
+        """Return each sample's first kept value, for a column of --keep: its rows may differ."""
         return factor.take(self._rows)
 
     def column(self, name: str, factor: Factor) -> Factor:

@@ -13,8 +13,9 @@ from itertools import compress
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.factor import MISSING, Factor
+from xiscan.io.factor import MISSING, Factor, trim_all
 from xiscan.io.labels import tcga
+from xiscan.io.tables.base import Table
 from xiscan.io.text.numbers import is_word
 from xiscan.io.vocabulary import (
     SAMPLE_ID_COLUMNS,
@@ -27,7 +28,14 @@ from xiscan.io.vocabulary import (
 )
 from xiscan.phrases import counted, quoted, some
 
-_ALIGNMENT = re.compile(r"\.(bam|sam|cram|cel)(\.gz)?$", re.IGNORECASE)
+# What a sample's data are kept in: alignments, reads, arrays, and runs of a mass spectrometer.
+_DATA_FILE = re.compile(
+    r"\.(bam|sam|cram|f(ast)?q|cel|idat|fcs|rcc|raw|d|wiff2?|mzml|mzxml|mgf|dia|htrms|lcd|cdf)"
+    r"(\.(gz|zip|dia|scan))?$",
+    re.IGNORECASE,
+)
+_WHOLE_PATH = re.compile(r"[A-Za-z]:[/\\]|[.~]{0,2}[/\\]")
+_RUN_NUMBER = re.compile(r"\[\d+\] ")  # Spectronaut puts it before a run's name
 _AS_DECIMAL = re.compile(r"[0-9]+\.0")
 _PIPELINE_STEP = re.compile(
     r"[._-]?(Aligned|sortedByCoord|toTranscriptome)$"
@@ -52,6 +60,7 @@ class IdColumn:
     cells: Sequence[str]
     is_index: bool = False
     given: bool = False  # by --sample-column
+    is_text_index: bool = False  # of a DataFrame, whose row numbers would be integers
     spellings: dict[str, set[str]] = field(default_factory=dict, repr=False)  # kept by matching
 
     @cached_property
@@ -103,6 +112,15 @@ class IdColumn:
         return f"the row {'numbers' if self.could_be_positions else 'names'} of {place}"
 
 
+def id_column(table: Table, column: int, whole: bool = True) -> IdColumn:
+    """Return a table's column as ids: all of it, or the first rows, which cost no pass."""
+    cells = trim_all(table.texts(column) if whole else table.head(column))
+    is_index = column == table.index_column
+    return IdColumn(
+        table.columns[column], cells, is_index, is_text_index=is_index and table.text_index
+    )
+
+
 def r_name(name: str) -> str:
     """What R's make.names, and so read.csv, turns a column name into."""
     dotted = re.sub(r"[^\w.]", ".", name)
@@ -110,11 +128,14 @@ def r_name(name: str) -> str:
 
 
 def _names_in_path(path: str) -> list[str]:
-    """The sample names that the path of an alignment may stand for, longest first."""
-    if not _ALIGNMENT.search(path):
+    """Return the sample names that the path or name of a data file may stand for."""
+    numbered = _RUN_NUMBER.match(path)
+    path = path[numbered.end() if numbered else 0 :].rstrip("/\\")
+    if not (numbered or _DATA_FILE.search(path) or _WHOLE_PATH.match(path)):
         return []
     *folders, file = re.split(r"[/\\]", path)
-    names = [file, _ALIGNMENT.sub("", file)]
+    stem = _DATA_FILE.sub("", file)
+    names = [file, stem if stem != file else re.sub(r"(\.[A-Za-z]\w*)+$", "", file)]
     while (shorter := _PIPELINE_STEP.sub("", names[-1])) != names[-1]:
         names.append(shorter)
     return [name for name in (*names, *folders[-1:]) if name]

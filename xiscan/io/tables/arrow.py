@@ -8,18 +8,19 @@ from __future__ import annotations
 import json
 import re
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from xiscan.io.factor import Factor, as_texts, factor_of_texts
+from xiscan.io.factor import Factor, as_texts, factor_of_texts, trim_all
 from xiscan.io.limits import MAX_COLUMNS, check_declared_rows, check_limit
-from xiscan.io.matrices.pieces import Retype
-from xiscan.io.sources import Source
-from xiscan.io.tables.base import Table, TableTile, common_type, fit_in_floats
+from xiscan.io.matrices.staging import Retype
+from xiscan.io.sources import ReadRequest, Source
+from xiscan.io.tables.base import RowPiece, Table, TableTile, common_type, fit_in_floats
 from xiscan.io.workspace import Workspace
 from xiscan.phrases import reading
 
@@ -43,6 +44,8 @@ _FIELD_NAME = re.compile(rb'"field_name":\s*("(?:[^"\\]|\\.)*")')
 
 
 class ArrowTable(Table):
+    """What Parquet, Feather and tables in memory share: types, and pandas' index."""
+
     def __init__(self, name: str, schema: pa.Schema, n_rows: int) -> None:
         super().__init__(name)
         check_limit(name, len(schema), "columns", MAX_COLUMNS)
@@ -78,7 +81,7 @@ class ArrowTable(Table):
         """All rows of these columns, which are in rising order."""
 
     def _use_pandas_index(self, metadata: bytes) -> None:
-        """Only the index's entry is parsed: the rest describes each column, and can be huge."""
+        """Take the row names from pandas' metadata, of which only their entry is parsed."""
         found = re.search(rb'"index_columns":\s*', metadata)
         with suppress(ValueError, KeyError, TypeError):
             text = metadata[found.end() : found.end() + 2**16] if found else b"[]"
@@ -97,7 +100,7 @@ class ArrowTable(Table):
                     self.set_aside.add(column)
 
     def _use_range(self, rows: range, level: dict[str, Any]) -> None:
-        """pandas stores evenly spaced ids as a range, not as a column."""
+        """Use evenly spaced ids, which pandas stores as a range and not as a column."""
         if len(rows) != self._n_rows:  # as in one part of several
             return
         if (rows.start, rows.step) == (0, 1) and level["name"] is None:
@@ -150,6 +153,39 @@ class ArrowTable(Table):
         with self.reading():
             return table_values(self.fetch(columns), dtype, self.name, self.uniform, genes)
 
+    def streamed_columns(self, wanted: Sequence[int]) -> list[int]:
+        """Not lists and the like, nor an index that is stored as a range."""
+        stored = [
+            column
+            for column, kind in enumerate(self.type_ids)
+            if column not in self.opaque or column in wanted or kind == pa.bool_().id
+            if self.columns.count(self.columns[column]) == 1
+        ]
+        from_paths = range(len(self.type_ids), len(self.columns))
+        return stored + [column for column in from_paths if column != self.index_column]
+
+    def row_batches(
+        self, columns: Sequence[int], value: int | None, height: int
+    ) -> Iterator[RowPiece]:
+        wanted = sorted({*columns, *([] if value is None else [value])})
+        with self.reading():
+            for arrays in self.record_batches(wanted, height):
+                by_column = dict(zip(wanted, arrays, strict=True))
+                values = np.empty(0)
+                if value is not None:
+                    numbers = pa.chunked_array([by_column[value]])
+                    values = column_values(numbers, np.dtype(float), self.name)
+                yield [by_column[column] for column in columns], values
+
+    def record_batches(self, columns: list[int], height: int) -> Iterator[list[pa.Array]]:
+        """Stream these columns, which are in rising order, in at most `height` rows."""
+        for batch in self._batches(columns):
+            for first in range(0, batch.num_rows, height):
+                yield batch.slice(first, height).columns
+
+    def _batches(self, columns: Sequence[int]) -> Iterator[Any]:
+        return iter(self.fetch(columns).to_batches())
+
     def reading(self) -> AbstractContextManager[None]:
         return reading_arrow(self.name, "Arrow")
 
@@ -161,6 +197,8 @@ def reading_arrow(name: str, kind: str) -> AbstractContextManager[None]:
 
 
 class MemoryTable(ArrowTable):
+    """An Arrow table, or anything that can export one, such as a Polars DataFrame."""
+
     in_memory = True
     reads_columns = True
 
@@ -232,8 +270,12 @@ class FeatherTable(ArrowTable):
                     yield TableTile(low, column, values, done / len(columns))
 
 
+def open_feather(request: ReadRequest) -> FeatherTable:
+    return FeatherTable(request.source, request.workspace)
+
+
 def limit_threads(threads: int) -> None:
-    """Arrow's pools belong to the whole process, and start at the size of the host."""
+    """Limit Arrow's pools, which belong to the process and start at the size of the host."""
     if threads > 1 and pa.cpu_count() != threads:
         pa.set_cpu_count(threads)
     if pa.io_thread_count() > threads:
@@ -259,7 +301,7 @@ def _present(array: pa.Array) -> np.ndarray:
 def column_values(
     column: pa.ChunkedArray, dtype: np.dtype, place: str = "", may_shift: bool = False
 ) -> np.ndarray:
-    """With NaN for null. Raises Retype if `dtype` has no NaN."""
+    """Return a column's numbers, with NaN for null. Raises Retype if `dtype` has no NaN."""
     if column.null_count and dtype.kind != "f":
         raise Retype(np.float64)
     if column.null_count == len(column):
@@ -287,7 +329,7 @@ def column_values(
 def table_values(
     table: pa.Table, dtype: np.dtype, name: str, uniform: bool, genes: bool
 ) -> np.ndarray:
-    """Rows × columns. `uniform` says that every column has one and the same type."""
+    """Return the numbers as rows × columns. `uniform` says that all columns have one type."""
     first = table.schema.field(0).type
     # One call for the whole table, where columns are so many and short that their number counts.
     if uniform and table.num_rows and first.id in _NUMPY_TYPES and _NUMPY_TYPES[first.id] == dtype:
@@ -304,7 +346,7 @@ def table_values(
 
 
 def stored_type(kind: pa.DataType) -> pa.DataType:
-    """Without the wrapping of an extension, a dictionary or runs."""
+    """Return the type inside the wrapping of an extension, a dictionary or runs."""
     if isinstance(kind, pa.BaseExtensionType):
         return stored_type(kind.storage_type)
     is_encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
@@ -353,7 +395,85 @@ def categorical_entries(data: Any, start: int, stop: int) -> Iterator[bytes]:
 
 
 def categorical_columns(metadata: bytes) -> Iterator[str]:
-    """Parquet itself stores numbered categories, periods and durations as plain numbers."""
+    """Name the categories, periods and durations in pandas' metadata.
+
+    Parquet itself stores them as plain numbers.
+    """
     for entry in categorical_entries(metadata, 0, len(metadata)):
         if name := _FIELD_NAME.match(entry):
             yield json.loads(name[1])
+
+
+class Coded(NamedTuple):
+    """Row i holds `levels()[codes[i]]`. Levels are in order of appearance, and all are used."""
+
+    codes: np.ndarray
+    n_levels: int
+    levels: Callable[[], list[str]]
+    declared: bool = False  # the source calls the column categorical
+
+
+class RowBatch(NamedTuple):
+    """Some rows of a table."""
+
+    columns: list[Coded]
+    values: np.ndarray  # empty if none were asked for
+
+
+def coded_batches(
+    table: Table, columns: Sequence[int], value: int | None, height: int
+) -> Iterator[RowBatch]:
+    """Stream these columns of any table, and the numbers in `value`, in about `height` rows.
+
+    Each distinct text is handled only once. Small pieces are joined, so that the batches do not
+    depend on how a file happens to be cut.
+    """
+
+    def joined(pieces: list[RowPiece]) -> RowBatch:
+        columns = zip(*(arrays for arrays, _ in pieces), strict=True)
+        return RowBatch(
+            list(map(_coded, columns)), np.concatenate([values for _, values in pieces])
+        )
+
+    waiting: list[RowPiece] = []
+    size = 0
+    for piece in table.row_batches(columns, value, height):
+        waiting.append(piece)
+        size += len(piece[0][0])
+        if size >= height:
+            yield joined(waiting)
+            waiting, size = [], 0
+    if size:
+        yield joined(waiting)
+
+
+def _coded(arrays: Sequence[pa.Array]) -> Coded:
+    declared = any(pa.types.is_dictionary(array.type) for array in arrays)
+    arrays = list(map(_unwrapped, arrays))
+    if len({array.type for array in arrays}) > 1:  # parts that were written one by one
+        arrays = [array.cast(pa.string()) for array in arrays]
+    encoded = pa.concat_arrays(arrays).dictionary_encode(null_encoding="encode")
+    levels = encoded.dictionary
+    return Coded(view(encoded.indices), len(levels), cache(partial(_texts, levels)), declared)
+
+
+def _unwrapped(array: pa.Array) -> pa.Array:
+    """Return the array in a type whose distinct values Arrow can find."""
+    if pa.types.is_dictionary(array.type):
+        return _unwrapped(array.dictionary).take(array.indices)
+    if isinstance(array.type, pa.BaseExtensionType):
+        return _unwrapped(array.storage)
+    if pa.types.is_run_end_encoded(array.type):
+        from pyarrow import compute
+
+        return _unwrapped(compute.run_end_decode(array))
+    if pa.types.is_float16(array.type):
+        return array.cast(pa.float32())
+    as_text = (pa.types.is_null, pa.types.is_temporal, pa.types.is_decimal)
+    if str(array.type).endswith("_view") or any(is_kind(array.type) for is_kind in as_text):
+        return array.cast(pa.string())
+    return array
+
+
+def _texts(levels: pa.Array) -> list[str]:
+    return trim_all(as_texts(levels.to_pylist()))

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
-from xiscan.io.text.numbers import is_number, is_word
 from xiscan.io.vocabulary import (
     GENE_ID_COLUMNS,
     are_row_numbers,
@@ -23,9 +21,12 @@ from xiscan.io.vocabulary import (
     plain,
 )
 from xiscan.io.workspace import Workspace
-from xiscan.phrases import as_option, counted, quoted, some
+from xiscan.phrases import as_option, quoted
 
-_MOST_ADVISED = 200
+MOST_ADVISED = 200  # columns with stray words, for which a message gives options
+
+# Some rows: an Arrow array for each column, and the numbers of one more, if it was asked for.
+RowPiece = tuple[list[Any], np.ndarray]
 
 
 class TableTile(NamedTuple):
@@ -53,6 +54,7 @@ class Table(ABC):
     genes_in: str | None = None  # where the format says so
     index_column: int | None = None  # the ids, where the format says so
     numbered_rows = False  # pandas' default index: row i is called i
+    text_index = False  # pandas holds the row names as text, even if they read as numbers
     reads_columns = False  # whether `read_columns` costs only the columns asked for
     layer: str | None = None  # the sheet or measure chosen, where there are several
     converted = False  # written by `xiscan convert`: its columns are not genes or samples
@@ -90,7 +92,7 @@ class Table(ABC):
         return self.texts(column)
 
     def is_row_counter(self, column: int) -> bool:
-        """What pandas and R write when a table has no row names of its own, in any order."""
+        """Whether the column has the row numbers that pandas and R write, in any order."""
         name = self.columns[column]
         if column in self.opaque or not may_name_row_numbers(name):
             return False
@@ -108,7 +110,7 @@ class Table(ABC):
         return 2 * len(set(cells)) > len(cells) > 0
 
     def leave_out_text_rows(self) -> None:  # noqa: B027
-        """The genes are in rows, so a row of words describes the samples."""
+        """Take rows of words for facts about the samples, once the genes are known to be rows."""
 
     def stray_words(self, columns: Sequence[int]) -> list[StrayWord]:
         """The first word in each of these columns, which seemed to hold only numbers."""
@@ -122,6 +124,16 @@ class Table(ABC):
 
     def read_columns(self, columns: Sequence[int], dtype: np.dtype, genes: bool) -> np.ndarray:
         """All rows × these columns, which are whole genes or whole samples. May raise Retype."""
+        raise NotImplementedError
+
+    def streamed_columns(self, wanted: Sequence[int]) -> list[int]:
+        """Return the columns that `row_batches` can give, trying hardest for the `wanted`."""
+        return list(range(len(self.columns)))
+
+    def row_batches(
+        self, columns: Sequence[int], value: int | None, height: int
+    ) -> Iterator[RowPiece]:
+        """Stream these columns, and the numbers in column `value`, in about `height` rows."""
         raise NotImplementedError
 
     def tiles(
@@ -163,39 +175,6 @@ def too_large_for_floats(place: str) -> XiscanError:
     )
 
 
-def check_text_columns(
-    table: Table, columns: Sequence[int], samples: Collection[int], values: Sequence[int]
-) -> None:
-    """These columns are not all numbers. Those among `samples` have labels, so they should be."""
-    strays, as_text = [], []
-    for column in columns:
-        if column in table.opaque or column in table.categories:
-            as_text += [column] * (column in samples)
-            continue
-        cells = table.head(column)
-        if len(cells) < 100:  # too few to judge by, as in a wide file
-            table.expect(columns[:1000])
-            cells = table.texts(column)
-        counts = Counter(cells)
-        numbers = sum(count for cell, count in counts.items() if is_number(cell))
-        distinct_words = set(filter(is_word, counts))
-        words = [row for row, cell in enumerate(cells) if cell in distinct_words]
-        if words and (column in samples or numbers >= len(words)):
-            strays.append(StrayWord(words[0], column, cells[words[0]]))
-            if len(strays) > _MOST_ADVISED:
-                break
-        elif numbers:
-            as_text.append(column)
-    if strays:
-        raise not_numbers(table, sorted(strays + table.stray_words(values)))
-    if as_text:
-        table.warnings.append(
-            f"{table.name}: {counted(len(as_text), 'column')} left out for being stored as text or "
-            f"categories: {some((table.columns[c] for c in as_text), 12)}. To scan such a column, "
-            "make it numeric."
-        )
-
-
 def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
     """One message for all the columns that are in the way."""
     first, *others = strays
@@ -208,9 +187,21 @@ def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
         message += ". They are all in one row: if it holds no measurements, remove it"
     message += f". Correct {'them' if others else 'it'} or leave the cell{'s' * bool(others)} empty"
     names = [table.columns[s.column] for s in strays if s.column not in table.labelled]
+    if in_one_row and first.row == 0 and 3 * len(strays) > len(table.columns):
+        return XiscanError(f"{message}. {_one_header_row(table)}")
     fills_the_row = in_one_row and 2 * len(strays) > len(table.columns)
-    if not names or fills_the_row or len(strays) > _MOST_ADVISED:
+    if not names or fills_the_row or len(strays) > MOST_ADVISED:
         return XiscanError(f"{message}.")
     which = "the column is an annotation" if len(names) == 1 else "the columns are annotations"
     ways = " ".join(as_option("--ignore-column", name) for name in dict.fromkeys(names))
     return XiscanError(f"{message}; if {which}, give {ways}.")
+
+
+def _one_header_row(table: Table) -> str:
+    """Say what to do with a table whose header goes on over several rows."""
+    if "olinkid" in map(plain, table.head(0)[:20]):
+        return (
+            "This is Olink's wide layout. xiscan reads the long one: in R, save what "
+            "OlinkAnalyze::read_NPX() gives for this file with write.csv()."
+        )
+    return "If the header has several rows, keep only the one that tells the columns apart."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from xiscan.io.factor import Factor, as_texts, factor_of
-from xiscan.io.matrices.pieces import Retype
-from xiscan.io.tables.base import Table, common_type, fit_in_floats
+from xiscan.io.matrices.staging import Retype
+from xiscan.io.tables.base import RowPiece, Table, common_type, fit_in_floats
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -59,6 +59,7 @@ class FrameTable(Table):
                 "does not store is read as missing. If those are zeros, pass frame.fillna(0)."
             )
         index = frame.index
+        self.text_index = index.inferred_type == "string"
         self.numbered_rows = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (
             0,
             1,
@@ -117,6 +118,37 @@ class FrameTable(Table):
                 numbers = fit_in_floats(numbers, f"{self.name}, {self.columns[column]!r}", genes)
             row[present] = numbers
         return values.T
+
+    def row_batches(
+        self, columns: Sequence[int], value: int | None, height: int
+    ) -> Iterator[RowPiece]:
+        for first in range(0, self.n_rows, height):
+            frame = self._frame.iloc[first : first + height]
+            values = np.empty(0)
+            if value is not None:
+                part = FrameTable(frame, self.name)
+                values = part.read_columns([value], np.dtype(float), False)[:, 0]
+            index = frame.index.to_flat_index()
+            cells = (index if c == self.index_column else frame.iloc[:, c] for c in columns)
+            yield list(map(_arrow_array, cells)), values
+
+
+def _arrow_array(cells: Any) -> Any:
+    """Return a column as numbers, or else as text. Categories stay categories."""
+    import pyarrow as pa
+
+    from xiscan.io.tables.arrow import number_array, string_array
+
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf" and cells.dtype.isnative:
+        return number_array(cells.to_numpy())
+    try:
+        codes, levels = pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:  # lists and the like
+        codes, levels = pd.factorize(cells.astype(str))
+    objects = np.array(levels, object)
+    objects[pd.isna(objects)] = None
+    array = pa.DictionaryArray.from_arrays(number_array(codes), string_array(as_texts(objects)))
+    return array if isinstance(cells.dtype, pd.CategoricalDtype) else array.dictionary_decode()
 
 
 def _holds_numbered_classes(dtype: Any) -> bool:

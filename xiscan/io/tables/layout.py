@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -13,8 +14,11 @@ from xiscan.io.ids import column_named, could_be_ids, find_samples, id_candidate
 from xiscan.io.labels.given import Hints
 from xiscan.io.labels.matching import Join
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table, check_text_columns
+from xiscan.io.tables.base import MOST_ADVISED, StrayWord, Table, not_numbers
+from xiscan.io.tables.long import check_is_wide
+from xiscan.io.text.numbers import is_number, is_word
 from xiscan.io.vocabulary import (
+    FLAG_COLUMNS,
     GENE_ANNOTATIONS,
     GENE_ID_COLUMNS,
     ID_COLUMNS,
@@ -81,12 +85,14 @@ def find_layout(table: Table, options: InputOptions, hints: Hints) -> Layout:
     excluded = sorted(aside | table.not_numeric)
     values = _all_but(len(table.columns), excluded)
     in_the_way = sorted(table.not_numeric - aside - table.unlabelled)
-    check_text_columns(table, in_the_way, table.labelled, values)
+    _check_text_columns(table, in_the_way, table.labelled, values)
     if not values:
         raise XiscanError(
             f"{table.name} has no column of numbers; its columns are {some(table.columns, 6)}. "
             "Give the expression matrix first, and a table of labels with --labels."
         )
+    if genes_in == "columns":
+        check_is_wide(table, options, hints, ids, values)
     annotations = [c for c in excluded if c != ids and table.columns[c]]
     samples = [measure.samples[column] for column in values] if measure else None
     if join and genes_in == "rows":
@@ -134,9 +140,45 @@ def _all_but(count: int, excluded: list[int]) -> Sequence[int]:
 
 
 def _gene_annotations(table: Table) -> set[int]:
-    known = GENE_ANNOTATIONS | ROW_ID_COLUMNS
+    known = GENE_ANNOTATIONS | FLAG_COLUMNS | ROW_ID_COLUMNS
     columns = (_edges(table) | table.not_numeric) - table.labelled
     return {column for column in columns if plain(table.columns[column]) in known}
+
+
+def _check_text_columns(
+    table: Table, columns: Sequence[int], samples: Collection[int], values: Sequence[int]
+) -> None:
+    """Tell annotations from genes or samples with a word among their numbers, and refuse those.
+
+    `columns` are not all numbers. Those among `samples` have labels, so they should be.
+    """
+    strays, as_text = [], []
+    for column in columns:
+        if column in table.opaque or column in table.categories:
+            as_text += [column] * (column in samples)
+            continue
+        cells = table.head(column)
+        if len(cells) < 100:  # too few to judge by, as in a wide file
+            table.expect(columns[:1000])
+            cells = table.texts(column)
+        counts = Counter(cells)
+        numbers = sum(count for cell, count in counts.items() if is_number(cell))
+        distinct_words = set(filter(is_word, counts))
+        words = [row for row, cell in enumerate(cells) if cell in distinct_words]
+        if words and (column in samples or numbers >= len(words)):
+            strays.append(StrayWord(words[0], column, cells[words[0]]))
+            if len(strays) > MOST_ADVISED:
+                break
+        elif numbers:
+            as_text.append(column)
+    if strays:
+        raise not_numbers(table, sorted(strays + table.stray_words(values)))
+    if as_text:
+        table.warnings.append(
+            f"{table.name}: {counted(len(as_text), 'column')} left out for being stored as text or "
+            f"categories: {some((table.columns[c] for c in as_text), 12)}. To scan such a column, "
+            "make it numeric."
+        )
 
 
 def _report(table: Table, layout: Layout, hints: Hints, expected: set[int]) -> None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor, factor_of_texts, numbered
 from xiscan.io.labels.matching import Join
 from xiscan.io.matrices.base import OnProgress
-from xiscan.io.matrices.pieces import Piece, Retype
-from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.matrices.staging import Piece, Retype, StagedMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table, TableTile
 from xiscan.io.tables.layout import Layout
-from xiscan.io.vocabulary import SYMBOL_COLUMNS, plain
+from xiscan.io.vocabulary import FLAG_COLUMNS, SYMBOL_COLUMNS, plain
 from xiscan.io.workspace import Workspace
 
 
@@ -85,6 +84,13 @@ class GenesInRows(TableMatrix):
         self._symbols = min(symbols, default=None)
         self._descriptions = named.get("description")
         table.expect(c for c in (layout.ids, self._symbols, self._descriptions) if c is not None)
+        table.expect(column for name, column in named.items() if name in FLAG_COLUMNS)
+
+    @property
+    def gene_columns(self) -> dict[str, Callable[[], list[str]]]:
+        """The columns that describe the genes, each read when it is called."""
+        table = self.table
+        return {table.columns[c]: partial(table.texts, c) for c in self.layout.annotations}
 
     @cached_property
     def gene_ids(self) -> Sequence[str]:  # type: ignore[override]

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.factor import MISSING, Factor
 from xiscan.io.limits import check_shape
-from xiscan.io.matrices.pieces import Piece
-from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.matrices.staging import Piece, StagedMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.tables.long import Roles
-from xiscan.io.tables.rows import Coded, batches
 from xiscan.io.workspace import TemporaryFolder, Workspace, writing_to
 from xiscan.phrases import counted, quoted, reading, some
+
+if TYPE_CHECKING:
+    from xiscan.io.tables.arrow import Coded
 
 _BYTES_PER_CELL = 48  # its text, its code, and the copies made while they are sorted
 _MOST_PAIRS_PER_ROW = 100
@@ -48,15 +49,17 @@ class Numbering:
 class Description:
     """A column that should have one value for each sample, or for each gene."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_wanted: bool = False) -> None:
+        """A column that is not wanted is given up at its first conflict."""
+        self._is_wanted = is_wanted
         self._numbering, self._codes = Numbering(), np.empty(0, np.int32)
         self._declared = False
-        self.conflict: tuple[int, str, str] | None = None  # who has two values, and those
+        self.conflicts: dict[int, tuple[str, str]] = {}  # who has two values, and those
 
     def add(
         self, owners: np.ndarray, n_owners: int, cells: Coded, rows: np.ndarray | slice
     ) -> None:
-        if self.conflict:
+        if self.conflicts and not self._is_wanted:
             return
         codes = self._numbering.of(cells, rows)
         self._codes = np.pad(self._codes, (0, n_owners - len(self._codes)), constant_values=MISSING)
@@ -64,14 +67,22 @@ class Description:
         new = self._codes[owners] == MISSING
         self._codes[owners[new]] = codes[new]
         if len(odd := np.flatnonzero(self._codes[owners] != codes)):
-            owner, levels = int(owners[odd[0]]), list(self._numbering.numbers)
-            self.conflict = owner, levels[codes[odd[0]]], levels[self._codes[owner]]
+            levels = list(self._numbering.numbers)
+            for at in odd[np.unique(owners[odd], return_index=True)[1]].tolist():
+                both = levels[codes[at]], levels[self._codes[owners[at]]]
+                self.conflicts.setdefault(int(owners[at]), both)
 
     def factor(self) -> Factor:
         return Factor(list(self._numbering.numbers), self._codes.astype(np.int64), self._declared)
 
 
 class LongMatrix(StagedMatrix):
+    """A long table's genes by its samples.
+
+    A sample with two values for one gene, or in a column about it, is refused only if it is used.
+    Controls and blanks are often run on each plate under one name.
+    """
+
     def __init__(
         self,
         table: Table,
@@ -96,31 +107,55 @@ class LongMatrix(StagedMatrix):
             + others
             * bool(roles.other_measures)
         )
-        facts = self._read(table, roles, options)
+        facts = self._read(table, roles, wanted)
         self._facts = {
             names[column]: fact
             for column, fact in facts.items()
-            if not fact.conflict or names[column] in wanted
+            if not fact.conflicts or names[column] in wanted
         }
         for name in wanted:
             if names.count(name) > 1:
                 raise XiscanError(f"{self.name} has several columns called {name!r}. Rename one.")
         self.annotation_names = list(self._facts)
         self.id_column_names = [names[roles.sample]]
+        self._finer = roles.finer
+        self._conflicts: dict[int, Pair] = {}  # for each sample that has any
         self._check_pairs()
+        if not roles.has_labels:
+            self.check_values(np.ones(self.n_samples, bool))
 
     def selection(self) -> object:
         return "long", self._columns, self._parsed_with
 
     def annotation(self, name: str) -> Factor:
-        if conflict := self._facts[name].conflict:
-            sample, one, other = conflict
-            raise XiscanError(
-                f"{self.name}: the sample {quoted(self._samples[sample])} has both {quoted(one)} "
-                f"and {quoted(other)} in column {quoted(name)}. Give it one value in all its rows, "
-                "or name the column that tells samples apart with --sample-column."
-            )
         return self._facts[name].factor()
+
+    def check_annotations(self, samples: np.ndarray) -> None:
+        """Refuse if one of these samples, a mask, has two values in a column that is wanted."""
+        for name, fact in self._facts.items():
+            for sample, (one, other) in fact.conflicts.items():
+                if samples[sample]:
+                    raise XiscanError(
+                        f"{self.name}: the sample {quoted(self._samples[sample])} has both "
+                        f"{quoted(one)} and {quoted(other)} in column {quoted(name)}. Give it one "
+                        "value in all its rows, or name the column that tells samples apart with "
+                        "--sample-column."
+                    )
+
+    def check_values(self, samples: np.ndarray) -> None:
+        """Refuse if one of these samples, a mask, has two values for a gene."""
+        if pairs := [pair for sample, pair in self._conflicts.items() if samples[sample]]:
+            pair = min(pairs, key=lambda pair: (pair.gene, pair.sample))
+            remedy = (
+                "name the columns that tell the rows apart with --sample-column and --gene-column"
+            )
+            if self._finer:
+                remedy = f"tell the rows apart with {' or '.join(self._finer)}"
+            raise XiscanError(
+                f"{self.name}: the pair {self._pair(pair.gene, pair.sample)} is repeated with "
+                f"different values ({pair.values[0]!r} and {pair.values[1]!r}). Keep one row for "
+                f"each pair, or {remedy}."
+            )
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         for genes in self._bands(start, stop):
@@ -131,14 +166,17 @@ class LongMatrix(StagedMatrix):
         step = max(self.workspace.piece_bytes // (9 * self.n_samples), 1)
         return (range(first, min(first + step, stop)) for first in range(start, stop, step))
 
-    def _read(self, table: Table, roles: Roles, options: InputOptions) -> dict[int, Description]:
+    def _read(self, table: Table, roles: Roles, wanted: Sequence[str]) -> dict[int, Description]:
+        """Stream the table to disk, and return the columns that may describe the samples."""
+        from xiscan.io.tables.arrow import coded_batches
+
         samples, genes, symbols = Numbering(), Numbering(), Description()
-        facts = {column: Description() for column in roles.about_samples}
+        facts = {c: Description(table.columns[c] in wanted) for c in roles.about_samples}
         columns = [roles.sample, roles.gene, *facts]
         columns += [roles.symbol] if roles.symbol is not None and roles.symbol not in facts else []
         height = max(self.workspace.piece_bytes // (_BYTES_PER_CELL * (len(columns) + 1)), 16)
         without_ids = n_rows = 0
-        for cells, values in batches(table, columns, roles.value, options, height):
+        for cells, values in coded_batches(table, columns, roles.value, height):
             blank = _is_blank(cells[0]) | _is_blank(cells[1])
             without_ids += int((blank & ~np.isnan(values)).sum())
             rows = ~blank if blank.any() else slice(None)
@@ -152,7 +190,7 @@ class LongMatrix(StagedMatrix):
             self._check_so_far(n_rows, len(genes.numbers), len(samples.numbers))
         self.sample_ids = self._samples = list(samples.numbers)
         self.n_samples, self.gene_ids = len(samples.numbers), list(genes.numbers)
-        if roles.symbol is not None and not symbols.conflict:
+        if roles.symbol is not None and not symbols.conflicts:
             self.gene_names = symbols.factor().texts()
         if without_ids:
             self.warnings.append(
@@ -162,7 +200,7 @@ class LongMatrix(StagedMatrix):
         return facts
 
     def _check_so_far(self, n_rows: int, n_genes: int, n_samples: int) -> None:
-        """A small compressed file may repeat one row for hours."""
+        """Refuse a table that is nearly all repeats: a small compressed file may hold billions."""
         check_shape(self.name, n_genes, n_samples)
         if n_rows > max(_MOST_ROWS_PER_PAIR * n_genes * n_samples, _ROWS_ALWAYS_ALLOWED):
             raise XiscanError(
@@ -172,7 +210,7 @@ class LongMatrix(StagedMatrix):
             )
 
     def _check_pairs(self) -> None:
-        """Over all genes, so that every shard reports the same."""
+        """Look for repeated and absent pairs, over all genes so that every shard says the same."""
         n_pairs, n_rows = self.n_samples * len(self.gene_ids), self._entries.count
         if not n_rows:
             raise XiscanError(f"{self.name} has no row with both ids. Check the step that made it.")
@@ -182,21 +220,21 @@ class LongMatrix(StagedMatrix):
                 f"{len(self.gene_ids):,} genes. If the rest are zeros, write it as a sparse matrix "
                 "(h5ad or mtx); otherwise check --sample-column and --gene-column."
             )
-        n_present, has_zeros = 0, False
+        n_present, n_repeats, has_zeros = 0, 0, False
         repeat: Pair | None = None
         absent: tuple[int, int] | None = None
         for genes in self._bands(0, len(self.gene_ids)):
             found = self._entries.gather(genes, self.n_samples)
-            if found.repeat and found.conflicts:
-                raise self._conflict(found.repeat)
+            self._conflicts = found.conflicts | self._conflicts
             repeat, n_present = repeat or found.repeat, n_present + int(found.present.sum())
+            n_repeats += found.n_repeats
             has_zeros = has_zeros or bool((found.values == 0).any())
             if absent is None and not found.present.all():
                 gene, sample = divmod(int(found.present.argmin()), self.n_samples)
                 absent = genes.start + gene, sample
         if repeat:
             self.warnings.append(
-                f"{self.name}: {counted(n_rows - n_present, 'row')} with a repeated sample, gene "
+                f"{self.name}: {counted(n_repeats, 'row')} with a repeated sample, gene "
                 f"and value, such as {self._pair(repeat.gene, repeat.sample)}. Each counts once."
             )
         if absent:
@@ -209,14 +247,6 @@ class LongMatrix(StagedMatrix):
 
     def _pair(self, gene: int, sample: int) -> str:
         return f"{quoted(self._samples[sample])} with {quoted(self.gene_ids[gene])}"
-
-    def _conflict(self, pair: Pair) -> XiscanError:
-        return XiscanError(
-            f"{self.name}: the pair {self._pair(pair.gene, pair.sample)} is repeated with "
-            f"different values ({pair.values[0]!r} and {pair.values[1]!r}). Keep one row for "
-            "each pair, or name the columns that tell the rows apart with --sample-column and "
-            "--gene-column."
-        )
 
 
 def _is_blank(cells: Coded) -> np.ndarray:
@@ -237,13 +267,16 @@ class Pair(NamedTuple):
 
 @dataclass
 class Gathered:
-    values: np.ndarray  # genes × samples, NaN where there is no entry
+    values: np.ndarray  # genes × samples, NaN where there is no entry, or a conflict
     present: np.ndarray
-    repeat: Pair | None = None  # one that is given twice: if any differ, one of those
-    conflicts: bool = False
+    repeat: Pair | None = None  # one that is given twice with the same value
+    n_repeats: int = 0
+    conflicts: dict[int, Pair] = field(default_factory=dict)  # by sample: given with two values
 
 
 class Entries:
+    """The values on disk, in sorted runs, so that any genes can be gathered in memory."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._runs: list[_Run] = []
@@ -260,22 +293,34 @@ class Entries:
         self.count += len(keys)
 
     def gather(self, genes: range, n_samples: int) -> Gathered:
+        """Return these genes' values, and the pairs among them that are given more than once."""
         shape = len(genes), n_samples
         found = Gathered(np.full(shape, np.nan), np.zeros(shape, bool))
         values, present = found.values.reshape(-1), found.present.reshape(-1)
+        in_conflict = []
+
+        def pair(place: int, one: float, other: float) -> Pair:
+            gene, sample = divmod(int(place), n_samples)
+            return Pair(genes.start + gene, sample, (float(one), float(other)))
+
         for keys, given in self._of_genes(genes):
             places = ((keys >> _SAMPLE_BITS) - genes.start) * n_samples + keys % 2**_SAMPLE_BITS
             in_run = np.append(False, places[1:] == places[:-1])
-            again = np.flatnonzero(in_run | present[places])
-            if len(again) and not found.conflicts:
-                earlier = np.where(in_run[again], given[again - 1], values[places[again]])
-                differ = (earlier != given[again]) & ~(np.isnan(earlier) & np.isnan(given[again]))
-                at = int(differ.argmax())
-                gene, sample = divmod(int(places[again[at]]), n_samples)
-                both = float(earlier[at]), float(given[again[at]])
-                found.repeat = Pair(genes.start + gene, sample, both)
-                found.conflicts = bool(differ[at])
+            if len(again := np.flatnonzero(in_run | present[places])):
+                where, later = places[again], given[again]
+                earlier = np.where(in_run[again], given[again - 1], values[where])
+                differ = (earlier != later) & ~(np.isnan(earlier) & np.isnan(later))
+                same, odd = np.flatnonzero(~differ), np.flatnonzero(differ)
+                found.n_repeats += len(same)
+                if len(same) and found.repeat is None:
+                    found.repeat = pair(where[same[0]], earlier[same[0]], later[same[0]])
+                for at in odd[np.unique(where[odd] % n_samples, return_index=True)[1]]:
+                    conflict = pair(where[at], earlier[at], later[at])
+                    found.conflicts.setdefault(conflict.sample, conflict)
+                in_conflict.append(where[odd])
             values[places], present[places] = given, True
+        for places in in_conflict:
+            values[places] = np.nan
         return found
 
     def _of_genes(self, genes: range) -> Iterator[tuple[np.ndarray, np.ndarray]]:
