@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "xiscan"
 LAYERS = [
     {"__init__", "__main__", "cli"},
-    {"report", "inspection", "panels", "simulation"},
+    {"report", "inspection", "analysis", "panels", "simulation"},
     {"api", "estimators", "comparators"},
     {"engine"},
     {"results", "study"},

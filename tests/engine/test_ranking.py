@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xiscan.columns import NO_CODE, Status
-from xiscan.results.ranking import Genes, cut
-from xiscan.results.rows import to_frame
-from xiscan.results.scan import rank_genes
+from xiscan.io.workspace import Workspace
+from xiscan.results.rows import Genes
+from xiscan.results.scan import ScanTable
 from xiscan.settings import Settings
 
 N_GENES = 300
@@ -24,10 +24,25 @@ def made_up_scores(rng, n_classes):
         "status": np.where(tested, Status.ok, Status.constant).astype(np.int8),
         "p_method": np.where(tested, 0, NO_CODE).astype(np.int8),
         "top_class": np.where(tested, rng.integers(n_classes, size=N_GENES), NO_CODE),
+        "highest_class": np.zeros(N_GENES, np.int32),
         "n": np.arange(N_GENES),  # so that a row tells which gene it came from
         "n_classes": np.full(N_GENES, n_classes),
         "contributions": rng.random((N_GENES, n_classes)),
     }
+
+
+def ranked(scan, memory=2**30, **settings):
+    """The table, from parts that come in any order."""
+    genes, labels, scores = scan
+    entries = [
+        {"name": name, "n": 500, "class_sizes": dict.fromkeys(own, 99)}
+        for name, own in labels.items()
+    ]
+    settings = Settings(also="contributions", **settings)
+    table = ScanTable(genes, {"labels": entries}, settings, Workspace(memory))
+    for part in (range(70, 200), range(70), range(200, N_GENES)):
+        table.add(part, [{name: x[part] for name, x in own.items()} for own in scores])
+    return table.finish().frame()
 
 
 @pytest.fixture
@@ -38,10 +53,11 @@ def scan():
     return Genes(ids, None), labels, [made_up_scores(rng, 2), made_up_scores(rng, 3)]
 
 
+@pytest.mark.parametrize("memory", [2**30, 0], ids=["in memory", "on disk"])
 @pytest.mark.parametrize("sort_by", ["p", "xi"])
-def test_the_table_is_the_literal_one(scan, sort_by):
+def test_the_table_is_the_literal_one(scan, sort_by, memory):
     genes, labels, scores = scan
-    frame = to_frame(rank_genes(*scan, Settings(sort_by=sort_by)))
+    frame = ranked(scan, memory, sort_by=sort_by)
     assert list(frame["label"].unique()) == list(labels)
     for (label, classes), numbers in zip(labels.items(), scores, strict=True):
         keys = {}
@@ -70,7 +86,7 @@ def test_ids_are_ordered_as_python_orders_them(ids):
 
 
 def test_adjustment_counts_each_label_s_tested_genes_in_log_space(scan):
-    frame = to_frame(rank_genes(*scan, Settings(adjust="bonferroni")))
+    frame = ranked(scan, adjust="bonferroni")
     for _, rows in frame.groupby("label"):
         best = rows.iloc[0]
         assert best["p_value"] == 0
@@ -82,10 +98,8 @@ def test_adjustment_counts_each_label_s_tested_genes_in_log_space(scan):
 @pytest.mark.parametrize("top", [None, 7, 1000])
 @pytest.mark.parametrize("max_q", [None, 0.01])
 def test_cuts_apply_to_each_label_after_adjusting(scan, top, max_q):
-    chosen = Settings(top=top, max_q=max_q, sort_by="xi")
-    table = rank_genes(*scan, chosen)
-    expected = to_frame(table)
+    expected = ranked(scan, sort_by="xi")
     if max_q:
         expected = expected[expected["q_value"] <= max_q]
     expected = expected.groupby("label").head(top or N_GENES).reset_index(drop=True)
-    assert to_frame(cut(table, N_GENES, chosen)).equals(expected)
+    assert ranked(scan, top=top, max_q=max_q, sort_by="xi").equals(expected)

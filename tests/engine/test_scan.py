@@ -82,7 +82,7 @@ def test_multiscale_strata_sparse_input_and_shards_work_together(study, tmp_path
         place = ["--work-dir", tmp_path / "work", "--shard", shard]
         run("scan", tmp_path / "m.h5ad", "--label", "group", *options, *place)
     merged = run("merge", tmp_path / "work")
-    assert "the interval and se are left empty" in merged.stderr
+    assert "are left empty" in merged.stderr
     assert merged.stdout == run(*study.scan, *options).stdout
 
 

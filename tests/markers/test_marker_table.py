@@ -10,10 +10,12 @@ from scipy import sparse, stats
 import xiscan
 from tests.markers.helpers import CLASSES, counts_study, same_table
 from xiscan.engine import plan
+from xiscan.engine.memory import Budget
 from xiscan.errors import OptionError
-from xiscan.results import class_rankings
+from xiscan.io.workspace import Workspace
+from xiscan.results import ranking
 from xiscan.results.markers import MarkerTable
-from xiscan.results.ranking import Genes
+from xiscan.results.rows import Genes
 from xiscan.settings import MarkerSettings
 
 MATRIX, LABELS = counts_study()
@@ -109,7 +111,9 @@ def test_cuts_apply_within_each_class_and_keep_exact_q_values(cut, monkeypatch):
         expected = expected[expected["q_value"] <= cut["max_q"]]
     expected = expected.groupby("class").head(cut.get("top", 60))
 
-    monkeypatch.setattr(class_rankings, "_ROWS_ALWAYS_KEPT", 0)
+    monkeypatch.setattr(Budget, "for_results", lambda *_: 0)  # so they wait on disk
+    monkeypatch.setattr(ranking, "_LEADING_ROWS", 5)
+    monkeypatch.setattr(ranking, "_CELLS_AT_ONCE", 150)
     monkeypatch.setattr(plan, "MAX_PART_GENES", 11)
     table = xiscan.markers(MATRIX, GROUP, test="shift", **cut)
     same_table(table, expected)
@@ -135,16 +139,21 @@ def test_under_top_a_thousand_classes_take_a_few_bytes_for_each_gene():
     n_genes, n_classes, step = 3000, 1000, 100
     rng = np.random.default_rng(0)
     sizes = {f"c{j:03}": 5 for j in range(n_classes)}
-    record = {"labels": [{"name": "y", "class_sizes": sizes}], "input_options": {}}
+    record = {"labels": [{"name": "y", "n": 5000, "class_sizes": sizes}], "input_options": {}}
+    record |= {"settings": {"reference": None}, "strata": None}
     codes = dict.fromkeys(["status", "pattern", "p_method"], np.zeros((step, n_classes), np.int8))
     names = ["xi", "auc", "score", "mean_in", "mean_out", "detected_in", "detected_out"]
+    names += ["n_in", "n_out"]
     part = codes | dict.fromkeys(names, rng.random((step, n_classes)))
     part |= dict.fromkeys(["smallest", "largest", "is_whole", "n_values", "n_zeros"], np.ones(step))
     log_p = np.log(rng.random((n_genes, n_classes)))
 
     tracemalloc.start()
     table = MarkerTable(
-        Genes([f"g{i}" for i in range(n_genes)], None), record, MarkerSettings(top=5)
+        Genes([f"g{i}" for i in range(n_genes)], None),
+        record,
+        MarkerSettings(top=5),
+        Workspace(2**24),
     )
     for start in range(0, n_genes, step):
         table.add(range(start, start + step), [part | {"log_p": log_p[start : start + step]}])
@@ -160,7 +169,7 @@ def test_a_class_of_a_few_samples_is_named():
     group = GROUP.where(np.arange(len(GROUP)) > 0, "lone")
     with pytest.warns(xiscan.XiscanWarning) as caught:
         xiscan.markers(MATRIX, group, test="shift")
-    assert any("1 class of group ('lone')" in str(warning.message) for warning in caught)
+    assert any("'lone'" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

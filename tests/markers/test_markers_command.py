@@ -39,7 +39,7 @@ def test_the_summary_lists_each_classs_first_markers(inputs, tmp_path):
     (line,) = (line for line in summary.splitlines() if line.startswith("  cluster 2 "))
     counts = [str(found["cluster 2"]["patterns"][word]) for word in ("up", "down")]
     assert line.split()[2:4] == counts
-    assert "  g1, g5 (down)" in line
+    assert "  g1, g4, g6, g5 (down), " in line  # those that are up come first
     assert "Note: log2_fold_change assumes that the values are not logged" in summary
     assert "Wrote 4 rows" in summary
 

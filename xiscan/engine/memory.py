@@ -18,8 +18,10 @@ from xiscan.engine.resources import (
 )
 from xiscan.errors import XiscanError
 from xiscan.results.kind import table_named
+from xiscan.study.prepared import CHANGE_BYTES
 
 if TYPE_CHECKING:
+    from xiscan.design import Comparison
     from xiscan.io.matrices.base import Matrix
     from xiscan.scoring.scorer import Scorer
 
@@ -31,34 +33,49 @@ PROGRAM_BYTES = 340 * MIB
 # Allocators keep freed blocks for a while, so a block counts for more than its size.
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
+_COMPARISON_BYTES = 16_000
 
 
 @dataclass(frozen=True)
 class Demand:
     """What a scan holds besides the program and what its reader has staged."""
 
-    fixed: int  # ids, labels and results
+    fixed: int  # ids, labels, and a table that is returned as a DataFrame
     per_thread: Callable[[int], int]  # while reading and scoring a block of so many genes
+    of_table: int = 0  # the part of `fixed` that a cut would save
 
 
-def demand_of(matrix: Matrix, scorer: Scorer) -> Demand:
-    labels, settings = scorer.comparisons, scorer.settings
-    per_gene = ID_BYTES + table_named(settings.table).bytes_per_gene(labels, settings)
-    per_sample = (0 if matrix.sample_ids is None else ID_BYTES) + 8 * len(labels)
+def demand_of(matrix: Matrix, scorer: Scorer, result_bytes: int, gives_frame: bool) -> Demand:
+    """`result_bytes` are those of one gene. Results that do not fit go to disk until the end."""
+    comparisons, n_genes = scorer.comparisons, len(matrix.gene_ids)
+    table = table_named(scorer.settings.table)
+    of_table = table.bytes_of_rows(comparisons, scorer.settings, n_genes) if gives_frame else 0
+    of_labels = sum(_label_bytes(comparison) for comparison in comparisons)
+    ids = ID_BYTES * (n_genes + (0 if matrix.sample_ids is None else matrix.n_samples))
     working = scorer.working_bytes()
+    per_value = CHANGE_BYTES if any(comparison.changes for comparison in comparisons) else 0
     # One gene of a sparse matrix may be stored for every sample.
     fullest = math.ceil(matrix.n_samples / max(matrix.stored_per_gene, 1))
 
     def per_thread(genes: int) -> int:
-        return working + int(ALLOCATOR_SLACK * matrix.read_bytes(max(genes, fullest)))
+        held = max(genes, fullest)
+        values = matrix.read_bytes(held) + per_value * held * matrix.stored_per_gene
+        return working + int(ALLOCATOR_SLACK * values) + 2 * genes * result_bytes
 
-    return Demand(len(matrix.gene_ids) * per_gene + matrix.n_samples * per_sample, per_thread)
+    return Demand(ids + of_labels + of_table, per_thread, of_table)
+
+
+def _label_bytes(comparison: Comparison) -> int:
+    """Its codes and strata, the scorer's forms of them, and what is known of its null."""
+    per_sample = 8 if comparison.strata is None else 32
+    return _COMPARISON_BYTES + per_sample * len(comparison.label.codes)
 
 
 class Budget:
     """At the command line it covers the whole process; in a library call, what the call adds."""
 
     def __init__(self, requested: int | float | str | None, whole_process: bool) -> None:
+        self.whole_process = whole_process
         self._callers = 0 if whole_process else private_bytes()
         self._available = max(int((memory_limit() - self._callers) * SHARE_OF_LIMIT), 0)
         self._ceiling = self._available
@@ -75,6 +92,17 @@ class Budget:
         """Half of what the program leaves. The other half is `fit`'s to share."""
         return max((min(self.total, self._available) - self._program) // 2, 16 * MIB)
 
+    @property
+    def for_merging(self) -> int:
+        """What the results may take where nothing is read or scored."""
+        return max((self._ceiling - PROGRAM_BYTES) // 2, 0)
+
+    def for_results(self, demand: Demand, threads: int, block_genes: int) -> int:
+        """Return what `fit`, which gave these threads and genes, leaves for the results."""
+        ours = (min(self._ceiling, self._available) - self._program) // 2
+        in_use = demand.fixed - demand.of_table + threads * demand.per_thread(block_genes)
+        return max(ours - in_use, 16 * MIB)
+
     def fit(self, demand: Demand, threads: int, block_genes: int) -> tuple[int, int]:
         """The threads and the genes in a block, both at most as given, that the budget allows."""
 
@@ -82,7 +110,9 @@ class Budget:
             return self._program + 2 * (demand.fixed + threads * demand.per_thread(genes))
 
         if needed(1, 1) > self._ceiling:
-            raise XiscanError(self._refusal(needed(1, 1)))
+            cut_helps = needed(1, 1) - 2 * demand.of_table <= self._ceiling
+            cut = " Or keep fewer rows, with --top or --max-q." if cut_helps else ""
+            raise XiscanError(self._refusal(needed(1, 1)) + cut)
         # Blocks smaller than this would lose more time than another thread gains.
         small = max(block_genes // 8, 1)
         while threads > 1 and needed(threads, small) > self._ceiling:

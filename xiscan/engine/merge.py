@@ -9,28 +9,33 @@ from pathlib import Path
 from typing import Any
 
 from xiscan._version import __version__
+from xiscan.engine.memory import Budget
 from xiscan.engine.staging_folder import remove_shard_folders
 from xiscan.engine.workdir import Part, WorkDir
 from xiscan.errors import XiscanError, warn
+from xiscan.io.workspace import Workspace
 from xiscan.results.kind import Record, Result, table_name_in, table_named
-from xiscan.results.ranking import Genes
+from xiscan.results.rows import Genes
 from xiscan.settings import TABLES, Settings
 
 
 class Gathering:
     """Takes the parts of a run in any order, and gives its table with what they remarked."""
 
-    def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
-        self._table = table_named(settings.table)(genes, record, settings)
-        self._remarks: dict[int, dict[str, list[str]]] = {}
+    def __init__(
+        self, genes: Genes, record: Record, settings: Settings, workspace: Workspace
+    ) -> None:
+        self._table = table_named(settings.table)(genes, record, settings, workspace)
+        self._remarks: dict[int, dict[str, Any]] = {}
 
     def add(self, genes: range, part: Part) -> None:
         self._table.add(genes, part.scores)
         self._remarks[genes.start] = part.remarks
 
     def finish(self) -> Result:
-        result = self._table.finish()
         in_order = [self._remarks[start] for start in sorted(self._remarks)]
+        self._table.record = self._table.record | in_order[0].get("found", {})
+        result = self._table.finish()
         remarks = {}
         for kind in ("notes", "warnings"):
             texts = [text for part in in_order for text in part[kind]]
@@ -41,7 +46,7 @@ class Gathering:
 def merge_work_dir(path: Path, **ranking: Any) -> Result:
     """Finish the run in a work directory. `ranking` overrides settings that only a merge uses."""
     work = WorkDir.latest(path)
-    result = merge_parts(work, **ranking)
+    result = merge_parts(work, Workspace(Budget(None, whole_process=False).for_merging), **ranking)
     tidy_up(work)
     for message in result.record["warnings"]:
         warn(message)
@@ -55,13 +60,13 @@ def tidy_up(work: WorkDir) -> None:
         remove_shard_folders(work.given)
 
 
-def merge_parts(work: WorkDir, **ranking: Any) -> Result:
+def merge_parts(work: WorkDir, workspace: Workspace, **ranking: Any) -> Result:
     manifest = work.manifest
     ranking = {name: value for name, value in ranking.items() if value is not None}
     record = {**manifest.record, "settings": {**manifest.record["settings"], **ranking}}
     settings = TABLES[table_name_in(record)](**record["settings"])
     named = Genes(manifest.gene_ids, manifest.gene_names, manifest.gene_positions)
-    gathering = Gathering(named, record, settings)
+    gathering = Gathering(named, record, settings, workspace)
     lacking = set()
     for genes in manifest.plan.parts():
         if part := work.load(genes):

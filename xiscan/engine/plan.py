@@ -16,6 +16,7 @@ from xiscan.errors import OptionError
 # Stored values in a part: enough to hide a task's overhead, few enough to stop promptly.
 PART_VALUES = 4_000_000
 MAX_PART_GENES = 50_000
+_PART_BYTES = 48 * 2**20  # of its results
 _LAST_PIECE_VALUES = 1_600_000
 # Cluster file systems dislike many small files.
 MAX_PARTS = 5_000
@@ -72,10 +73,13 @@ def taper(genes: range, at_most: int, threads: int, work_per_gene: float) -> lis
     return parts + split(genes, at_most, multiple_of=threads)
 
 
-def genes_per_block(stored_per_gene: float, cost: float) -> int:
-    """How many genes take a fraction of a second, given how often each value is visited."""
+def genes_per_block(stored_per_gene: float, cost: float, result_bytes: int = 1) -> int:
+    """Return how many genes take one batch of comparisons a fraction of a second.
+
+    `cost` says how often each value is visited, and `result_bytes` are those of one gene.
+    """
     values = max(stored_per_gene, 1) * cost
-    return max(1, min(int(PART_VALUES / values), MAX_PART_GENES))
+    return max(1, min(int(PART_VALUES / values), _PART_BYTES // result_bytes, MAX_PART_GENES))
 
 
 def make_plan(n_genes: int, block_genes: int, shards: int) -> Plan:

@@ -18,6 +18,7 @@ from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
 from xiscan.results.files import RECORD_VERSION
 from xiscan.results.kind import Record
+from xiscan.scoring.cautions import limits_of
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
@@ -90,7 +91,9 @@ def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
     return {
         **({} if comparison.subset is None else {"subset": comparison.subset}),
         **_describe_label(label),
+        **({"paired": True} if comparison.paired else {}),
         **({} if reference is None else {"reference": label.classes[reference]}),
+        **limits_of(comparison),
     }
 
 

@@ -13,7 +13,7 @@ from xiscan._version import __version__
 from xiscan.engine import fingerprint, first_run, large_input
 from xiscan.engine.execution import Execution
 from xiscan.engine.job import Job
-from xiscan.engine.memory import demand_of
+from xiscan.engine.memory import Demand, demand_of
 from xiscan.engine.merge import Gathering, merge_parts, tidy_up
 from xiscan.engine.plan import genes_per_block, make_plan, split, taper
 from xiscan.engine.record import describe_run, is_path
@@ -21,9 +21,10 @@ from xiscan.engine.resources import usable_cpus
 from xiscan.engine.threads import Workers
 from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
 from xiscan.errors import warn
+from xiscan.io.workspace import Workspace
 from xiscan.kernels.compiler.cache import on_compile
 from xiscan.results.kind import Record, Result, table_named
-from xiscan.results.ranking import Genes
+from xiscan.results.rows import Genes
 from xiscan.scoring.scorer import Scores
 from xiscan.settings import Settings
 from xiscan.study.options import StudyOptions
@@ -82,6 +83,7 @@ class Scan:
         more = table.summary_needs if how.summarised or how.work_dir else ()
         with_more = replace(settings, also=(*settings.also, *more))
         self._scorer = table.scorer(dataset.comparisons, with_more)
+        self._result_bytes_per_gene = table.bytes_per_gene(dataset.comparisons, with_more)
         self._notes, cautions = table.remarks_on(dataset)
         self._cautions = [*self._scorer.warnings, *cautions]
         self._warned: set[str] = set()
@@ -94,10 +96,12 @@ class Scan:
             self._join_work_dir()
 
     def run(self) -> Result:
-        gathering = Gathering(self._genes, self.record, self._settings)
+        memory = self._how.budget.for_results(self._demand(), *self._fit())
+        workspace = Workspace(memory, self._scratch)
+        gathering = Gathering(self._genes, self.record, self._settings, workspace)
         self.score(gathering.add)
         inherited = self.work if self.work and self.work.release != __version__ else None
-        result = merge_parts(inherited) if inherited else gathering.finish()
+        result = merge_parts(inherited, workspace) if inherited else gathering.finish()
         self._warn(result.record["warnings"])
         return result
 
@@ -129,7 +133,12 @@ class Scan:
         self._watch.check()
 
     def _usual_block_genes(self) -> int:
-        return genes_per_block(self._matrix.stored_per_gene, self._scorer.cost)
+        stored, cost = self._matrix.stored_per_gene, self._scorer.cost
+        return genes_per_block(stored, cost, self._result_bytes_per_gene)
+
+    def _demand(self) -> Demand:
+        gives_frame = not self._how.budget.whole_process
+        return demand_of(self._matrix, self._scorer, self._result_bytes_per_gene, gives_frame)
 
     def _fit(self) -> tuple[int, int]:
         """How many threads may hold blocks, and of how many genes at most."""
@@ -137,9 +146,8 @@ class Scan:
         # One more reads ahead while the others score, if it cannot take a CPU we were not given.
         if self._on_disk and threads >= usable_cpus():
             threads += 1
-        demand = demand_of(self._matrix, self._scorer)
         # Room for twice the usual, so that few blocks of a sparse matrix have to be halved.
-        return self._how.budget.fit(demand, threads, 2 * self._usual_block_genes())
+        return self._how.budget.fit(self._demand(), threads, 2 * self._usual_block_genes())
 
     def _prepare(self, genes: range) -> None:
         with self._how.progress.stage("Reading"):

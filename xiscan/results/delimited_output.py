@@ -42,9 +42,11 @@ def formulas_in(table: Rows) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def encode(table: Rows, delimiter: str) -> Iterator[memoryview]:
+def encode(table: Rows, delimiter: str, with_header: bool = True) -> Iterator[memoryview]:
     """The file's UTF-8 bytes, some rows at a time."""
-    yield memoryview((delimiter.join(_cell(name, delimiter) for name in table) + "\n").encode())
+    if with_header:
+        names = (_cell(name, delimiter) for name in table)
+        yield memoryview(f"{delimiter.join(names)}\n".encode())
     columns = [_prepared(values, delimiter) for values in table.values()]
     separator, newline, nothing = string_array([delimiter, "\n", ""])
     for start in range(0, len(columns[0]), _ROWS_AT_ONCE):

@@ -1,24 +1,28 @@
-"""Write a result table with its run record, and read them back."""
+"""Write a result table with its run record, and read them back.
+
+The record's `output` has the checksum of the table as written. A table with another checksum may
+only have been cut, sorted or saved again by hand, so the record also quotes a few of its rows.
+"""
 
 from __future__ import annotations
 
 import gzip
+import hashlib
 import io
 import json
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
+import numpy as np
 import pyarrow as pa
 
-from xiscan.errors import OptionError, XiscanError, XiscanWarning
+from xiscan.errors import OptionError, XiscanError, warn
 from xiscan.io.atomic import StrPath, atomic_output, check_output, is_stream
 from xiscan.results.delimited_output import encode, formulas_in, remove_apostrophe
 from xiscan.results.kind import Record, ResultTable, table_named
-from xiscan.results.pairing import checksum_of, describe_output, has_same_numbers
-from xiscan.results.rows import Rows, to_arrow
+from xiscan.results.rows import LongTable, Rows, Text, count_rows, in_slices, take_rows, to_arrow
 from xiscan.settings import TABLES
 
 if TYPE_CHECKING:
@@ -28,6 +32,10 @@ RECORD_VERSION = 1
 
 _ONLY_FOR = "only_for_sha256"
 _ENDINGS = (".tsv", ".csv", ".tsv.gz", ".csv.gz", ".parquet")
+_ROWS_AT_ONCE = 2**17  # and so in each row group of a Parquet file
+_SPREAD_ROWS = 6
+# A spreadsheet saves what it shows: three digits of a small number, or two decimals if asked to.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 0.01, 0.005
 
 
 def record_path(path: StrPath) -> Path:
@@ -47,34 +55,69 @@ def check_results_path(path: Path, inputs: Iterable[StrPath] = ()) -> None:
     check_output(record_path(path), inputs)
 
 
-def write_results(table: Rows, record: Record, output: Path | BinaryIO) -> Record:
+def write_results(table: Rows | LongTable, record: Record, output: Path | BinaryIO) -> Record:
     """Write the table to a stream as TSV, or to a file with the record beside it.
 
     Returns the record, with any warning about the writing.
     """
-    ending = _ending(output) if isinstance(output, Path) else None
-    if ending != ".parquet" and (formulas := formulas_in(table)):
-        message = (
-            f"A spreadsheet would run {len(formulas):,} of the names as formulas, such as "
-            f"{formulas[0]!r}, so the table gives them a leading apostrophe. "
-            "Parquet output keeps them as they are."
-        )
-        warnings.warn(message, XiscanWarning, stacklevel=2)
-        record = {**record, "warnings": [*record["warnings"], message]}
+    slices = _Slices(table)
     if not isinstance(output, Path):
-        _write_text(table, "\t", output)
-        return record
+        _write_text(slices, "\t", output)
+        return _with_formula_warning(record, slices, ".tsv")
+    ending = _ending(output) or ".tsv"
     if is_stream(output):
         with atomic_output(output) as stream:
-            _write_file(table, ending or ".tsv", stream)
-        return record
+            _write_file(slices, ending, stream)
+        return _with_formula_warning(record, slices, ending)
     # Both files are complete before either is renamed, and the table is renamed first.
     with atomic_output(record_path(output)) as new_record, atomic_output(output) as new_table:
-        _write_file(table, ending or ".tsv", new_table)
-        record = {**record, "output": describe_output(table, new_table)}
+        _write_file(slices, ending, new_table)
+        written = {"sha256": checksum_of(new_table), "rows": count_rows(table)}
+        record = _with_formula_warning(record, slices, ending)
+        record = {**record, "output": written | {"some_rows": slices.quoted}}
         _write_record(record, new_record)
         _tie_record_to_table(output)
     return record
+
+
+class _Slices:
+    """A table's rows on their way to a file, and what its record needs to know of them."""
+
+    def __init__(self, table: Rows | LongTable) -> None:
+        self._table = table
+        self.formulas: dict[str, None] = {}
+        self.quoted: list[str] = []  # the header and a few rows, as lines of TSV
+
+    def __iter__(self) -> Iterator[Rows]:
+        n_rows = count_rows(self._table)
+        # Tables are cut from the end, so most of the quoted rows are near the top.
+        near_top = [4**power - 1 for power in range(5) if 4**power <= n_rows]
+        spread = np.linspace(0, n_rows - 1, _SPREAD_ROWS if n_rows else 0).astype(np.intp).tolist()
+        wanted = np.array(sorted({*near_top, *spread}), np.intp)
+        for number, rows in enumerate(in_slices(self._table, _ROWS_AT_ONCE)):
+            self.formulas |= dict.fromkeys(formulas_in(rows))
+            self._quote(take_rows(rows, wanted[wanted // _ROWS_AT_ONCE == number] % _ROWS_AT_ONCE))
+            yield rows
+
+    def _quote(self, rows: Rows) -> None:
+        for name, values in rows.items():
+            if isinstance(values, Text):  # or all of its words would be encoded again
+                words = [values[row] or "" for row in range(len(values))]
+                rows[name] = Text(words, np.arange(len(words)))
+        text = b"".join(encode(rows, "\t", with_header=not self.quoted)).decode()
+        self.quoted += text.split("\n")[:-1]
+
+
+def _with_formula_warning(record: Record, slices: _Slices, ending: str) -> Record:
+    if ending == ".parquet" or not slices.formulas:
+        return record
+    message = (
+        f"A spreadsheet would run {len(slices.formulas):,} of the names as formulas, such as "
+        f"{min(slices.formulas)!r}, so the table gives them a leading apostrophe. "
+        "Parquet output keeps them as they are."
+    )
+    warn(message)
+    return {**record, "warnings": [*record["warnings"], message]}
 
 
 def read_results(path: StrPath) -> tuple[pd.DataFrame, Record | None]:
@@ -131,13 +174,10 @@ def _delimiter(ending: str) -> str:
     return "," if ending.startswith(".csv") else "\t"
 
 
-def _write_file(table: Rows, ending: str, path: Path) -> None:
+def _write_file(table: Iterable[Rows], ending: str, path: Path) -> None:
     with path.open("ab" if is_stream(path) else "wb") as file:
         if ending == ".parquet":
-            import pyarrow.parquet as pq
-
-            columns = [to_arrow(values) for values in table.values()]
-            pq.write_table(pa.Table.from_arrays(columns, names=list(table)), file)
+            _write_parquet(iter(table), file)
         elif ending.endswith(".gz"):
             # Without a name or a time in its header, the same table is the same file.
             with gzip.GzipFile("", "wb", compresslevel=4, fileobj=file, mtime=0) as packed:
@@ -146,11 +186,33 @@ def _write_file(table: Rows, ending: str, path: Path) -> None:
             _write_text(table, _delimiter(ending), file)
 
 
-def _write_text(table: Rows, delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
-    for rows in encode(table, delimiter):
-        while rows:  # an unbuffered stream may take only a part
-            rows = rows[file.write(rows) :]
+def _write_parquet(slices: Iterator[Rows], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    tables = (
+        pa.Table.from_arrays(list(map(to_arrow, rows.values())), list(rows)) for rows in slices
+    )
+    table: Any = next(tables)
+    with pq.ParquetWriter(file, table.schema) as writer:
+        while table is not None:
+            writer.write_table(table)
+            table = next(tables, None)
+
+
+def _write_text(slices: Iterable[Rows], delimiter: str, file: BinaryIO | gzip.GzipFile) -> None:
+    for number, rows in enumerate(slices):
+        for text in encode(rows, delimiter, with_header=number == 0):
+            while text:  # an unbuffered stream may take only a part
+                text = text[file.write(text) :]
     file.flush()
+
+
+def checksum_of(path: Path) -> str:
+    hasher = hashlib.sha256()
+    with path.open("rb") as file:
+        while piece := file.read(2**20):
+            hasher.update(piece)
+    return hasher.hexdigest()
 
 
 def _write_record(record: Record, path: Path) -> None:
@@ -186,9 +248,29 @@ def _belong_together(path: Path, frame: pd.DataFrame, record: Record) -> bool:
             return True
         quoted = _from_text(_read_cells(io.StringIO("\n".join(output["some_rows"])), "\t"), kind)
         quoted["rank"] = quoted["rank"].astype("Int64")
-        return len(frame) <= output["rows"] and has_same_numbers(frame, quoted, kind.key)
+        return len(frame) <= output["rows"] and _has_same_numbers(frame, quoted, kind.key)
     except (KeyError, TypeError, ValueError):
         return False  # such as the record of another kind of table
+
+
+def _has_same_numbers(table: pd.DataFrame, quoted: pd.DataFrame, key: tuple[str, ...]) -> bool:
+    """Whether each quoted row that the table still has is unchanged, but for rounding.
+
+    Rows are found by rank, not by gene: ids may repeat, and spreadsheets turn some into dates.
+    """
+    place = [name for name in ("subset", *key, "rank") if name != "gene" and name in quoted]
+    if not set(place) <= set(table):
+        return False
+    numbers = [name for name in quoted.select_dtypes("number") if name in table and name != "rank"]
+    pairs = quoted.dropna(subset="rank").merge(table, on=place, suffixes=("", " now"))
+    then, now = pairs[numbers], pairs[[f"{name} now" for name in numbers]]
+    return np.allclose(
+        now.to_numpy(float),
+        then.to_numpy(float),
+        rtol=_RELATIVE_ROUNDING,
+        atol=_ABSOLUTE_ROUNDING,
+        equal_nan=True,
+    )
 
 
 def _read_cells(source: Path | io.StringIO, delimiter: str) -> pd.DataFrame:

@@ -9,32 +9,36 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from xiscan.columns import Column
-from xiscan.results.ranking import Genes
-from xiscan.results.rows import Rows, to_frame
+from xiscan.io.workspace import Workspace
+from xiscan.results.rows import Genes, LongTable, Rows, count_rows, joined, to_frame
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from xiscan.design import Comparison
-    from xiscan.io.workspace import Workspace
     from xiscan.scoring.scorer import Scorer, Scores
     from xiscan.study.options import StudyOptions
     from xiscan.study.prepared import Study
 
 Record = dict[str, Any]
-CELL_BYTES = 32  # of one result cell: in its part, joined, ranked, and on its way to the file
 
 
 @dataclass(frozen=True)
 class Result:
-    uncut: Rows  # all the rows that were kept in memory
-    table: Rows  # after --top and --max-q
+    uncut: Rows  # before --top and --max-q: every row or, of a long table, each family's first
+    table: Rows | LongTable  # what is written
     record: Record
-    for_summary: Rows  # may have columns that the user did not ask for
+    for_summary: Rows  # as `uncut`, and may have columns that the user did not ask for
+
+    @property
+    def n_rows(self) -> int:
+        return count_rows(self.table)
 
     def frame(self, *, uncut: bool = False) -> pd.DataFrame:
-        frame = to_frame(self.uncut if uncut else self.table)
+        """Return the table or, for a report, the uncut rows with the summary's columns."""
+        rows = self.for_summary if uncut else self.table
+        frame = to_frame(joined(list(rows.pieces())) if isinstance(rows, LongTable) else rows)
         frame.attrs["run"] = self.record
         return frame
 
@@ -45,8 +49,12 @@ class ResultTable(ABC):
     key: ClassVar[tuple[str, ...]]  # the columns that tell its rows apart
     summary_needs: ClassVar[tuple[str, ...]] = ()  # what its summary shows of --also, if it can
 
-    def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
+    def __init__(
+        self, genes: Genes, record: Record, settings: Settings, workspace: Workspace | None = None
+    ) -> None:
+        """The `workspace` has the memory for results, and a folder for those that do not fit."""
         self.genes, self.record, self.settings = genes, record, settings
+        self.workspace = workspace or Workspace()
 
     @classmethod
     def open_study(
@@ -97,20 +105,32 @@ class ResultTable(ABC):
     @classmethod
     @abstractmethod
     def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
-        """The memory that gathering and writing it takes."""
+        """Return the memory of one gene's numbers in a part."""
+
+    @classmethod
+    def bytes_of_rows(
+        cls, comparisons: Sequence[Comparison], settings: Settings, n_genes: int
+    ) -> int:
+        """Return the memory that the table is sure to take as a DataFrame."""
+        return 0
 
     @abstractmethod
     def add(self, genes: range, scores: list[Scores]) -> None:
-        """Take these genes' numbers, which are one Scores for each label."""
+        """Take these genes' numbers, as the scorer gave them."""
 
     @abstractmethod
     def finish(self) -> Result:
-        """Adjust, rank and cut, once every gene is added. The record gains what was found."""
+        """Make the table, once every gene is added. The record gains what was found."""
 
     @classmethod
     @abstractmethod
     def summary(cls, result: Result) -> Iterator[str]:
         """The findings, as lines for a terminal."""
+
+    @classmethod
+    def hints(cls, record: Record) -> Iterator[str]:
+        """Yield what to try next, as lines to follow the summary."""
+        return iter(())
 
 
 def table_named(name: str) -> type[ResultTable]:

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
-from xiscan.columns import HIT_Q, Column, Pattern, PMethod, Status
+from xiscan.columns import HIT_Q, Column, Pattern, PMethod, Scores, Status
 from xiscan.design import Comparison
-from xiscan.results.class_rankings import OF_EVERY_GENE, ClassRankings, genes_kept
-from xiscan.results.decoding import decode
-from xiscan.results.fold_change import ValueRange, ValueScale, log2_fold_change
-from xiscan.results.kind import CELL_BYTES, Record, Result, ResultTable
-from xiscan.results.marker_summary import summarise_markers
-from xiscan.results.ranking import Genes
-from xiscan.results.rows import Rows, Text, stacked, take_rows
-from xiscan.results.scan import EXTRA_COLUMNS, count_codes, findings
-from xiscan.results.wording import natural_order
-from xiscan.scoring.scorer import Scores
-from xiscan.scoring.significance import named_test
+from xiscan.phrases import counted, natural_order
+from xiscan.results.fold_change import log2_fold_change
+from xiscan.results.kind import Record, Result
+from xiscan.results.ranking import POSITION, SUBSET, Ranked, RankedTable, SortKey, count_codes
+from xiscan.results.rows import Rows, Text
+from xiscan.results.summary import (
+    MOST_LINES,
+    about_label,
+    about_test,
+    aligned,
+    gene_in,
+    most_hits,
+    one_line_each,
+    printable,
+    rows_of_families,
+)
+from xiscan.scoring.calibration import added_columns
+from xiscan.scoring.class_scores import ABOUT_VALUES
 from xiscan.settings import MarkerSettings, Settings
+from xiscan.study.scale import ValueRange, ValueScale, marker_scale
 
 COLUMNS = (
     Column("label", str, "The label that was scanned"),
@@ -48,155 +57,240 @@ COLUMNS = (
     Column("n_out", int, "Other samples that have a value"),
     Column("p_method", str, "How p_value was obtained", PMethod),
 )
-_AMONG_ALL_DEPTHS = (
-    "The pattern, auc and p-value compare samples of like depth. The means and fold change are "
-    "over all samples, so for a few genes they can point the other way."
+_NO_FOLD_CHANGES = (
+    "--sort-by specific goes by log2_fold_change, which is empty here, so the order is the usual "
+    "one. If the values are logarithms, give their base, as in --value-scale log2."
 )
-_ROW_BYTES = len(COLUMNS) * CELL_BYTES // 2  # many of its cells are a byte until they are written
-_BYTES_OF_EVERY_GENE = sum(np.dtype(kind).itemsize for kind in OF_EVERY_GENE.values())
+_BYTES_PER_CELL = 100  # of a gene and class, while it is scored
+_SPECIFIC_LOG2_CHANGE = 1.0
+_FIRST_MARKERS = 5
 
 
-class MarkerTable(ResultTable):
+class MarkerTable(RankedTable):
     key = ("label", "class", "gene")
     settings: MarkerSettings
 
-    def __init__(self, genes: Genes, record: Record, settings: MarkerSettings) -> None:
-        super().__init__(genes, record, settings)
-        self._values = ValueRange()
-        self._rankings = [
-            ClassRankings(genes, len(label["class_sizes"]), settings) for label in record["labels"]
-        ]
-
     @classmethod
     def columns(cls, settings: Settings | None = None) -> list[Column]:
-        has_position = settings is None or "position" in settings.also
-        return [*COLUMNS, *(EXTRA_COLUMNS["position"] if has_position else ())]
+        own = [*COLUMNS, *added_columns(settings)]
+        if settings is None:
+            return [*own, POSITION, SUBSET]
+        return [*own, POSITION] if "position" in settings.also else own
 
     @classmethod
     def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
-        """Under --top, the rows that are kept count among the scorer's working bytes."""
-        n_classes = sum(c.n_families for c in comparisons)
-        is_bounded = genes_kept(cast(MarkerSettings, settings), n_classes) is not None
-        return n_classes * (_BYTES_OF_EVERY_GENE + (0 if is_bounded else _ROW_BYTES))
+        n_families = sum(comparison.n_families for comparison in comparisons)
+        return n_families * (_BYTES_PER_CELL + 16 * len(added_columns(settings)))
 
-    def add(self, genes: range, scores: list[Scores]) -> None:
-        for rankings, numbers in zip(self._rankings, scores, strict=True):
-            rankings.add(genes, numbers)
-            self._values.add(numbers)
+    @cached_property
+    def _values(self) -> ValueRange:
+        return ValueRange()
+
+    @cached_property
+    def _shown(self) -> list[dict[str, int]]:
+        """For each comparison, its classes but the reference, in order, with their codes."""
+        shown = []
+        for entry in self.record["labels"]:
+            codes = {name: code for code, name in enumerate(entry["class_sizes"])}
+            codes.pop(reference_of(entry, self.record), None)
+            shown.append({name: codes[name] for name in sorted(codes, key=natural_order)})
+        return shown
+
+    @cached_property
+    def _scale(self) -> tuple[ValueScale, list[str], list[str]]:
+        """With its notes and warnings. It is known once every part is in."""
+        return marker_scale(self.settings.value_scale, self._values, self.record)
+
+    def n_families(self, comparison: int) -> int:
+        return len(self._shown[comparison])
+
+    def by_family(self, comparison: int, scores: Scores) -> Scores:
+        self._values.add(scores)
+        codes = list(self._shown[comparison].values())
+        return {
+            name: values[np.newaxis] if values.ndim == 1 else values.swapaxes(0, 1)[codes]
+            for name, values in scores.items()
+            if name not in ABOUT_VALUES
+        }
+
+    def sort_keys(self, scores: Scores) -> list[SortKey]:
+        """Among genes that separate a class equally well, the larger effect comes first."""
+
+        def by_effect(cells: np.ndarray) -> np.ndarray:
+            if self._scale[0].name == "none":
+                return -np.abs(scores["mean_in"].take(cells) - scores["mean_out"].take(cells))
+            return -np.abs(self._fold_changes(scores, cells))
+
+        return [*super().sort_keys(scores), by_effect]
+
+    def arrange(self, ranked: Ranked) -> None:
+        if self.settings.sort_by == "specific":
+            is_large = self._fold_changes(ranked.scores, ranked.cells) > _SPECIFIC_LOG2_CHANGE
+            ranked.put_first(_hits_that_are_up(ranked) & is_large)
+        if self.settings.only is not None:
+            ranked.is_listed = ranked.in_order("pattern") == Pattern[self.settings.only]
+
+    def leading(self, ranked: Ranked, count: int) -> np.ndarray:
+        is_up = _hits_that_are_up(ranked) & ranked.is_listed
+        return super().leading(ranked, count) | (is_up & (is_up.cumsum(axis=1) <= count))
+
+    def own_cells(
+        self, ranked: Ranked, numbers: Scores, families: np.ndarray, names: Sequence[str]
+    ) -> Rows:
+        change = log2_fold_change(numbers["mean_in"], numbers["mean_out"], self._scale[0].name)
+        cells: Rows = {
+            "class": Text(list(self._shown[ranked.comparison]), families.astype(np.int32)),
+            "log2_fold_change": change,
+        }
+        if not self._values.zero_is_undetected:
+            cells |= {
+                name: np.full(len(change), np.nan) for name in ("detected_in", "detected_out")
+            }
+        return cells
+
+    def findings(self, ranked: Ranked) -> list[dict[str, Any]]:
+        found, is_hit = super().findings(ranked), ranked.passes(HIT_Q)
+        patterns = count_codes(ranked.in_order("pattern"), is_hit, Pattern)
+        hits, scores = ranked.cells[is_hit], ranked.scores
+        change, pattern = self._fold_changes(scores, hits), scores["pattern"].take(hits)
+        is_opposed = np.where(
+            pattern == Pattern.up, change < 0, (pattern == Pattern.down) & (change > 0)
+        )
+        opposed = np.bincount(hits[is_opposed] // is_hit.shape[1], minlength=len(found)).tolist()
+        return [
+            own | {"patterns": of_hits, "opposed_fold_changes": n}
+            for own, of_hits, n in zip(found, patterns, opposed, strict=True)
+        ]
+
+    def describe(self, comparison: int, families: list[dict[str, Any]]) -> dict[str, Any]:
+        counts: dict[str, Counter[str]] = {"p_methods": Counter(), "untested": Counter()}
+        totals = dict.fromkeys(["tested", "hits", "opposed_fold_changes"], 0)
+        for found in families:
+            for name in totals:
+                totals[name] += found[name]
+            for name, total in counts.items():
+                total.update(found.pop(name))
+            del found["hit_q"], found["opposed_fold_changes"]
+        return {
+            **totals,
+            "hit_q": HIT_Q,
+            **{name: dict(total) for name, total in counts.items()},
+            "classes": dict(zip(self._shown[comparison], families, strict=True)),
+        }
 
     def finish(self) -> Result:
-        settings, scale = self.settings, self._scale()
-        tables, labels = [], []
-        for label, rankings in zip(self.record["labels"], self._rankings, strict=True):
-            classes = list(label["class_sizes"])
-            shown = {
-                name: j
-                for j, name in enumerate(classes)
-                if name != label.get("reference", settings.reference)
-            }
-            shown = {name: shown[name] for name in sorted(shown, key=natural_order)}
-            ranked, log_q = rankings.finish(list(shown.values()))
-            tables.append(self._rows(label["name"], classes, ranked, scale.name))
-            labels.append(label | _findings(shown, rankings.of_every_gene, log_q))
-        names = [column.name for column in self.columns(settings) if column.name in tables[0]]
-        table = {name: stacked(tables, name) for name in names}
+        result, (scale, notes, warnings) = super().finish(), self._scale
+        record: Record = result.record | {"value_scale": scale.as_recorded()}
+        record["notes"] = [*notes, *_about_opposed(record)]
+        record["warnings"] = [*record["warnings"], *warnings]
+        if self.settings.sort_by == "specific" and scale.name == "none":
+            record["warnings"].append(_NO_FOLD_CHANGES)
+        return replace(result, record=record)
 
-        is_hit = np.asarray(table["neg_log10_q"]) >= -math.log10(HIT_Q)
-        cautions = named_test(settings.test).cautions(
-            settings, np.asarray(table["p_value"]), is_hit
-        )
-        record: Record = {
-            **self.record,
-            "labels": labels,
-            "value_scale": scale.as_recorded(),
-            "notes": [],
-            "warnings": list(cautions),
-        }
-        if scale.because:
-            record["warnings" if scale.is_doubtful else "notes"].append(scale.remark())
-        if doubt := self._doubt_about(scale):
-            record["warnings"].append(doubt)
-        if record["input_options"].get("depth") == "match":
-            record["notes"].append(_AMONG_ALL_DEPTHS)
-        return Result(table, _cut(table, settings), record, table)
-
-    def _was_scaled_here(self) -> bool:
-        designs = self.record.get("design", {}).get("labels", {})
-        return any(facts.get("normalised") for facts in designs.values())
-
-    def _scale(self) -> ValueScale:
-        given = self.settings.value_scale
-        if self._was_scaled_here() and given != "none":
-            return ValueScale("linear")
-        return ValueScale.judged_from(self._values) if given == "auto" else ValueScale(given)
-
-    def _doubt_about(self, scale: ValueScale) -> str | None:
-        given, depth = self.settings.value_scale, self.record["input_options"].get("depth")
-        if given not in ("auto", scale.name):
-            return (
-                f"--value-scale {given} does not apply, since xiscan has scaled the counts itself, "
-                "and taken no logarithm. The fold changes are those of the scaled counts."
-            )
-        if given.startswith("log") and self._values.are_too_large_for_logarithms:
-            return (
-                f"The values reach {self._values.largest:,.0f}, which is too large for logarithms, "
-                f"so log2_fold_change is wrong with --value-scale {given}. Leave that option out."
-            )
-        if depth == "match" and self._values.is_whole and not self._was_scaled_here():
-            return (
-                "The means and fold changes are of raw counts, so they follow sequencing depth, "
-                "and can contradict the pattern. Add --normalise total."
-            )
-        return None
-
-    def _rows(self, label: str, classes: list[str], ranked: Scores, scale: str) -> Rows:
-        ranked["log2_fold_change"] = log2_fold_change(ranked["mean_in"], ranked["mean_out"], scale)
-        positions, ranks = ranked.pop("gene"), ranked.pop("rank")
-        if "position" in self.settings.also:
-            ranked["position"] = self.genes.places_in_input(positions)
-        return {
-            "label": Text([label], np.zeros(len(ranks), np.intp)),
-            "rank": np.ma.masked_array(ranks, ranked["status"] != Status.ok),
-            **self.genes.cells(positions),
-            **decode(ranked, self.columns(self.settings), classes),
-        }
+    def _fold_changes(self, scores: Scores, cells: np.ndarray) -> np.ndarray:
+        means = scores["mean_in"].take(cells), scores["mean_out"].take(cells)
+        return log2_fold_change(*means, self._scale[0].name)
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        return summarise_markers(result.for_summary, result.record)
+        record, table = result.record, result.for_summary
+        entries, rows = record["labels"], rows_of_families(table)
+        if "subsets" in record:
+            yield from ("", _heading(entries[0], record))
+            lines = [line for entry in entries for line in _lines(table, entry, rows)]
+            yield from one_line_each(record, lines)
+            entries = []
+        for entry in entries:
+            yield from ("", about_label(entry), _heading(entry, record))
+            shown = most_hits(_lines(table, entry, rows), MOST_LINES)
+            yield from aligned([{k: line[k] for k in list(line)[2:]} for line in shown])
+            if more := len(entry["classes"]) - len(shown):
+                without = sum(not found["hits"] for found in entry["classes"].values())
+                yield (
+                    f"  and {counted(more, 'more class')}, with as many markers or fewer; "
+                    f"{without:,} in all have none"
+                )
+            if untested := entry["untested"]:
+                reasons = ", ".join(f"{n:,} {status}" for status, n in untested.items())
+                yield f"Rows that could not be tested: {reasons}."
+        yield ""
 
 
 TABLE = MarkerTable
 
 
-def _findings(classes: dict[str, int], codes: Scores, log_q: np.ndarray) -> dict[str, Any]:
-    """What the run record says of a label and of each of its classes, counted before any cut."""
-    of_class = {}
-    for name, j in classes.items():
-        is_hit = log_q[j] <= math.log(HIT_Q)
-        of_class[name] = findings(codes["status"][j], codes["p_method"][j], int(is_hit.sum()))
-        of_class[name]["patterns"] = count_codes(codes["pattern"][j][is_hit], Pattern)
-    counts: dict[str, Counter[str]] = {"p_methods": Counter(), "untested": Counter()}
-    for found in of_class.values():
-        del found["hit_q"]
-        for kind, total in counts.items():
-            total.update(found.pop(kind))
-    return {
-        **{kind: sum(found[kind] for found in of_class.values()) for kind in ("tested", "hits")},
-        "hit_q": HIT_Q,
-        **{kind: dict(total) for kind, total in counts.items()},
-        "classes": of_class,
-    }
+def reference_of(entry: dict[str, Any], record: Record) -> Any:
+    """Return the class that one of the record's labels was compared with, or None."""
+    return entry.get("reference", record["settings"]["reference"])
 
 
-def _cut(table: Rows, settings: Settings) -> Rows:
-    """The rows that `max_q`, and then `top`, leave of each class."""
-    if settings.top is None and settings.max_q is None:
-        return table
-    q_values = np.asarray(table["q_value"])
-    kept = np.ones(len(q_values), bool) if settings.max_q is None else q_values <= settings.max_q
-    if settings.top is not None:
-        so_far = np.append(0, kept.cumsum())
-        first_of_class = np.arange(len(kept)) + 1 - np.ma.getdata(cast(np.ndarray, table["rank"]))
-        kept &= so_far[1:] - so_far[first_of_class] <= settings.top
-    return take_rows(table, np.flatnonzero(kept))
+def first_markers(patterns: Any, q_values: Any, count: int) -> np.ndarray:
+    """Return the positions, among one class's ranked rows, of the markers to show first.
+
+    They are its hits that are up, and other hits only where those are too few.
+    """
+    hits = np.flatnonzero(np.asarray(q_values, float) <= HIT_Q)
+    is_up = np.asarray(patterns, object)[hits] == Pattern.up.name
+    return np.concatenate([hits[is_up], hits[~is_up]])[:count]
+
+
+def _hits_that_are_up(ranked: Ranked) -> np.ndarray:
+    return ranked.passes(HIT_Q) & (ranked.in_order("pattern") == Pattern.up)
+
+
+def _about_opposed(record: Record) -> Iterator[str]:
+    opposed, hits = (
+        sum(entry[name] for entry in record["labels"]) for name in ("opposed_fold_changes", "hits")
+    )
+    if not opposed:
+        return
+    is_paired = any(entry.get("paired") for entry in record["labels"])
+    if record["strata"] or is_paired:
+        why = "is over all samples, while the pattern and p-value compare like with like"
+    else:
+        why = "compares means, which a few large values can sway, and the pattern compares ranks"
+    settings = record["settings"]
+    has_effect = settings["test"] == "moderated" or "effect" in settings["also"]
+    remedy = "The column effect allows for" if has_effect else "--also effect allows for"
+    yield (
+        f"In {opposed:,} of {counted(hits, 'hit')}, log2_fold_change points against the pattern: "
+        f"it {why}." + (f" {remedy} the design." if record["strata"] or is_paired else "")
+    )
+
+
+def _heading(entry: dict[str, Any], record: Record) -> str:
+    reference = reference_of(entry, record)
+    others = "the rest" if reference is None else printable(reference)
+    return f"Markers of each class against {others}, with {about_test(record['settings'])}:"
+
+
+def _lines(table: Rows, entry: dict[str, Any], rows: dict[Any, range]) -> list[dict[str, Any]]:
+    """Return a line of the summary for each class."""
+    patterns, lines = cast(Text, table["pattern"]), []
+    words = np.array([*patterns.words, None], object)
+    for name, found in entry["classes"].items():
+        own = rows.get((entry.get("subset"), entry["name"], name), range(0))
+        at = slice(own.start, own.stop)
+        first = first_markers(
+            words[patterns.codes[at]], np.asarray(table["q_value"])[at], _FIRST_MARKERS
+        )
+        up, down = (found["patterns"].get(pattern, 0) for pattern in ("up", "down"))
+        lines.append(
+            {
+                "entry": entry,
+                "hits": found["hits"],
+                "class": printable(name),
+                "up": f"{up:,}",
+                "down": f"{down:,}",
+                "other": f"{found['hits'] - up - down:,}",
+                "first markers (up, unless stated)": ", ".join(
+                    _marker(table, own[i]) for i in first
+                ),
+            }
+        )
+    return lines
+
+
+def _marker(table: Rows, row: int) -> str:
+    name, pattern = gene_in(table, row), table["pattern"][row]
+    return name if pattern == "up" else f"{name} ({pattern})"

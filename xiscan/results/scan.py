@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from xiscan.columns import HIT_Q, Column, PMethod, Status
+from xiscan.columns import HIT_Q, Column, PMethod, Scores, Status
 from xiscan.design import Comparison
 from xiscan.phrases import counted
-from xiscan.results.decoding import decode
-from xiscan.results.kind import CELL_BYTES, Record, Result, ResultTable
-from xiscan.results.ranking import Genes, cut, ranked_order
-from xiscan.results.rows import Rows, Text, stacked
-from xiscan.results.summary import about_label, aligned, printable, two_digits
-from xiscan.scoring.formulas.multiple_testing import adjust_log_p
-from xiscan.scoring.scorer import Scores, join_scores
+from xiscan.results.kind import Record, Result
+from xiscan.results.ranking import POSITION, SUBSET, Ranked, RankedTable
+from xiscan.results.rows import Rows
+from xiscan.results.summary import (
+    about_label,
+    about_test,
+    aligned,
+    gene_in,
+    one_line_each,
+    printable,
+    rows_of_families,
+    two_digits,
+)
 from xiscan.scoring.significance import named_test
 from xiscan.settings import TESTS, Settings
 
@@ -62,31 +65,31 @@ EXTRA_COLUMNS = {
         Column("highest_class", str, "The class with the highest mean rank"),
         Column("lowest_class", str, "The class with the lowest mean rank"),
     ),
-    "position": (Column("position", int, "The gene's place in the input, from 1"),),
+    "position": (POSITION,),
 }
 CONTRIBUTION_PREFIX = "contribution_"  # followed by the class name
 
 TOP_GENES = 10
+_LABELS_IN_FULL = 4  # the summary gives more than these a line each
+_FIRST_HITS = 5
 MULTISCALE_HINT = (
     "This test sees fine structure well, but is weak on plain shifts in level or spread.\n"
     "If those matter too, as in differential expression, --test multiscale adds them."
 )
+ANALYSE_HINT = "To have the test and the other options chosen for this study, run xiscan analyse."
 
 
-class ScanTable(ResultTable):
+class ScanTable(RankedTable):
     key = ("label", "gene")
     summary_needs = ("direction",)
-
-    def __init__(self, genes: Genes, record: Record, settings: Settings) -> None:
-        super().__init__(genes, record, settings)
-        self._parts: dict[int, list[Scores]] = {}
 
     @classmethod
     def columns(cls, settings: Settings | None = None) -> list[Column]:
         tests, extras = ([settings.test], settings.also) if settings else (TESTS, EXTRA_COLUMNS)
         added = [named_test(test).columns for test in tests]
         added += [columns for name, columns in EXTRA_COLUMNS.items() if name in extras]
-        return [*DEFAULT_COLUMNS, *(column for columns in added for column in columns)]
+        own = [*DEFAULT_COLUMNS, *(column for columns in added for column in columns)]
+        return own if settings else [*dict.fromkeys(own), SUBSET]
 
     @classmethod
     def type_of(cls, name: str) -> type:
@@ -94,108 +97,78 @@ class ScanTable(ResultTable):
 
     @classmethod
     def bytes_per_gene(cls, comparisons: Sequence[Comparison], settings: Settings) -> int:
-        n_columns = len(cls.columns(settings))
+        n_numbers = len(comparisons) * len(cls.columns(settings))
         if "contributions" in settings.also:
-            n_columns += sum(len(c.label.classes) for c in comparisons)
-        return len(comparisons) * n_columns * CELL_BYTES
+            n_numbers += sum(len(comparison.label.classes) for comparison in comparisons)
+        return 8 * n_numbers
 
-    def add(self, genes: range, scores: list[Scores]) -> None:
-        self._parts[genes.start] = scores
+    def n_families(self, comparison: int) -> int:
+        return 1
 
-    def finish(self) -> Result:
-        scores = join_scores(self._parts[start] for start in sorted(self._parts))
-        labels, settings = self.record["labels"], self.settings
-        classes = {label["name"]: list(label["class_sizes"]) for label in labels}
-        with_all = replace(settings, also=(*settings.also, *self.summary_needs))
-        shown = rank_genes(self.genes, classes, scores, with_all)
-        unasked = {x.name for x in self.columns(with_all)} - {
-            x.name for x in self.columns(settings)
-        }
-        table = {name: cells for name, cells in shown.items() if name not in unasked}
-        is_hit = np.asarray(table["neg_log10_q"]) >= -math.log10(HIT_Q)
-        hits = is_hit.reshape(len(labels), -1).sum(axis=1).tolist()
-        cautions = named_test(settings.test).cautions(
-            settings, np.asarray(table["p_value"]), is_hit
-        )
-        record = self.record | {
-            "labels": [
-                label | findings(numbers["status"], numbers["p_method"], n_hits)
-                for label, numbers, n_hits in zip(labels, scores, hits, strict=True)
-            ],
-            "warnings": list(cautions),
-        }
-        return Result(table, cut(table, len(self.genes.ids), settings), record, shown)
+    def by_family(self, comparison: int, scores: Scores) -> Scores:
+        return {name: values[np.newaxis] for name, values in scores.items()}
+
+    def column_names(self, settings: Settings) -> list[str]:
+        names = super().column_names(settings)
+        if "contributions" in settings.also:
+            classes = (name for entry in self.record["labels"] for name in entry["class_sizes"])
+            names += [CONTRIBUTION_PREFIX + name for name in dict.fromkeys(classes)]
+        return names
+
+    def own_cells(
+        self, ranked: Ranked, numbers: Scores, families: np.ndarray, names: Sequence[str]
+    ) -> Rows:
+        """A contribution is empty for a class that only another label has."""
+        if "contributions" not in numbers:
+            return {}
+        classes, empty = self.record["labels"][ranked.comparison]["class_sizes"], len(families)
+        own = zip(classes, numbers["contributions"].T, strict=True)
+        return {
+            name: np.full(empty, np.nan) for name in names if name.startswith(CONTRIBUTION_PREFIX)
+        } | {CONTRIBUTION_PREFIX + name: column for name, column in own}
+
+    def describe(self, comparison: int, families: list[dict[str, Any]]) -> dict[str, Any]:
+        return families[0]
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        settings, n_genes = result.record["settings"], result.record["matrix"]["n_genes"]
-        for number, label in enumerate(result.record["labels"]):
-            yield from ("", about_label(label))
-            hits = (
-                f"{label['hits']:,} of {counted(label['tested'], 'tested gene')} with "
-                f"q <= {label['hit_q']} (--test {settings['test']}, --adjust {settings['adjust']})"
-            )
-            untested = ", ".join(f"{n:,} {status}" for status, n in label["untested"].items())
+        record, table = result.record, result.for_summary
+        settings, entries = record["settings"], record["labels"]
+        rows = rows_of_families(table)
+        if "subsets" in record or len(entries) > _LABELS_IN_FULL:
+            yield from ("", f"Genes with {about_test(settings)}:")
+            yield from one_line_each(record, [_line(table, entry, rows) for entry in entries])
+            entries = []
+        for entry in entries:
+            yield from ("", about_label(entry))
+            tested = counted(entry["tested"], "tested gene")
+            hits = f"{entry['hits']:,} of {tested} with {about_test(settings)}"
+            untested = ", ".join(f"{n:,} {status}" for status, n in entry["untested"].items())
             yield f"{hits}; not testable: {untested}" if untested else hits
-            rows = range(number * n_genes, number * n_genes + min(label["tested"], TOP_GENES))
-            yield from aligned([_summary_cells(result.for_summary, row) for row in rows])
+            first = rows[None, entry["name"], None][: min(entry["tested"], TOP_GENES)]
+            yield from aligned([_summary_cells(table, row) for row in first])
         yield ""
-        is_paired = result.record["input_options"].get("paired")
-        if not (named_test(settings["test"]).sees_shifts or is_paired):
+
+    @classmethod
+    def hints(cls, record: Record) -> Iterator[str]:
+        is_paired = record["input_options"].get("paired")
+        if not (named_test(record["settings"]["test"]).sees_shifts or is_paired):
             yield MULTISCALE_HINT
+        yield ANALYSE_HINT
 
 
 TABLE = ScanTable
 
 
-def rank_genes(
-    genes: Genes, labels: dict[str, list[str]], scores: Sequence[Scores], settings: Settings
-) -> Rows:
-    """One row for each label and gene. `labels` gives each label's classes, in `scores`' order."""
-    tables = [
-        _rank_label(genes, label, classes, label_scores, settings)
-        for (label, classes), label_scores in zip(labels.items(), scores, strict=True)
-    ]
-    names = [column.name for column in ScanTable.columns(settings) if column.name in tables[0]]
-    names += [name for table in tables for name in table if name.startswith(CONTRIBUTION_PREFIX)]
-    return {name: stacked(tables, name) for name in dict.fromkeys(names)}
-
-
-def findings(status: np.ndarray, p_method: np.ndarray, hits: int) -> dict[str, Any]:
-    """What the run record says of one ranking, counted before any cut."""
-    tested = status == Status.ok
+def _line(table: Rows, entry: dict[str, Any], rows: dict[Any, range]) -> dict[str, Any]:
+    own = rows[entry.get("subset"), entry["name"], None]
+    hits = np.flatnonzero(np.asarray(table["q_value"])[own.start : own.stop] <= HIT_Q)
     return {
-        "tested": int(tested.sum()),
-        "hits": hits,
-        "hit_q": HIT_Q,
-        "p_methods": count_codes(p_method[tested], PMethod),
-        "untested": count_codes(status[~tested], Status),
+        "entry": entry,
+        "hits": entry["hits"],
+        "tested": f"{entry['tested']:,}",
+        "first hits": ", ".join(gene_in(table, own[at]) for at in hits[:_FIRST_HITS]),
     }
-
-
-def _rank_label(
-    genes: Genes, label: str, classes: Sequence[str], scores: Scores, settings: Settings
-) -> Rows:
-    order = ranked_order(genes, scores, settings.sort_by)
-    ranked = {name: values.take(order, axis=0) for name, values in scores.items()}
-    if "position" in settings.also:
-        ranked["position"] = genes.places_in_input(order)
-    ranked["log_q"] = adjust_log_p(ranked["log_p"], settings.adjust)
-    table: Rows = {
-        "rank": np.ma.masked_array(np.arange(1, len(order) + 1), ranked["status"] != Status.ok),
-        "label": Text([label], np.zeros(len(order), np.intp)),
-        **genes.cells(order),
-        **decode(ranked, ScanTable.columns(settings), classes),
-    }
-    if "contributions" in ranked:
-        for class_name, column in zip(classes, ranked["contributions"].T, strict=True):
-            table[CONTRIBUTION_PREFIX + class_name] = column
-    return table
-
-
-def count_codes(codes: np.ndarray, words: type[IntEnum]) -> dict[str, int]:
-    counts = np.bincount(codes[codes >= 0]).tolist()
-    return {words(code).name: count for code, count in enumerate(counts) if count}
 
 
 def _summary_cells(table: Rows, row: int) -> dict[str, str]:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from xiscan.phrases import as_option, counted
+from xiscan.columns import HIT_Q
+from xiscan.phrases import as_option, counted, listed, natural_order
 from xiscan.results.kind import Record
-from xiscan.results.wording import listed
+from xiscan.results.rows import Rows, Text
 
 SHOWN_CLASSES = 12
+MOST_LINES = 24  # of classes or labels, so that a summary stays on one screen
+_MOST_SUBSET_LINES = 60
 
 
 def about_run(record: Record) -> Iterator[str]:
@@ -60,6 +64,60 @@ def about_label(label: dict[str, Any]) -> str:
     return (
         f"{printable(label['name'])}: {label['n']:,} samples in {len(sizes):,} classes ({classes})"
     )
+
+
+def about_test(settings: dict[str, Any]) -> str:
+    return f"q <= {HIT_Q} (--test {settings['test']}, --adjust {settings['adjust']})"
+
+
+def rows_of_families(table: Rows) -> dict[tuple[str | None, ...], range]:
+    """Return the rows of each subset, label and class. None stands for a column that it lacks."""
+    columns = [table.get(name) for name in ("subset", "label", "class")]
+    texts = [column for column in columns if isinstance(column, Text)]
+    changes = np.any([np.diff(text.codes, prepend=-2) != 0 for text in texts], axis=0)
+    starts = [*np.flatnonzero(changes).tolist(), len(changes)]
+    return {
+        tuple(None if column is None else column[start] for column in columns): range(start, stop)
+        for start, stop in pairwise(starts)
+    }
+
+
+def gene_in(table: Rows, row: int) -> str:
+    return printable(("gene_name" in table and table["gene_name"][row]) or table["gene"][row])
+
+
+def most_hits(lines: list[dict[str, Any]], limit: int) -> list[dict[str, Any]]:
+    """Return all the lines if they are few, and otherwise some of those with the most hits."""
+    return lines if len(lines) <= limit else sorted(lines, key=lambda x: -x["hits"])[: limit // 2]
+
+
+def one_line_each(record: Record, lines: list[dict[str, Any]]) -> Iterator[str]:
+    """Yield a table of many comparisons. Each line has its record's "entry" and its "hits"."""
+    subsets, body = record.get("subsets"), []
+    several_labels = len({entry["name"] for entry in record["labels"]}) > 1
+    shown = most_hits(
+        lines, max(_MOST_SUBSET_LINES, len(record["labels"])) if subsets else MOST_LINES
+    )
+    for line in shown:
+        entry, own = line["entry"], {name: line[name] for name in list(line)[2:]}
+        sizes = sorted(entry["class_sizes"].items(), key=lambda item: natural_order(item[0]))
+        classes = ", ".join(f"{printable(name)} {size:,}" for name, size in sizes)
+        body.append(
+            {
+                "subset": printable(entry.get("subset", "")),
+                "label": printable(entry["name"]) if several_labels else "",
+                "samples": classes if len(sizes) == 2 else f"{entry['n']:,}",
+                "hits": "" if "up" in own else f"{line['hits']:,}",
+                **own,
+            }
+        )
+    yield from aligned(body)
+    if more := len(lines) - len(shown):
+        yield f"  and {more:,} more, with as many hits or fewer; the run record has them all"
+    for skipped in subsets["skipped"] if subsets else ():
+        label = f", for {printable(skipped['label'])}" if several_labels else ""
+        cause = printable(skipped["reason"].split(". ")[0].rstrip("."))
+        yield f"  {printable(skipped['subset'])} is skipped{label}: {cause}."
 
 
 def aligned(body: list[dict[str, str]]) -> Iterator[str]:

@@ -1,0 +1,123 @@
+"""Keep every gene's numbers until all parts are in: in memory, or else in a scratch file."""
+
+from __future__ import annotations
+
+import math
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from xiscan.columns import Scores
+from xiscan.errors import XiscanError
+from xiscan.io.workspace import Workspace
+
+
+class Gathered:
+    """Takes parts, which are runs of genes, and gives back families over all the genes.
+
+    Each comparison's arrays are families × genes, with any further axes after those.
+    """
+
+    def __init__(self, n_genes: int, workspace: Workspace) -> None:
+        self._n_genes, self._workspace = n_genes, workspace
+        self._store: _InMemory | _OnDisk | None = None
+        self.bytes_held = 0
+
+    def add(self, genes: range, part: Sequence[Scores]) -> None:
+        if self._store is None:
+            n_bytes = sum(x.nbytes for scores in part for x in scores.values())
+            n_bytes = n_bytes // len(genes) * self._n_genes
+            if n_bytes <= self._workspace.memory:
+                self._store, self.bytes_held = _InMemory(self._n_genes, part), n_bytes
+            else:
+                self._store = _OnDisk(self._n_genes, part, self._workspace.scratch)
+        self._store.add(genes, part)
+
+    def families(self, comparison: int, families: range) -> Scores:
+        """Return their arrays, which must not be changed. One that all families share, which
+        was added with a single row, is repeated for each."""
+        assert self._store is not None
+        return {
+            name: np.broadcast_to(values, (len(families), *values.shape[1:]))
+            for name, values in self._store.read(comparison, families).items()
+        }
+
+
+def _rows_of(families: range, n_rows: int) -> range:
+    return families if n_rows > 1 else range(1)
+
+
+class _InMemory:
+    def __init__(self, n_genes: int, part: Sequence[Scores]) -> None:
+        self._arrays = [
+            {name: np.empty((len(x), n_genes, *x.shape[2:]), x.dtype) for name, x in own.items()}
+            for own in part
+        ]
+
+    def add(self, genes: range, part: Sequence[Scores]) -> None:
+        for arrays, scores in zip(self._arrays, part, strict=True):
+            for name, values in arrays.items():
+                values[:, genes.start : genes.stop] = scores[name]
+
+    def read(self, comparison: int, families: range) -> Scores:
+        own = self._arrays[comparison]
+        rows = {name: _rows_of(families, len(values)) for name, values in own.items()}
+        return {name: own[name][at.start : at.stop] for name, at in rows.items()}
+
+
+class _OnDisk:
+    """The parts one after another, in a file that has no name and so is never left behind.
+
+    All parts have the same arrays, so an array's place in one follows from its number of genes.
+    """
+
+    def __init__(self, n_genes: int, part: Sequence[Scores], folder: Path | None) -> None:
+        self._n_genes, self._folder = n_genes, folder
+        self._parts: list[tuple[range, int]] = []  # with their places in the file
+        # For each comparison and array: bytes before it for each gene, its type and its shape.
+        self._layout: list[dict[str, tuple[int, np.dtype, tuple[int, ...]]]] = []
+        before = 0
+        for scores in part:
+            self._layout.append({})
+            for name, values in scores.items():
+                self._layout[-1][name] = before, values.dtype, values.shape
+                before += values[:, 0].nbytes
+        with self._explaining_errors():
+            self._file: IO[bytes] = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, genes: range, part: Sequence[Scores]) -> None:
+        with self._explaining_errors():
+            self._parts.append((genes, self._file.seek(0, 2)))
+            for layout, scores in zip(self._layout, part, strict=True):
+                for name, (_, dtype, _) in layout.items():
+                    content = memoryview(np.asarray(scores[name], dtype).tobytes())
+                    while content:  # an unbuffered file may take only a part
+                        content = content[self._file.write(content) :]
+
+    def read(self, comparison: int, families: range) -> Scores:
+        arrays = {}
+        for name, (before, dtype, (n_rows, _, *further)) in self._layout[comparison].items():
+            rows, cell = _rows_of(families, n_rows), dtype.itemsize * math.prod(further)
+            arrays[name] = values = np.empty((len(rows), self._n_genes, *further), dtype)
+            for genes, start in self._parts:
+                self._file.seek(start + (before + rows.start * cell) * len(genes))
+                piece = np.frombuffer(self._file.read(len(rows) * len(genes) * cell), dtype)
+                values[:, genes.start : genes.stop] = piece.reshape(len(rows), len(genes), *further)
+        return arrays
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise XiscanError(
+                f"The results do not fit in memory, and {self._folder or tempfile.gettempdir()} "
+                f"cannot take them ({error.strerror}). Free some space there, choose another "
+                "place with --scratch or TMPDIR, or give more --memory."
+            ) from error
