@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 TCGA_SHAPE = (1143, 20_531)
 SUBTYPE_SHARES = (0.51, 0.19, 0.17, 0.08, 0.05)
@@ -108,3 +108,25 @@ def single_cell(normalised=False):
         scale = np.repeat(rng.lognormal(0, 0.4, 50_000), np.diff(matrix.indptr))
         matrix.data = np.log1p(matrix.data * scale).astype(np.float32)
     return matrix, _labels(rng, 50_000, [1] * 20)
+
+
+def guide_screen(n_cells, n_classes, n_controls, n_genes, share):
+    """CSR counts, their log-normalised form, and each cell's guide; the control is 0.
+
+    About `share` of the values are non-zero, which must be 0.4 or 0.05. The genes stand for part of
+    a transcriptome, so cells are scaled by their whole depth. A guide changes 1% of the genes.
+    """
+    rng = np.random.default_rng(6)
+    guides = 1 + np.arange(n_cells - n_controls) % (n_classes - 1)
+    guides = rng.permutation(np.pad(guides, (0, n_controls)))
+    depths = rng.lognormal(0, 0.4, n_cells)
+    levels = 1.2 * special.ndtri((rng.permutation(n_genes) + 0.5) / n_genes)
+    genes = []
+    for mean in np.exp({0.4: -0.9, 0.05: -3.65}[share] + levels):
+        effects = np.where(rng.random(n_classes) < 0.01, rng.lognormal(0, 0.7, n_classes), 1)
+        gene = rng.poisson(mean * depths * effects[guides] * rng.gamma(5, 0.2, n_cells))
+        genes.append(sparse.csr_matrix(gene, dtype=np.float32))
+    counts = sparse.vstack(genes, "csr").T.tocsr()
+    logged, scale = counts.copy(), 1e4 / np.round(1e4 * depths)
+    logged.data = np.log1p(counts.data * np.repeat(scale, np.diff(counts.indptr)), dtype=np.float32)
+    return counts, logged, guides

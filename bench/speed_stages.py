@@ -8,7 +8,7 @@ from bench import speed_inputs as inputs
 from bench.speed_timing import medians
 from xiscan.design import Design, Label
 from xiscan.kernels.measures.matches import TOTALS, count_matches
-from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, room_to_slide
+from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, sliding_counts
 from xiscan.kernels.nulls.fitted import SHAPE, matches_shape
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -43,7 +43,7 @@ def _stage_times(matrix, labels, repeats):
             np.zeros(n),
         ),
         "k-NN interval": partial(
-            knn_variance, groups, 0, room_to_slide(n_classes), np.empty(n, KNN_VARIANCE)
+            knn_variance, groups, 0, sliding_counts(n_classes), np.empty(n, KNN_VARIANCE)
         ),
         "NumPy's `argsort`, for scale": partial(np.argsort, np.ascontiguousarray(matrix.T[:n])),
     }

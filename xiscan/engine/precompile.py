@@ -83,7 +83,7 @@ def _scorers() -> Iterator[Scorer]:
     ]
     choices = [{"test": test, "ties": ties} for test, ties in product(TESTS, TIE_RULES)]
     choices += [{"ci": ci} for ci in INTERVALS] + [{"also": name} for name in EXTRAS]
-    choices += [{"reference": three.classes[0]}]
+    choices += [{"reference": three.classes[0], "test": test} for test in ("multiscale", "shift")]
     many_classes: tuple[Design, dict[str, str]] = (Design((_label("label", _N_SAMPLES // 2),)), {})
     for kind, (design, choice) in product(
         (Settings, MarkerSettings), [*product(designs, choices), many_classes]

@@ -2,32 +2,52 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+from scipy.special import gammaln
 
-from xiscan.columns import NO_CODE, Scores, Status
+from xiscan.columns import NO_CODE, PMethod, Scores, Status
 from xiscan.design import Comparison
+from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.fused import ClassMeasures, ClassSteps, Measures
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.extent import EXTENT, measure_extent
-from xiscan.kernels.measures.neighbours import KNN_VARIANCE
-from xiscan.kernels.measures.placements import PLACEMENT, REST, place_classes
-from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM
-from xiscan.kernels.measures.totals import TOTALS
-from xiscan.kernels.sorting.regroup import keep_two_classes
+from xiscan.kernels.measures.matches import TOTALS
+from xiscan.kernels.measures.placements import (
+    EXTENT,
+    PLACEMENT,
+    REST,
+    measure_extent,
+    place_classes,
+)
+from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM
+from xiscan.kernels.measures.reference import (
+    Located,
+    Pairs,
+    locate_classes,
+    sum_against_reference,
+    tabulate_pairs,
+)
+from xiscan.kernels.measures.variance import KNN_VARIANCE
+from xiscan.kernels.nulls.policy import LOG_COUNTABLE_STUDY, POOLED
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient
 from xiscan.scoring.formulas.pattern import pattern_of
 from xiscan.scoring.fusing import Fusing
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
+from xiscan.scoring.significance.nulls import pooled_log_p
 from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.status import status_of
-from xiscan.scoring.tiles import Source
+from xiscan.scoring.tiles import TILE_VALUES, Source
 
 # The arrays that have one entry for each gene. The others are genes × classes.
 ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_zeros")
+# Two samples can be placed among so many groups in more ways than are ever enumerated.
+_MANY_GROUPS = math.ceil(math.sqrt(2 * POOLED.max_promising_tables))
+_CASE_VALUES = 16  # the memory of one case's numbers, in values of a tile
 
 
 class ClassScores:
@@ -41,14 +61,14 @@ class ClassScores:
     @staticmethod
     def cells_per_gene(comparison: Comparison, stratum_sizes: np.ndarray) -> int:
         """Against the rest, all the classes' two-class scans are in memory together. Against a
-        reference they take turns."""
+        reference, only their results are."""
         if comparison.reference is not None:
-            return stratum_sizes.size + 8
+            return stratum_sizes.size + 2 * stratum_sizes.shape[1]
         return stratum_sizes.shape[1] * (2 * len(stratum_sizes) + 8)
 
     def __init__(self, comparison: Comparison, codes: np.ndarray, context: Context) -> None:
         self._codes, self._context = codes, context
-        self._contrasts = None if comparison.paired else Contrasts(context, comparison.reference)
+        self._contrasts = None if comparison.paired else contrasts_in(context, comparison.reference)
         self._reference = REST if comparison.reference is None else comparison.reference
         self._placed = np.empty((context.n_genes, context.stratum_sizes.shape[1]), PLACEMENT)
         self._extent = np.empty(context.n_genes, EXTENT)
@@ -60,7 +80,10 @@ class ClassScores:
         test = named_test(self._context.settings.test)(replace(self._context, against_rest=True))
         names = [*test.likely_kernels(has_rare_genes), "tabulate", "count_matches"]
         names += ["place_classes", "measure_extent"]
-        return [*names, "count_against_rest"] if self._reference == REST else names
+        if self._reference == REST:
+            return [*names, "count_against_rest"]
+        names += ["locate_classes", "tabulate_pairs"]
+        return [*names, "sum_against_reference"] if test.takes_rank_sums else names
 
     @property
     def can_fuse(self) -> bool:
@@ -71,7 +94,7 @@ class ClassScores:
 
     def add_fused(self, genes: slice, tile: Tile, source: Source, sorter: Sorter) -> None:
         """Sort the tile and `add` it, to the same numbers but faster."""
-        assert self._contrasts is not None
+        assert isinstance(self._contrasts, AgainstRest)
         placed = self._placed[genes]
         excess, totals = np.zeros(placed.shape), np.zeros(placed.size, TOTALS)
         out = Measures(np.zeros(len(placed), TOTALS), excess, np.empty(0, KNN_VARIANCE), excess[:0])
@@ -112,69 +135,158 @@ def with_tests(described: Scores, tested: Scores) -> Scores:
     return scores
 
 
-class Contrasts:
-    """An instance serves one block and one label: it is given tiles, then asked for numbers."""
+def contrasts_in(context: Context, reference: int | None) -> AgainstRest | AgainstReference:
+    return AgainstRest(context) if reference is None else AgainstReference(context, reference)
 
-    def __init__(self, context: Context, reference: int | None) -> None:
-        self._context, self._reference = context, reference
-        sizes = context.stratum_sizes
-        self._shape = n_genes, n_classes = context.n_genes, sizes.shape[1]
-        self._strata: dict[int, np.ndarray] = {}  # those that have the class or the reference
-        self._against_reference: dict[int, _Cases] = {}
-        if reference is None:
-            seeds = np.repeat(context.seeds, n_classes)
-            self._against_rest = _Cases(
-                replace(context, n_genes=n_genes * n_classes, seeds=seeds, against_rest=True)
-            )
-            return
-        for j in set(range(n_classes)) - {reference}:
-            self._strata[j] = np.flatnonzero(sizes[:, j] + sizes[:, reference])
-            own = np.ascontiguousarray(sizes[self._strata[j]][:, [j, reference]])
-            runs = context.runs.of_two(j, reference)
-            self._against_reference[j] = _Cases(replace(context, stratum_sizes=own, runs=runs))
+
+class AgainstRest:
+    """Tests each class against the rest. It is given a block's tiles, then asked for numbers."""
+
+    def __init__(self, context: Context) -> None:
+        self._shape = n_genes, n_classes = context.n_genes, context.stratum_sizes.shape[1]
+        seeds = np.repeat(context.seeds, n_classes)
+        self._cases = _Cases(
+            replace(context, n_genes=n_genes * n_classes, seeds=seeds, against_rest=True)
+        )
 
     def add(self, genes: slice, as_given: Groups, ties_broken: Groups | None) -> None:
-        n_classes = self._shape[1]
-        if self._reference is None:
-            cases = slice(genes.start * n_classes, genes.stop * n_classes)
-            self._against_rest.add(cases, as_given, ties_broken)
-            return
-        forms = [groups for groups in (as_given, ties_broken) if groups is not None]
-        entries = [_entries_by_class(groups) for groups in forms]
-        first_segments = np.arange(0, len(as_given.n_tied), len(self._context.stratum_sizes))
-        for j, contrast in self._against_reference.items():
-            segments = (first_segments[:, None] + self._strata[j]).ravel()
-            classes, pairs = np.array([j, self._reference]), []
-            for form, (groups, by_class) in enumerate(zip(forms, entries, strict=True)):
-                own, other = by_class[j], by_class[self._reference]
-                room = len(segments), 2, len(own) + len(other)
-                pairs.append(self._context.buffers.groups(f"two classes {form}", *room))
-                keep_two_classes(groups, segments, classes, own, other, pairs[-1])
-            contrast.add(genes, pairs[0], None if ties_broken is None else pairs[1])
+        self._cases.add(self._cases_of(genes), as_given, ties_broken)
 
     def add_counted(
         self, genes: slice, groups: Groups, totals: np.ndarray, rank_sums: np.ndarray
     ) -> None:
-        """Against the rest, from each case's TOTALS and RANK_SUM. `groups` needs no entries."""
-        cases = slice(genes.start * self._shape[1], genes.stop * self._shape[1])
-        self._against_rest.describe(cases, totals, totals)
-        self._against_rest.test.add_with_rank_sums(cases, groups, totals, rank_sums)
+        """As `add`, from each case's TOTALS and RANK_SUM. `groups` needs no entries."""
+        self._cases.describe(self._cases_of(genes), totals, totals)
+        self._cases.test.add_with_rank_sums(self._cases_of(genes), groups, totals, rank_sums)
 
-    def finish(self) -> dict[str, np.ndarray]:
-        """Arrays of genes × classes. The reference's own column is `single_class` and empty."""
-        if self._reference is None:
-            numbers = self._against_rest.finish()
-            return {name: values.reshape(self._shape) for name, values in numbers.items()}
-        numbers = {
+    def finish(self) -> Scores:
+        """Return arrays of genes × classes."""
+        return {name: values.reshape(self._shape) for name, values in self._cases.finish().items()}
+
+    def _cases_of(self, genes: slice) -> slice:
+        return slice(genes.start * self._shape[1], genes.stop * self._shape[1])
+
+
+class AgainstReference:
+    """Tests each class against one of them, in the same way as AgainstRest."""
+
+    def __init__(self, context: Context, reference: int) -> None:
+        self._context, self._reference = context, reference
+        self._shape = context.n_genes, context.stratum_sizes.shape[1]
+        self._alike = _alike_classes(context.stratum_sizes, reference)
+        self._numbers: Scores = {
             "status": np.full(self._shape, Status.single_class, np.int8),
             "xi": np.full(self._shape, np.nan),
             "log_p": np.full(self._shape, np.nan),
             "p_method": np.full(self._shape, NO_CODE, np.int8),
         }
-        for j, contrast in self._against_reference.items():
-            for name, values in contrast.finish().items():
-                numbers[name][:, j] = values
-        return numbers
+
+    def add(self, genes: slice, as_given: Groups, ties_broken: Groups | None) -> None:
+        forms = [self._locate("as given", as_given)]
+        is_left = np.ones((genes.stop - genes.start, self._shape[1]), bool)
+        if ties_broken is not None:
+            forms.append(self._locate("ties broken", ties_broken))
+        elif named_test(self._context.settings.test).takes_rank_sums:
+            is_left = ~self._add_rank_sums(genes, forms[0])
+        for strata, classes in self._alike:
+            # Class by class, since the kernels keep what they know of the last case's class sizes.
+            columns, rows = np.nonzero(is_left[:, classes].T)
+            if len(rows):
+                n_strata = len(self._context.stratum_sizes)
+                pairs = Pairs(rows.copy(), classes[columns], strata, n_strata, self._reference)
+                self._add_tables(genes.start, pairs, forms)
+
+    def finish(self) -> Scores:
+        """Return arrays of genes × classes. The reference's own column is `single_class`."""
+        return self._numbers
+
+    def _locate(self, name: str, groups: Groups) -> Located:
+        (n_segments, n_classes), buffers = groups.class_sizes.shape, self._context.buffers
+        capacity = int(groups.first_entry[groups.first_group[-1]]) + LANES
+        lists = buffers.array(f"{name} located", 3 * capacity, np.uint32).reshape(3, -1)
+        ends = buffers.array(f"{name} ends", 2 * n_segments * n_classes, np.uint32)
+        starts, stops = ends.reshape(2, n_segments, n_classes)
+        first, n_tied = np.empty(n_segments + 1, np.int64), np.empty(n_segments, np.int64)
+        located = Located(groups.class_sizes, first, n_tied, lists[0], starts, stops, *lists[1:])
+        locate_classes(groups, self._reference, located)
+        return located
+
+    def _add_rank_sums(self, genes: slice, located: Located) -> np.ndarray:
+        """Test the cases that need no table, and return their mask."""
+        wanted = self._keep_their_fitted_tails(located)
+        if wanted.any():
+            totals, sums = np.zeros(wanted.shape, TOTALS), np.zeros(wanted.shape, RANK_SUM)
+            sum_against_reference(located, self._reference, wanted, totals, sums)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found = {"status": status_of(totals.ravel()), "xi": coefficient.xi(totals)}
+            found["log_p"] = pooled_log_p(sums.reshape(-1, 1), np.empty(0, LINKS))
+            for name, values in found.items():
+                np.copyto(self._numbers[name][genes], values.reshape(wanted.shape), where=wanted)
+            self._numbers["p_method"][genes][wanted] = PMethod.saddlepoint
+        return wanted
+
+    def _keep_their_fitted_tails(self, located: Located) -> np.ndarray:
+        """Return the mask of the cases whose rank sums surely get no exact or bounded p-value.
+
+        They have ties, too many tables to enumerate, and too many labellings to count.
+        """
+        sizes = located.class_sizes.reshape(-1, *self._context.stratum_sizes.shape)
+        is_varied = (np.diff(located.first) >= _MANY_GROUPS) & (located.n_tied > 0)
+        wanted = (is_varied.reshape(*sizes.shape[:2], 1) & (sizes >= 2)).any(axis=1)
+        wanted[:, self._reference] = False
+        if wanted.any():
+            if (sizes == sizes[0]).all():
+                sizes = sizes[:1]
+            others = sizes[:, :, [self._reference]]
+            log_ways = gammaln(sizes + others + 1) - gammaln(sizes + 1) - gammaln(others + 1)
+            wanted &= log_ways.sum(axis=1) > LOG_COUNTABLE_STUDY + 1
+        return wanted
+
+    def _add_tables(self, first_gene: int, pairs: Pairs, forms: list[Located]) -> None:
+        """Test these cases as so many genes of two classes, a tile's worth at a time."""
+        context, n_strata = self._context, len(pairs.strata)
+        sizes = context.stratum_sizes[pairs.strata]
+        # The class with the largest stratum stands for them all.
+        largest = pairs.classes[sizes.max(axis=0)[pairs.classes].argmax()]
+        sizes = np.ascontiguousarray(sizes[:, [largest, pairs.reference]])
+        entries = forms[-1].stop - forms[-1].start + np.diff(forms[-1].first)[:, None]
+        entries = entries.reshape(-1, *context.stratum_sizes.shape).sum(axis=1)
+        entries = entries[pairs.genes, pairs.classes]
+        tiles = np.cumsum(entries + _CASE_VALUES + 4 * n_strata) // TILE_VALUES
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(tiles)) + 1, len(tiles)]):
+            own = pairs._replace(genes=pairs.genes[start:stop], classes=pairs.classes[start:stop])
+            n_cases, genes, tables = len(own.genes), first_gene + own.genes, []
+            capacity = n_cases * n_strata, 2, int(entries[start:stop].sum())
+            for form, located in enumerate(forms):
+                table = context.buffers.groups(f"pairs {form}", *capacity)
+                tables.append(table._replace(value=table.value[:0]))
+                tabulate_pairs(located, own, tables[-1])
+            seeds = context.seeds[genes] if len(context.seeds) else context.seeds
+            named = own.classes, own.reference
+            cases = _Cases(
+                replace(context, n_genes=n_cases, stratum_sizes=sizes, seeds=seeds, pairs=named)
+            )
+            cases.add(slice(0, n_cases), tables[0], tables[1] if len(tables) > 1 else None)
+            places = genes * self._shape[1] + own.classes
+            for name, values in cases.finish().items():
+                if name not in self._numbers:
+                    self._numbers[name] = np.zeros(self._shape, values.dtype)
+                self._numbers[name].put(places, values)
+
+
+def _alike_classes(sizes: np.ndarray, reference: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the strata and the classes, smallest first, of each set that can be tested together.
+
+    Beside the reference, such classes have samples in the same strata. Their largest strata lie
+    between the same two powers of two, which is all that a test may adapt to.
+    """
+    together = sizes + sizes[:, [reference]]
+    keys = np.vstack([together > 0, np.frexp(together.max(axis=0))[1]]).T.astype(np.uint8, "C")
+    kinds = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)[1]
+    order = np.lexsort([sizes.sum(axis=0), kinds])
+    order = order[order != reference]
+    alike = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else []
+    return [(np.flatnonzero(together[:, classes[0]]), classes) for classes in alike]
 
 
 class _Cases:
@@ -197,18 +309,6 @@ class _Cases:
         with np.errstate(divide="ignore", invalid="ignore"):
             self._xi[cases] = coefficient.xi(totals)
 
-    def finish(self) -> dict[str, np.ndarray]:
-        tested = self._status == Status.ok
-        return {
-            "status": self._status,
-            "xi": np.where(tested, self._xi, np.nan),
-            "log_p": np.where(tested, self.test.log_p, np.nan),
-            "p_method": np.where(tested, self.test.method, NO_CODE).astype(np.int8),
-        }
-
-
-def _entries_by_class(groups: Groups) -> list[np.ndarray]:
-    n_classes = groups.class_sizes.shape[1]
-    classes = groups.entry_class[: groups.first_entry[groups.first_group[-1]]]
-    order = np.argsort(classes.astype(np.min_scalar_type(n_classes)), kind="stable")
-    return np.split(order, np.cumsum(np.bincount(classes, minlength=n_classes))[:-1])
+    def finish(self) -> Scores:
+        """Return an entry for each case. `with_tests` empties those that could not be tested."""
+        return {"status": self._status, "xi": self._xi, **self.test.columns_found()}

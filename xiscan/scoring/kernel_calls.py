@@ -16,6 +16,13 @@ from xiscan.kernels.measures.matches import TOTALS, count_against_rest, count_ma
 from xiscan.kernels.measures.placements import EXTENT, PLACEMENT, measure_extent, place_classes
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
 from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM, add_rank_sums, sum_pooled_ranks
+from xiscan.kernels.measures.reference import (
+    Located,
+    Pairs,
+    locate_classes,
+    sum_against_reference,
+    tabulate_pairs,
+)
 from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance
 from xiscan.kernels.nulls.crowding import add_crowding
 from xiscan.kernels.nulls.enumeration import enumerate_pooled_tails, enumerate_tails
@@ -50,6 +57,9 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
     strata = Strata(NO_CODES, indices, np.empty((0, 0), np.int32))
     neighbours, steps = (0, offsets if slides else None), Steps(0, 0, 0, 0, 0, 0)
     bins = Bins(whole, np.empty((0, 0), np.uint32), table)
+    cells = np.empty((0, 0), np.uint32)
+    located = Located(whole, offsets, offsets, indices, cells, cells, indices, indices)
+    of_pairs = np.empty((0, 0), bool), np.empty((0, 0), TOTALS), np.empty((0, 0), RANK_SUM)
     calls = [
         Call(knn_variance, (groups, *neighbours, out.knn_variance)),
         Call(sort_genes, (tile, samples.used, samples.classes, 0, genes)),
@@ -78,6 +88,9 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
                 None,
             ),
         ),
+        Call(sum_against_reference, (located, 0, *of_pairs)),
+        Call(locate_classes, (groups, 0, located)),
+        Call(tabulate_pairs, (located, Pairs(offsets, offsets, offsets, 0, 0), groups)),
         Call(add_rank_sums, (groups, out.rank_sums)),
         Call(count_against_rest, (groups, table, out.totals)),
         Call(measure_extent, (groups, np.empty(0, EXTENT))),

@@ -7,17 +7,19 @@ from scipy.special import ndtr
 
 from xiscan.columns import NO_CODE, Status
 from xiscan.design import Comparison
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.fused import Measures
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures import classical
 from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
-from xiscan.kernels.measures.matches import count_matches
+from xiscan.kernels.measures.matches import TOTALS, count_matches, find_top_classes
 from xiscan.kernels.measures.rank_sums import add_rank_sums
-from xiscan.kernels.measures.subsample import subsample_variance
-from xiscan.kernels.measures.top_class import find_top_classes
-from xiscan.kernels.measures.totals import TOTALS
-from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, sliding_counts
+from xiscan.kernels.measures.variance import (
+    KNN_VARIANCE,
+    knn_variance,
+    sliding_counts,
+    subsample_variance,
+)
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient, interval
 from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test

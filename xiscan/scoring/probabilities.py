@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from xiscan.design import UNUSED, Label
-from xiscan.kernels.compiler.vectors import LANES
-from xiscan.kernels.measures.line import Bounds
-from xiscan.kernels.measures.neighbours import find_neighbourhoods
+from xiscan.kernels.compiler.lanes import LANES
+from xiscan.kernels.measures.neighbourhoods import Bounds
+from xiscan.kernels.measures.variance import find_neighbourhoods
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.tiles import cut_into_tiles
 

@@ -11,7 +11,7 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scores
 from xiscan.design import UNUSED, Comparison, Label
-from xiscan.kernels.compiler.calls import Call
+from xiscan.kernels.compiler.jit import Call
 from xiscan.kernels.measures.variance import sliding_counts
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import draws_at_random

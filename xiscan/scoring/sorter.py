@@ -8,10 +8,9 @@ from hashlib import blake2b
 import numpy as np
 
 from xiscan.design import UNUSED, Design
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.measures.in_strata import Strata
-from xiscan.kernels.sorting.reorder import jitter_ranks, split_strata
-from xiscan.kernels.sorting.sort import Sorted, Tile, sort_genes
+from xiscan.kernels.sorting.sort import Sorted, Tile, jitter_ranks, sort_genes, split_strata
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.tiles import dense_tile
 

@@ -277,19 +277,27 @@ def count_against_rest(groups: Groups, excess: np.ndarray, totals: np.ndarray) -
                 ends[j], at_end[j] = ends[j] + at_end[j] / groups.size[group], 0
         for j in range(n_classes):
             m, total = groups.class_sizes[segment, j], totals[segment // n_strata * n_classes + j]
-            share, rest = m / n, (n - m) / n
-            mismatches = 2 * (m - excess[segment, j] - (n - 1) * share * share) - ends[j]
-            if groups.n_tied[segment] == 0 or m == n:
-                mismatches = np.floor(mismatches + 0.5)
-            total["n"] += n
-            total["n_tied"] += groups.n_tied[segment]
-            total["n_groups"] += stop - first
-            total["n_varying_strata"] += 0 < m < n and stop - first > 1
-            total["pairs"] += n - 1
-            total["matches"] += n - 1 - mismatches
-            total["expected_mismatches"] += 2 * (n - 1) * share * rest
-            total["null_mean"] += n - 1 - 2 * m * rest
-            total["wald_variance"] += 4 * ((n - 1) * share * rest) ** 2 / n
+            mismatches = 2 * (m - excess[segment, j] - (n - 1) * (m / n) * (m / n)) - ends[j]
+            add_two_classes(m, n, mismatches, stop - first, groups.n_tied[segment], total)
+
+
+@helper
+def add_two_classes(
+    m: int, n: float, mismatches: float, n_groups: int, n_tied: int, totals: np.void
+) -> None:
+    """Add to `totals` a stratum of n samples in two classes, of which one has m."""
+    share, rest = m / n, (n - m) / n
+    if n_tied == 0 or m == n:
+        mismatches = np.floor(mismatches + 0.5)
+    totals["n"] += n
+    totals["n_tied"] += n_tied
+    totals["n_groups"] += n_groups
+    totals["n_varying_strata"] += 0 < m < n and n_groups > 1
+    totals["pairs"] += n - 1
+    totals["matches"] += n - 1 - mismatches
+    totals["expected_mismatches"] += 2 * (n - 1) * share * rest
+    totals["null_mean"] += n - 1 - 2 * m * rest
+    totals["wald_variance"] += 4 * ((n - 1) * share * rest) ** 2 / n
 
 
 @plain_kernel

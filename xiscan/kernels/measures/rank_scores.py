@@ -174,12 +174,12 @@ def _add_cases(
         shape["third"] += cumulants.third
         shape["extra_fourth"] += mantel.extra_fourth(positions.side, labels, typical, cumulants)
         shape["step_by_variance"] += half_step * label["pair_step"] * cumulants.variance
-        shape["is_beta_like"] = is_kruskal and _is_beta_like(sizes, own, n)
+        shape["is_beta_like"] = is_kruskal and is_beta_like(sizes, own, n)
         shape["room"] += most - mean
 
 
 @helper
-def _is_beta_like(sizes: np.ndarray, class_sizes: np.ndarray, n: float) -> bool:
+def is_beta_like(sizes: np.ndarray, class_sizes: np.ndarray, n: float) -> bool:
     """A class's rank sum must be near enough normal: of several samples, and many values."""
     for j in range(len(class_sizes)):
         if 0 < class_sizes[j] < 3:

@@ -12,9 +12,7 @@ import numpy as np
 
 from xiscan.columns import Column, PMethod
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.against_rest import count_against_rest
-from xiscan.kernels.measures.matches import count_matches
-from xiscan.kernels.measures.totals import TOTALS
+from xiscan.kernels.measures.matches import TOTALS, count_against_rest, count_matches
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.sorting.sort import Sorted
 from xiscan.kernels.sorting.tabulate import tabulate
@@ -30,7 +28,8 @@ class Context:
     """What a test may need to know about the block and the label.
 
     A test gives a p-value to each case. That is a gene; or, with `against_rest`, each of a gene's
-    classes in turn against all the others, and `n_genes` and `seeds` then count cases.
+    classes in turn against all the others; or, with `pairs`, one class of a gene against a
+    reference. `n_genes` and `seeds` count cases.
     """
 
     settings: Settings
@@ -41,6 +40,8 @@ class Context:
     buffers: Buffers
     against_rest: bool = False
     aligned: bool = False  # the strata are matched blocks, and the values are aligned ranks
+    # Each case's class, and the reference. They have sizes of their own, up to `stratum_sizes`.
+    pairs: tuple[np.ndarray, int] | None = None
 
     @property
     def n_sides(self) -> int:
@@ -61,7 +62,7 @@ class Context:
 
     def margins(self, groups: Groups, totals: np.ndarray) -> Margins:
         """Those of one tile's cases, whose TOTALS these are."""
-        if totals["n"].min() == self._n_samples:
+        if self.pairs is None and totals["n"].min() == self._n_samples:
             return Margins(groups.first_group, groups.size, *self._complete_sides)
         sizes = groups.class_sizes.reshape(-1, *self.stratum_sizes.shape)
         return Margins(groups.first_group, groups.size, *self._sides(sizes))
@@ -108,16 +109,17 @@ class Context:
         log_p, is_exact = np.empty(len(cases)), np.empty(len(cases), bool)
         genes, classes = np.divmod(cases, sizes.shape[1])
         pieces: list[Any]
-        if self.against_rest:
-            order = np.argsort(classes, kind="stable")
-            pieces = np.split(order, np.flatnonzero(np.diff(classes[order])) + 1)
-        else:  # even if they share their class sizes, each may need room for its own
+        compared, other = (classes, None) if self.pairs is None else self.pairs
+        if is_one_class := self.against_rest or self.pairs is not None:
+            compared = compared if self.pairs is None else compared[cases]
+            order = np.argsort(compared, kind="stable")
+            pieces = np.split(order, np.flatnonzero(np.diff(compared[order])) + 1)
+        else:  # even if they share their class sizes, each may need a table of its own
             step = max(CELLS_IN_TILE // self.stratum_sizes.size, 1)
             pieces = [slice(start, start + step) for start in range(0, len(cases), step)]
         for own in pieces:
-            j = int(classes[own][0])
-            runs = self.runs.of_two(j) if self.against_rest else self.runs
-            of_cases = sizes[genes[own] if len(sizes) > 1 else [0], j]
+            runs = self.runs.of_two(int(compared[own][0]), other) if is_one_class else self.runs
+            of_cases = sizes[genes[own] if len(sizes) > 1 else [0], classes[own][0]]
             log_p[own], is_exact[own] = runs.log_tail(of_cases, matches[cases[own]])
         return log_p, is_exact
 

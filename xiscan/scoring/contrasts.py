@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.scoring.class_scores import Contrasts as Contrasts
