@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import xiscan
@@ -10,6 +11,7 @@ from tests.markers.helpers import counts_study
 from xiscan.engine import plan
 
 MATRIX, LABELS = counts_study()
+NOISE = np.random.default_rng(0).random(MATRIX.shape)  # which hides the steps between counts
 INSIDE = LABELS["group"] == "control"
 
 
@@ -47,8 +49,10 @@ def test_a_negative_amount_has_no_fold_change():
         (MATRIX * 3.3, "linear", False),
         (MATRIX / 100, "linear", True),
         (np.log1p(MATRIX * (np.arange(60) > 15)), "log1p", False),
-        (np.log1p(MATRIX + 1), "log1p", True),
-        (np.log2(1000 * MATRIX + 50), "log2", True),
+        (np.log1p(MATRIX + 1), "log1p", False),
+        (np.log2(1000 * MATRIX + 50), "log2", False),
+        (np.log1p(MATRIX + NOISE), "log1p", True),
+        (np.log2(1000 * (MATRIX + NOISE) + 50), "log2", True),
         (MATRIX - MATRIX.mean(), "none", False),
     ],
 )
@@ -75,3 +79,64 @@ def test_counts_that_xiscan_scaled_are_not_taken_for_logarithms(scale):
 def test_values_too_large_for_the_given_logarithm_get_a_warning():
     with pytest.warns(xiscan.XiscanWarning, match="too large for logarithms"):
         changes(MATRIX * 10, value_scale="log2")
+
+
+def sparse_study():
+    """Most genes are rare. The first is four times as high in class a."""
+    rng, classes = np.random.default_rng(0), np.resize(["a", "b"], 200)
+    means = np.tile(np.geomspace(0.02, 2, 60), (200, 1))
+    means[:, 0] = np.where(classes == "a", 80, 20)
+    return rng.poisson(means), classes
+
+
+def first_gene(values, classes=None, **options):
+    table = xiscan.markers(values, classes, test="shift", **options)
+    return table[(table["class"] == "a") & (table["gene"] == "0")].iloc[0], table.attrs["run"]
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("log1p", np.log1p),
+        ("log2p1", lambda counts: np.log2(counts + 1)),
+        ("log10p1", lambda counts: np.log10(counts + 1)),
+        ("log2", lambda counts: np.log2(counts + 0.5)),
+        ("ln", lambda counts: np.log(counts + 0.5)),
+        ("linear", lambda counts: counts / np.linspace(9, 11, 200)[:, None]),
+    ],
+)
+def test_the_steps_between_values_show_the_base(name, change):
+    counts, classes = sparse_study()
+    row, record = first_gene(change(counts), classes)
+    assert record["value_scale"]["scale"] == name
+    assert row["log2_fold_change"] == pytest.approx(2, abs=0.1)
+    given = first_gene(change(counts), classes, value_scale=name)[0]
+    assert given["log2_fold_change"] == row["log2_fold_change"]
+
+
+@pytest.mark.filterwarnings("ignore:::scanpy")
+@pytest.mark.parametrize("base", [None, 2, 3, 10])
+def test_the_base_that_the_file_states_gives_scanpys_fold_change(base):
+    sc = pytest.importorskip("scanpy")
+    counts, classes = sparse_study()
+    cells = sc.AnnData(counts * np.random.default_rng(0).uniform(0.5, 2, counts.shape))
+    cells.obs["ct"] = pd.Categorical(classes)
+    sc.pp.log1p(cells, base=base)
+    sc.tl.rank_genes_groups(cells, "ct")
+    theirs = sc.get.rank_genes_groups_df(cells, "a").set_index("names")["logfoldchanges"]["0"]
+    assert first_gene(cells, label="ct")[0]["log2_fold_change"] == pytest.approx(theirs, abs=1e-5)
+
+
+def test_scaled_values_have_no_share_detected_and_the_raw_layer_has():
+    anndata = pytest.importorskip("anndata")
+    counts, classes = sparse_study()
+    cells = anndata.AnnData(np.log1p(counts), uns={"log1p": {"base": None}})
+    cells.obs["ct"], cells.raw = classes, cells.copy()
+    cells.X = (cells.X - cells.X.mean(axis=0)) / cells.X.std(axis=0)
+    with pytest.warns(xiscan.XiscanWarning, match='try layer="raw"') as caught:
+        row, _ = first_gene(cells, label="ct")
+    assert len(caught) == 1
+    assert row[["log2_fold_change", "detected_in", "detected_out"]].isna().all()
+    row, _ = first_gene(cells, label="ct", layer="raw")
+    assert row["detected_in"] == 1
+    assert row["log2_fold_change"] == pytest.approx(2, abs=0.1)

@@ -105,7 +105,7 @@ class Depths:
         elif not scale.is_finite:
             remedy = "Correct it, or leave it empty."
         elif others := self.matrix.other_layers:
-            remedy += f" If {as_option('--layer', others[0])} holds them, give that."
+            remedy += f" They may be in {as_option('--layer', others[0])}."
         elif scale.kind == "linear":
             remedy += " If these are estimated counts, round them first."
         raise XiscanError(

@@ -27,7 +27,7 @@ _SHARE_LOW = 0.05  # normalising is enough unless so many genes have low counts
 # After normalising, depth shifts a rare gene's z-score by at most about 0.4 times the `strength` of
 # a `Difference`. These strengths began to give false hits in real counts that were thinned.
 _TOO_STRONG = 2.0
-_TOO_STRONG_FOR_MODEL = 4.0  # it leaves out the rare genes
+_TOO_STRONG_FOR_MODEL = 10.0  # the most that was tried; the model leaves out the rare genes
 # ξ′ also sees that counts of 1 sort by depth, given so many samples and so many rare genes.
 _TOO_STRONG_FOR_XI, _SAMPLES_FOR_XI, _SHARE_LOW_FOR_XI = 1.0, 50, 0.25
 _UNEQUAL_TOTALS = 0.12  # the standard deviation of their logarithms
@@ -198,6 +198,8 @@ class DepthCheck:
             remedy = f"With pairs, give {thin}."
         elif found.barely_overlap:
             remedy = f"The depths barely overlap, so give {thin}; --depth match needs overlap."
+        if profile.basis == "detected":
+            remedy += " If the values do not come from sequencing, do neither."
         return (
             f"{self._described(profile, found)} Genes can then be hits for that reason alone, and "
             f"normalising does not prevent it. {remedy}"

@@ -17,6 +17,7 @@ from xiscan.study.designs import (
 )
 from xiscan.study.genes import choose_genes
 from xiscan.study.levelling import drop_without_depth, level_samples, plan_levelling
+from xiscan.study.missing_values import mark_missing_values
 from xiscan.study.modelling import add_model, plan_model
 from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
@@ -28,6 +29,7 @@ from xiscan.study.prepared import Study
 # after depth has been measured on all of them. Every plan takes a step before any takes the next,
 # so that they can share a pass over the matrix. A step does nothing unless an option asks for it.
 STEPS: tuple[Callable[[Study], None], ...] = (
+    mark_missing_values,
     plan_comparisons,
     choose_reference,
     each_plan(drop_without_covariates),

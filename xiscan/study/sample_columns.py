@@ -173,12 +173,13 @@ def mixed_type_warnings(study: Study) -> Iterator[str]:
     for label in dataset.design.labels:
         for types in [] if names_cell_types(label.name) else cell_type_columns(dataset, label):
             if _share_mixed(types.column, parts, label) > 1 - _NEARLY_ALL:
+                by, keep = as_option("--by", types.name), as_option("--keep", f"{types.name}=VALUE")
+                instead = ", in place of these subsets" if options.by else ""
                 yield (
                     f"--pool sums cells of {types.n_groups:,} kinds of {types.name}, so a gene is "
                     f"a hit if the classes of {label.name} merely differ in their mix of those. "
-                    f"Give {as_option('--by', types.name)}"
-                    f"{' in place of the present --by' * bool(options.by)} to compare each kind "
-                    f"on its own, or {as_option('--keep', f'{types.name}=VALUE')} for one."
+                    f"To compare each kind on its own{instead}, give {by}. "
+                    f"For one kind, give {keep}."
                 )
                 return
 

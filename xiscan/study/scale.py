@@ -10,6 +10,7 @@ sample's smallest values show both the logarithm that was taken and what one cou
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -76,7 +77,9 @@ class ValueRange:
     @property
     def are_far_from_zero(self) -> bool:
         """Whether a gap parts the zeros from all other values, as in intensities or their logs."""
-        return self.least_positive > min(100, self.largest / 3)
+        if self.largest > _LARGEST_LOGARITHM:
+            return self.least_positive > 100
+        return self.least_positive > min(10, 0.45 * self.largest)
 
     @property
     def zero_is_undetected(self) -> bool:
@@ -214,9 +217,13 @@ class ValueScale:
         kind, stated = (seen or {}).get("kind", ""), (seen or {}).get("stated_log_base")
         largest = f"{values.largest:.3g}"
         if kind.startswith("log") and not values.are_too_large_for_logarithms:
-            name = "ln" if kind == "log" else kind
-            if kind != "log1p" and not (values.are_mostly_zero or stated):
-                name = name.removesuffix("p1")  # bulk data, for which limma's ratio is usual
+            # The steps show the base but not the offset, which is 1 if a zero stays zero.
+            if kind in ("log", "log1p"):
+                name = "ln" if values.smallest < 0 else "log1p"
+            elif values.smallest >= 0 and (values.are_mostly_zero or stated):
+                name = kind.removesuffix("p1") + "p1"
+            else:
+                name = kind.removesuffix("p1")  # bulk data, for which limma's ratio is usual
             return cls(name, "their smallest values lie whole counts apart on that scale")
         if values.smallest < 0:
             return cls("none", "some values are negative, as after centring or scaling")
@@ -293,7 +300,7 @@ def marker_scale(
         empty = f"log2_fold_change, {empty}" if scale.name == "none" else empty
         warnings.append(
             f"Some values are negative, as after centring or scaling, so {empty} are left empty. "
-            f"Give {as_option('--layer', layer)} if that holds the values before they were scaled."
+            f"For the values as they were before, try {as_option('--layer', layer)}."
         )
     else:
         if not values.zero_is_undetected:
@@ -356,7 +363,7 @@ def sampled_scale(matrix: Matrix, genes: GeneSample) -> CountScale:
 
 
 def scale_of(blocks: Iterable[Block]) -> CountScale:
-    """Judge these blocks, which are gone through twice unless they hold whole numbers."""
+    """Judge these blocks, which may be gone through twice."""
     tally = _Tally(blocks)
     values = tally.values
     if values.smallest >= 0 and values.is_whole and values.largest < math.inf:
@@ -382,51 +389,63 @@ class _Tally:
     """The range of some blocks, and how many of their values are small, whole or positive."""
 
     def __init__(self, blocks: Iterable[Block]) -> None:
-        self.values = ValueRange(math.inf, -math.inf, least_positive=math.inf)
-        self.n_positive = self.n_fractions = self._n_from_100 = self._n_from_1000 = 0
-        self._histogram = np.zeros(_LARGEST_CALL + 1, np.int64)
+        self._blocks, self.values = blocks, ValueRange(math.inf, -math.inf, least_positive=math.inf)
+        self.n_positive = self.n_fractions = 0
+        self._n_ones = self._n_from_100 = self._n_from_1000 = 0
+        self._n_at_top: Counter[float] = Counter()  # by the largest value of a block
         for block in blocks:
             self._add(block)
 
     def _add(self, block: Block) -> None:
-        stored, own = values_of(block), self.values
+        stored, own, top = values_of(block), self.values, -math.inf
         unstored = 0
         if isinstance(block, SparseBlock):
             unstored = len(block) * block.n_samples - stored.size
         if unstored:
             own.smallest, own.largest = min(own.smallest, 0.0), max(own.largest, 0.0)
         if stored.size:  # where all are missing, min and max keep their first argument
+            top = float(np.fmax.reduce(stored, axis=None))
             own.smallest = min(own.smallest, float(np.fmin.reduce(stored, axis=None)))
-            own.largest = max(own.largest, float(np.fmax.reduce(stored, axis=None)))
+            own.largest = max(own.largest, top)
         own.n_values += unstored + stored.size
-        own.n_zeros += unstored + int(np.count_nonzero(stored == 0))
+        own.n_zeros += unstored + _count(stored == 0)
         if stored.dtype.kind == "f":
-            own.n_values -= int(np.count_nonzero(np.isnan(stored)))
-            self.n_fractions += int(np.count_nonzero(stored > np.floor(stored)))
+            own.n_values -= _count(np.isnan(stored))
+            self.n_fractions += _count(stored > np.floor(stored))
             own.is_whole = not self.n_fractions
         if own.smallest < 0:
             return
         self.n_positive = own.n_values - own.n_zeros
-        if own.least_positive > own.is_whole and len(positive := stored[stored > 0]):
-            own.least_positive = min(own.least_positive, float(positive.min()))
-        if own.largest >= 100:
-            self._n_from_100 += int(np.count_nonzero(stored >= 100))
-            self._n_from_1000 += int(np.count_nonzero(stored >= 1000))
-        if own.is_whole and own.largest <= _LARGEST_CALL:
-            positive = stored[stored > 0].astype(np.intp)
-            self._histogram += np.bincount(positive, minlength=len(self._histogram))
+        self._n_ones += _count(stored == 1)
+        if self._n_ones and own.is_whole:
+            own.least_positive = 1.0
+        elif top > 0:
+            own.least_positive = min(own.least_positive, float(stored[stored > 0].min()))
+        if top >= 100:
+            self._n_from_100 += _count(stored >= 100)
+            self._n_from_1000 += _count(stored >= 1000)
+        if own.largest == top <= _LARGEST_CALL:
+            self._n_at_top[top] += _count(stored == top)
 
     @property
     def are_calls(self) -> bool:
         """Whether whole numbers lack the long upper tail that counts of reads have."""
-        largest, histogram = self.values.largest, self._histogram
+        largest, n_values = self.values.largest, self.values.n_values
         if not 0 < largest <= _LARGEST_CALL:
             return False
-        has_ceiling = histogram[int(largest)] >= max(20, 0.005 * self.n_positive)  # scores
-        # Copy numbers. No count above 1 has a Poisson chance over 0.28.
-        has_usual_level = histogram[2:].max() > max(20, self.values.n_values / 3)
-        are_rare_events = histogram[1] >= 0.9 * self.n_positive and largest <= 30  # mutations
-        return bool(largest <= 2 or has_ceiling or has_usual_level or are_rare_events)
+        has_ceiling = self._n_at_top[largest] >= max(20, 0.005 * self.n_positive)  # scores
+        are_rare_events = self._n_ones >= 0.9 * self.n_positive and largest <= 30  # mutations
+        if largest <= 2 or has_ceiling or are_rare_events:
+            return True
+        # Copy numbers have a usual level. No count above 1 has a Poisson chance over 0.28.
+        usual, may_be_percent = max(20, n_values / 3), largest >= 95
+        if self.n_positive - self._n_ones <= usual and not may_be_percent:
+            return False
+        histogram = np.zeros(_LARGEST_CALL + 1, np.int64)
+        for stored in map(values_of, self._blocks):
+            histogram += np.bincount(stored[stored > 1].astype(np.intp), minlength=len(histogram))
+        are_percent = may_be_percent and histogram[80:].sum() >= max(20, 0.02 * self.n_positive)
+        return bool(histogram.max() > usual or are_percent)
 
     @property
     def are_large(self) -> bool:
@@ -435,6 +454,10 @@ class _Tally:
         return self._n_from_1000 > 0.99 * self.n_positive or (
             has_zeros and self._n_from_100 > 0.999 * self.n_positive
         )
+
+
+def _count(mask: np.ndarray) -> int:
+    return int(np.count_nonzero(mask))
 
 
 def _has_few_levels(scale: CountScale) -> bool:
