@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from verify.replicates import ALPHA
-from xiscan.api import scan
+from xiscan.api import markers, scan
 from xiscan.errors import XiscanWarning
 
 # Cells and their median count, for each type in the PBMC data of Zheng et al. (2017).
@@ -22,6 +22,23 @@ _PBMC_TYPES = (
     *((163, 820), (767, 1350), (687, 3800), (252, 1370), (205, 1230)),
     *((191, 1190), (234, 1500), (673, 1620), (370, 1550), (232, 1450)),
 )
+
+
+def quiet_scan(matrix: Any, labels: Any, **options: Any) -> pd.DataFrame:
+    """Scan on one thread, with no interval. The faults of these studies are not warned of."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", XiscanWarning)
+        return scan(matrix, labels, ci=None, threads=1, **options)
+
+
+def quiet_markers(matrix: Any, labels: Any, **options: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", XiscanWarning)
+        return markers(matrix, labels, threads=1, **options)
+
+
+def hits_of(table: pd.DataFrame) -> set[str]:
+    return set(table.loc[table["q_value"] <= ALPHA, "gene"].astype(str))
 
 
 @dataclass(frozen=True)
@@ -39,9 +56,7 @@ class Planted:
 
     def scan(self, **options: Any) -> pd.DataFrame:
         """In the order of the genes."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", XiscanWarning)  # the faults are there on purpose
-            table = scan(self.values, self.about, label="group", ci=None, threads=1, **options)
+        table = quiet_scan(self.values, self.about, label="group", **options)
         return table.set_index(table["gene"].astype(int)).sort_index()
 
     def outcome(self, **options: Any) -> tuple[float, float]:

@@ -23,7 +23,13 @@ def warnings_of(n_samples, **options):
     [
         (6, {}, "valid p-value can be below 0.1.", True),
         (12, {}, "valid p-value can be below 0.0022.", True),
-        (14, {}, "valid p-value", False),
+        (14, {}, "valid p-value", True),
+        (20, {}, "valid p-value", False),
+        (6, {"test": "moderated"}, "samples", False),
+        (40, {"test": "adaptive"}, "too narrow", False),
+        (40, {"test": "adaptive", "level": 0.9}, "too narrow", True),
+        (60, {"value_scale": "log2"}, "--value-scale has no effect", True),
+        (60, {"value_scale": "log2", "test": "moderated"}, "no effect", False),
         (49, {}, "too narrow", True),
         (49, {"ci": None}, "too narrow", False),
         (50, {}, "too narrow", False),
@@ -44,6 +50,52 @@ def warnings_of(n_samples, **options):
 )
 def test_what_is_said(n_samples, options, phrase, is_said):
     assert (phrase in warnings_of(n_samples, **options)) == is_said
+
+
+def small_study(sizes, n_shifted=0):
+    classes = np.repeat(range(len(sizes)), sizes)
+    genes = np.random.default_rng(0).normal(size=(len(classes), 2000))
+    genes[:, :n_shifted] += 10 * (classes[:, None] == 1)
+    return genes, classes
+
+
+@pytest.mark.parametrize("function", [xiscan.scan, xiscan.markers])
+@pytest.mark.parametrize("test", ["auto", "shift", "adaptive"])
+@pytest.mark.parametrize("sizes", [(3, 3), (7, 6), (16, 5), (3,) * 6])
+def test_too_few_samples_get_one_warning_whose_remedy_works(function, test, sizes):
+    with pytest.warns(xiscan.XiscanWarning) as caught:
+        function(*small_study(sizes), test=test)
+    (warning,) = caught
+    assert "so few samples" in str(warning.message)
+    assert "moderated" in str(warning.message)
+    table = function(*small_study(sizes, 5), test="moderated")
+    assert (table["q_value"] <= 0.05).sum() >= 5
+    assert not table.attrs["run"]["warnings"]
+
+
+def test_a_small_study_with_many_hits_is_not_told_that_it_finds_little():
+    assert not xiscan.scan(*small_study((8, 8), 200), test="shift", ci=None).attrs["run"][
+        "warnings"
+    ]
+
+
+def test_small_subsets_of_pooled_donors_share_one_warning():
+    rng, cells = np.random.default_rng(0), np.arange(360)
+    about = pd.DataFrame({"group": cells % 2, "donor": cells % 6, "type": cells // 120})
+    counts = rng.poisson(np.geomspace(0.1, 20, 300), (360, 300))
+    with pytest.warns(xiscan.XiscanWarning) as caught:
+        xiscan.scan(counts, about, label="group", pool="donor", by="type")
+    assert len(caught) == 1
+
+
+def test_an_interval_that_strata_leave_empty_is_warned_of_only_if_it_was_asked_for():
+    genes, classes = small_study((40, 40))
+    about = pd.DataFrame({"group": classes, "age": np.random.default_rng(0).uniform(20, 80, 80)})
+    record = xiscan.scan(genes, about, label="group", covariate="age").attrs["run"]
+    assert not record["warnings"]
+    assert "left empty" in " ".join(record["notes"])
+    with pytest.warns(xiscan.XiscanWarning, match="left empty"):
+        xiscan.scan(genes, about, label="group", covariate="age", level=0.9)
 
 
 def test_the_floor_of_permutations_is_said_once_by_scan_and_by_merge(study, tmp_path):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,7 @@ from scipy import stats
 from verify.registry import Run, check
 from verify.replicates import ALPHA
 from verify.rows import SIGMAS, Estimate, Row, at_least, rate_at_most, rounds_to
-from xiscan.api import scan
-from xiscan.errors import XiscanWarning
+from verify.studies import hits_of, quiet_scan
 from xiscan.simulation import simulate
 
 DATA = Path(__file__).parents[2] / "data"
@@ -27,23 +25,13 @@ TESTS = ("wald", "auto", "multiscale")
 Draw = Callable[[], tuple[Any, Any, set[str]]]  # matrix, labels, and the genes with a signal
 
 
-def _scan(matrix: Any, labels: Any, **options: Any) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", XiscanWarning)  # about the small classes, chosen on purpose
-        return scan(matrix, labels, ci=None, threads=1, **options)
-
-
-def _hits(table: pd.DataFrame) -> set[str]:
-    return set(table.loc[table["q_value"] <= ALPHA, "gene"].astype(str))
-
-
 def _error_rates(draw: Draw, scans: int) -> Iterator[tuple[str, Estimate, float]]:
     """For each test: the mean share of false hits, and the mean number of true ones."""
     false_shares, found = np.zeros((2, len(TESTS), scans))
     for index in range(scans):
         matrix, labels, planted = draw()
         for which, test in enumerate(TESTS):
-            hits = _hits(_scan(matrix, labels, test=test, max_q=ALPHA))
+            hits = hits_of(quiet_scan(matrix, labels, test=test, max_q=ALPHA))
             false_shares[which, index] = len(hits - planted) / max(len(hits), 1)
             found[which, index] = len(hits & planted)
     for test, shares, counts in zip(TESTS, false_shares, found, strict=True):
@@ -116,13 +104,13 @@ def fdr_planted(run: Run) -> Iterator[Row]:
 def all_study(run: Run) -> Iterator[Row]:
     """Probes found in the ALL study at a false discovery rate of 5%."""
     for label in ("mol.biol",) if run.quick else ("mol.biol", "lineage", "BT", "sex"):
-        table = _scan(MATRIX, LABELS, label=label, also="kruskal")
+        table = quiet_scan(MATRIX, LABELS, label=label, also="kruskal")
         kruskal = set(table.loc[stats.false_discovery_control(table["p_kruskal"]) <= ALPHA, "gene"])
-        multiscale = _hits(_scan(MATRIX, LABELS, label=label, test="multiscale"))
+        multiscale = hits_of(quiet_scan(MATRIX, LABELS, label=label, test="multiscale"))
         counts = {
-            "auto": len(_hits(table)),
+            "auto": len(hits_of(table)),
             "Kruskal": len(kruskal),
-            "shift": len(_hits(_scan(MATRIX, LABELS, label=label, test="shift"))),
+            "shift": len(hits_of(quiet_scan(MATRIX, LABELS, label=label, test="shift"))),
             "multiscale": len(multiscale),
             "Kruskal alone": len(kruskal - multiscale),
             "multiscale alone": len(multiscale - kruskal),

@@ -21,6 +21,7 @@ from xiscan.scoring.significance.adaptive import AdaptiveTest, combine_parts
 from xiscan.scoring.significance.moderated import ModeratedTest
 from xiscan.settings import MarkerSettings, Settings
 
+_MOST_FILTERED = 9  # genes, for each that is tested
 EFFECT_COLUMNS = (
     Column("effect", float, "The class less the others in a linear model of the design, in log2"),
     Column("effect_low", float, "Lower end of the interval for effect"),
@@ -81,8 +82,9 @@ def cautions_after(entries: Sequence[Mapping[str, Any]], settings: Settings) -> 
             "logarithm must be taken. The linear model treats those as missing. If they stand for "
             "zeros, give the values before their logarithms were taken."
         )
-    if settings.test == ModeratedTest.name and not any(entry["tested"] for entry in entries):
+    are_sparse = (x["untested"].get("filtered", 0) > _MOST_FILTERED * x["tested"] for x in entries)
+    if settings.test == ModeratedTest.name and all(are_sparse):
         yield (
-            "No gene could be tested; the column `status` says why. Counts that are too low for "
-            "--test moderated can be summed by donor with --pool, or ranked with --test shift."
+            "Over nine tenths of the genes were filtered, as too rare to test. If these are single "
+            "cells, sum each donor's with --pool, or compare the cells with --test shift."
         )

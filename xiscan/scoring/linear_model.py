@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.columns import Scores, Status
+from xiscan.columns import NO_CODE, Scores, Status
 from xiscan.design import UNUSED, Label, ValueChange
 from xiscan.kernels.measures.linear import GENE_FIT, Cells, Response, fit_genes, sweep_design
 
@@ -111,6 +111,7 @@ class LinearModel:
             explained, class_df = fits["class_squares"], fits["class_df"]
             is_estimable = class_df > 0
             own = {"squares": explained / np.maximum(class_df, 1), "class_df": class_df.copy()}
+            own |= _extreme_classes(effects)
         else:
             fits, is_estimable = fits[:, None], ~np.isnan(effects)
             own = {"effect": effects, "unscaled": unscaled}
@@ -140,6 +141,17 @@ class LinearModel:
             Status.constant: fits["null_squares"] == 0,
         }
         return np.select(list(reasons.values()), list(reasons), Status.ok).astype(np.int8)
+
+
+def _extreme_classes(effects: np.ndarray) -> Scores:
+    """Return each gene's highest and lowest class, from its classes' effects over the first.
+    They are NO_CODE if no class can be compared with that one."""
+    is_unknown = np.isnan(effects).all(axis=1)
+    levels = np.column_stack([np.zeros(len(effects)), effects[:, 1:]])
+    return {
+        name: np.where(is_unknown, NO_CODE, find(levels, axis=1)).astype(np.int32)
+        for name, find in (("highest_class", np.nanargmax), ("lowest_class", np.nanargmin))
+    }
 
 
 def _cells_of(codes: np.ndarray, is_baseline: np.ndarray, given: Terms) -> Cells:

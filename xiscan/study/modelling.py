@@ -29,8 +29,6 @@ from xiscan.study.wrapped import EveryGene, values_of
 _PRIOR_COUNT = 2  # at the mean depth; edgeR's for log counts per million
 _WELL_EXPRESSED = 10  # counts, at the median depth
 _FEW_GENES = 50  # for a median of ratios
-_MANY_CELLS = 200
-_FAR_FROM_ZERO = 100  # a least value above this is an intensity's, and not a TPM's
 _SCALED_BY = {
     "total": "scaled by each sample's total",
     "median-ratio": "scaled by median-ratio size factors",
@@ -194,11 +192,6 @@ def _of_counts(plan: LabelPlan, scale: CountScale) -> tuple[Response, dict[str, 
             f" A gene is filtered unless it has {_WELL_EXPRESSED} counts in about as many samples "
             "as the smallest class has."
         )
-        if by != "median-ratio" and scale.values.are_mostly_zero and used.sum() >= _MANY_CELLS:
-            plan.warnings.append(
-                "These look like single cells, so --test moderated will filter most genes. Sum "
-                "each donor's cells with --pool, or compare cells with --test shift."
-            )
     plan.notes.append(note)
     return response, facts
 
@@ -240,12 +233,8 @@ def _of_amounts(plan: LabelPlan) -> tuple[Response, dict[str, Any]]:
         f"The linear model takes log2 of the values{plus}"
         + ("." if plan.changes else ", and does not normalise them.")
     )
-    if added > _FAR_FROM_ZERO:
-        plan.warnings.append(
-            f"Some values are 0, and the others are {least:.4g} or more. The linear model takes "
-            "a zero for an amount just below that. If it means not measured, as in mass "
-            "spectrometry, give --missing-value 0."
-        )
+    if added > 1:
+        plan.notes[-1] += " So a zero stands for an amount below the least that was measured."
     gains = np.full(len(plan.used), 1 / added if added else 1.0)
     return Response(gains, offset=float(has_zeros)), {"values": "amounts", "added": added}
 

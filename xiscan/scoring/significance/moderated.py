@@ -76,7 +76,7 @@ def model_sentences(facts: Mapping[str, Any], settings: Settings) -> list[str]:
 
 
 def follow_the_model(scores: Scores) -> None:
-    """Let the model say which genes are tested, and in which direction a marker lies.
+    """Let the model say which genes are tested, and in which direction they differ.
 
     It can test a gene whose ranks have nothing to be compared with, and then `xi` stays empty.
     """
@@ -88,6 +88,9 @@ def follow_the_model(scores: Scores) -> None:
         effect, names = scores["fit_effect"], list(_OF_TESTED_MARKERS)
         directions = [Pattern.up, Pattern.down]
         scores["pattern"][:] = np.select([effect > 0, effect < 0], directions, Pattern.mixed)
+    for name in {"highest_class", "lowest_class"} & set(scores):  # raw counts' ranks follow depth
+        if (modelled := scores.get(f"fit_{name}")) is not None:
+            np.copyto(scores[name], modelled, where=modelled != NO_CODE)
     for name in names:
         scores[name][status != Status.ok] = np.nan if scores[name].dtype.kind == "f" else NO_CODE
 
