@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import xiscan
 from tests.scoring import literal_nulls as literal
 from tests.scoring.helpers import as_sparse, assert_identical, label, score, varied_genes
 from xiscan.columns import PMethod, Status
@@ -185,3 +186,59 @@ def test_rare_genes_in_many_small_classes_keep_their_level_with_strata(test):
     p = np.exp(score(genes, y, strata=strata, test=test, ci=None)["log_p"])
     assert (p <= 0.01).sum() < 250
     assert (p <= 1e-4).sum() < 8
+
+
+def exact_wilcoxon(genes, y):
+    """From whole numbers, by adding one rank at a time."""
+    m, n = int(y.sum()), len(y)
+    ways = np.zeros((m + 1, m * (n - m) + 1), object)
+    ways[0, 0] = 1
+    for seen in range(n):
+        for chosen in range(min(m, seen + 1), max(m - (n - seen), 0), -1):
+            beaten = seen - chosen + 1
+            ways[chosen, beaten:] += ways[chosen - 1, : ways.shape[1] - beaten]
+    below = np.cumsum(ways[m])
+    u = (stats.rankdata(genes, axis=1) @ y - m * (m + 1) / 2).astype(int)
+    return np.array([min(2 * below[min(x, m * (n - m) - x)] / below[-1], 1) for x in u])
+
+
+def shifted_genes(m, n, shifts):
+    y = (np.arange(n) < m).astype(int)
+    return np.random.default_rng(m).normal(size=(len(shifts), n)) + shifts[:, None] * y, y
+
+
+@pytest.mark.parametrize(("m", "n"), [(1, 500), (2, 300), (4, 150), (7, 400), (20, 151), (20, 40)])
+def test_a_rare_class_without_ties_is_exact(m, n):
+    genes, y = shifted_genes(m, n, np.linspace(-7, 7, 300))
+    exact = exact_wilcoxon(genes, y)
+    for codes in (y, 1 - y):
+        scores = score(genes, codes, test="shift")
+        assert np.exp(scores["log_p"]) == pytest.approx(exact, rel=1e-11, abs=0)
+        assert (scores["p_method"] == PMethod.exact).all()
+
+
+@pytest.mark.parametrize(("m", "n"), [(21, 42), (21, 200), (50, 100), (50, 130)])
+def test_a_small_class_is_exact_in_the_tail(m, n):
+    genes, y = shifted_genes(m, n, np.linspace(0, 2.7, 300) ** 2)
+    exact = exact_wilcoxon(genes, y)
+    ratio = np.exp(score(genes, y, test="shift")["log_p"]) / exact
+    assert ratio[exact < 9e-4] == pytest.approx(1, rel=1e-9)
+    assert ratio == pytest.approx(1, rel=1e-3)
+
+
+def test_a_rare_class_is_exact_among_the_samples_that_a_gene_has():
+    genes, y = shifted_genes(6, 90, np.linspace(0, 5, 40))
+    genes[np.random.default_rng(0).random(genes.shape) < 0.1] = np.nan
+    exact = [exact_wilcoxon(x[None, x == x], y[x == x])[0] for x in genes]
+    assert np.exp(score(genes, y, test="shift")["log_p"]) == pytest.approx(exact, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("reference", [None, "c"])
+def test_markers_of_a_rare_class_are_exact(reference):
+    genes, y = shifted_genes(4, 150, np.linspace(0, 6, 50))
+    classes = np.where(y, "a", np.where(np.arange(150) % 2, "b", "c"))
+    table = xiscan.markers(genes.T, classes, test="shift", reference=reference)
+    found = table[table["class"] == "a"].sort_values("gene", key=lambda ids: ids.astype(int))
+    used = (classes != "b") | (reference is None)
+    exact = exact_wilcoxon(genes[:, used], y[used])
+    assert found["p_value"].to_numpy() == pytest.approx(exact, rel=1e-9, abs=0)

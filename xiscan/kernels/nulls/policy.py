@@ -109,10 +109,21 @@ RUNS_STEPS_PER_GENE = 6000
 RUNS_STEPS_PER_SAMPLE = 20
 # What it costs to begin one pass of that recursion, in steps. [bench]
 RUNS_STEPS_PER_PASS = 24
+# The rank sum of a rare class is far from normal, and its tail ends abruptly: for 4 against 146 the
+# saddlepoint is up to 78 times off. So a class up to this size gets Wilcoxon's exact distribution.
+# [test_a_rare_class_without_ties_is_exact]
+RARE_CLASS = 20
+# So does one up to this size, below this fitted p-value; above it the saddlepoint is within 0.1%.
+# Much larger classes would lose digits in the recursion.
+# [test_a_small_class_is_exact_in_the_tail]
+SMALL_CLASS = 50
+LOG_SMALL_CLASS_P = math.log(1e-3)
+# Rank sums in half of that distribution: 20 among 25,000 samples, or 4 among 125,000. [bench]
+MAX_RANK_SUMS = 250_000
 
-# A case comes as one of the first three, and may leave as any. NEARLY_RUNS is for M where ties
-# leave it nearly the distribution of runs.
-FITTED, NEARLY_RUNS, RUNS, ENUMERATED = range(4)
+# A case comes as one of the first three, and may leave as any. UNTIED is an exact distribution
+# without ties, and NEARLY_RUNS is for M where ties leave it nearly the distribution of runs.
+FITTED, NEARLY_RUNS, UNTIED, ENUMERATED = range(4)
 TO_ENUMERATE = np.dtype(
     [
         ("case", np.int64),
@@ -150,7 +161,7 @@ def choose_nulls(
             case = gene * n_contrasts + contrast
             fitted, choice = log_p[case], choices[case]
             is_useful = limits.is_whole_test or fitted < min(LOG_USEFUL_P, log_to_beat[case])
-            if choice == RUNS or not (is_useful or choice == NEARLY_RUNS):
+            if choice == UNTIED or not (is_useful or choice == NEARLY_RUNS):
                 continue
             if not ways_of_two:
                 first = groups_of(margins, gene * margins.class_sizes.shape[2])

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xiscan.kernels.compiler.bits import bits_float, float_bits, int64
-from xiscan.kernels.compiler.jit import array_helper, helper, kernel
+from xiscan.kernels.compiler.jit import array_helper, helper, kernel, plain_kernel
 
 _ZERO_EXPONENT = -(2**40)
 _FRACTION = 2**52 - 1
@@ -246,3 +246,24 @@ def _blocks(sizes: np.ndarray, y: float, with_log: bool) -> tuple[float, float, 
             log_q += 2 * (math.lgamma(c) - math.lgamma(mode)) + math.log(c / mode * total)
             log_q -= math.lgamma(c - mode + 1) + (c - mode) * math.log(y)
     return joins, spread, log_q
+
+
+@plain_kernel
+def count_rank_sums(m: int, n: int, ways: np.ndarray) -> None:
+    """Count the ways in which m of n untied samples have each value of Mann and Whitney's U.
+
+    `ways` (float64) holds the lower half, from 0 to m(n − m)/2. The counts are the coefficients of
+    the Gaussian binomial Π_i (1 − q^(n − m + i))/(1 − q^i), for i up to m. Each partial product is
+    symmetric, so only its lower half is computed: the upper half would be lost in cancellation.
+    """
+    others, known = n - m, 0
+    ways[0] = 1.0
+    for i in range(1, m + 1):
+        degree, half = (i - 1) * others, i * others // 2
+        for u in range(known + 1, half + 1):
+            ways[np.uint64(u)] = ways[np.uint64(degree - u)] if u <= degree else 0.0
+        for u in range(half, others + i - 1, -1):
+            ways[np.uint64(u)] -= ways[np.uint64(u - others - i)]
+        for u in range(i, half + 1):
+            ways[np.uint64(u)] += ways[np.uint64(u - i)]
+        known = half

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import gammaln
@@ -19,16 +21,21 @@ from xiscan.kernels.nulls.policy import (
     FITTED,
     LOG_MARGIN,
     LOG_ROUGH_STUDY,
+    LOG_SMALL_CLASS_P,
     MAX_ENUMERATED_SUMS,
+    MAX_RANK_SUMS,
     NEARLY_RUNS,
     NEARLY_UNTIED,
-    RUNS,
+    RARE_CLASS,
+    SMALL_CLASS,
     TO_ENUMERATE,
+    UNTIED,
     EnumerationLimits,
     choose_nulls,
 )
 from xiscan.kernels.nulls.policy import MATCHES as MATCHES
 from xiscan.kernels.nulls.policy import PART as PART
+from xiscan.kernels.nulls.untied import count_rank_sums
 from xiscan.ordering import order_by_leading_bits
 from xiscan.scoring.significance.base import Context
 
@@ -71,7 +78,7 @@ class Nulls:
         totals, (_, n_contrasts, n_strata, _) = self._totals, self._margins.class_sizes.shape
         untied, of_genes = totals["n_tied"] == 0, totals[::n_contrasts]
         choices = np.where(
-            untied & (totals["n_varying_strata"] > 0), np.int8(RUNS), np.int8(FITTED)
+            untied & (totals["n_varying_strata"] > 0), np.int8(UNTIED), np.int8(FITTED)
         )
         # Without ties or strata, the distribution of runs is all that is needed.
         wanted = (of_genes["n_groups"] > 1) & (of_genes["n_tied"] > (0 if n_strata == 1 else -1))
@@ -111,6 +118,8 @@ class Nulls:
     def of_rank_sums(self, sums: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From what `sum_pooled_ranks` gives."""
         log_p, choices = pooled_log_p(sums, links), np.zeros(len(sums), np.int8)
+        if self._limits.is_whole_test and not self._context.aligned:
+            choices[_exact_for_rare_classes(self._margins, sums, log_p)] = UNTIED
         limits = self._limits._replace(capacity=MAX_ENUMERATED_SUMS / self._context.n_sides)
         ranks = self._groups.value if self._context.aligned else _NO_VALUES
         if len(to_enumerate := self._choose(self._margins, ranks, limits, log_p, choices)):
@@ -146,10 +155,10 @@ class Nulls:
             log_p = self._refined(margins, None, shapes, choices)
 
         method = _METHODS.take(choices)
-        if len(by_runs := np.flatnonzero((choices == RUNS) | (choices == NEARLY_RUNS))):
+        if len(by_runs := np.flatnonzero((choices == UNTIED) | (choices == NEARLY_RUNS))):
             tails, is_exact = self._context.runs_log_tail(margins, matches, by_runs)
             if not is_exact.all():
-                method[by_runs[~is_exact & (choices[by_runs] == RUNS)]] = PMethod.saddlepoint
+                method[by_runs[~is_exact & (choices[by_runs] == UNTIED)]] = PMethod.saddlepoint
                 found = ~np.isnan(tails)  # over strata, some would take too long
                 method[by_runs[~found]] = PMethod.moments
                 by_runs, tails = by_runs[found], tails[found]
@@ -194,6 +203,42 @@ class Nulls:
 @lru_cache(maxsize=4)
 def _log_factorials(n: int) -> np.ndarray:
     return gammaln(np.arange(n + 1) + 1.0)
+
+
+def _exact_for_rare_classes(margins: Margins, sums: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+    """Put Wilcoxon's exact p-value in `log_p` where a small class faces one other, without ties or
+    strata. Return those cases."""
+    _, n_contrasts, n_strata, n_sides = margins.class_sizes.shape
+    genes = np.empty(0, np.int64)
+    if n_strata == 1 and n_sides == 2:
+        genes = np.flatnonzero(np.diff(margins.first_group) == margins.n_samples[:, 0])
+    if not len(genes) or margins.class_sizes.min() > SMALL_CLASS:
+        return genes[:0]
+    cases = (genes[:, None] * n_contrasts + np.arange(n_contrasts)).ravel()
+    sides = margins.class_sizes[genes * (len(margins.class_sizes) > 1)].reshape(-1, 2)
+    m, n = np.minimum(sides[:, 0], sides[:, 1]), sides[:, 0] + sides[:, 1]
+    largest = np.where(log_p[cases] < LOG_SMALL_CLASS_P, SMALL_CLASS, RARE_CLASS)
+    chosen = np.flatnonzero((m > 0) & (m <= largest) & (m * (n - m) <= 2 * MAX_RANK_SUMS))
+    if not len(chosen):
+        return chosen
+    chosen = chosen[np.argsort(n[chosen] * (SMALL_CLASS + 1) + m[chosen])]
+    cases, m, n = cases[chosen], m[chosen], n[chosen]
+    u = np.rint(m * (n - m) / 2 - np.abs(sums["value"][cases, 0]) * (n + 1)).astype(np.int64)
+    starts = np.flatnonzero(np.diff(m, prepend=0) | np.diff(n, prepend=0))
+    for start, stop in pairwise([*starts.tolist(), len(cases)]):
+        log_p[cases[start:stop]] = np.log(_wilcoxon_p(int(m[start]), int(n[start]))[u[start:stop]])
+    return cases
+
+
+@lru_cache(maxsize=SMALL_CLASS)
+def _wilcoxon_p(m: int, n: int) -> np.ndarray:
+    """Return the two-sided p-value of each U up to its mean, for m of n untied samples."""
+    ways = np.empty(m * (n - m) // 2 + 1)
+    count_rank_sums(m, n, ways)
+    p = np.cumsum(ways, out=ways)
+    p *= 2 / math.comb(n, m)
+    p[-1] = 1.0
+    return p
 
 
 def pooled_log_p(sums: np.ndarray, links: np.ndarray) -> np.ndarray:
