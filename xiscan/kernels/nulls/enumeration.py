@@ -548,6 +548,3 @@ def _log_tail(found: Tables, chances: np.ndarray, weighed: Weighed, threshold: f
         if found.value[0, table] >= threshold:
             tail += math.exp(found.log_weight[table] - log_largest)
     return log_largest - weighed.heaviest + math.log(tail / weighed.total)
-
-
-list_tails, list_pooled_tails = enumerate_tails, enumerate_pooled_tails

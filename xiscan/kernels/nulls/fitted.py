@@ -300,13 +300,19 @@ def _add_stratum(ties: Ties, label: np.void, n: float, shape: np.void) -> None:
 
 
 @helper
-def _describe_label(class_sizes: np.ndarray, ones: np.ndarray, n: float, label: np.void) -> None:
+def matches_side(class_sizes: np.ndarray, n: float) -> mantel.Side:
+    """Return the Side of the matrix that is 1 for two samples of the same class."""
     # From the side of mismatches, whose sums keep their digits if one class dominates.
     side = mantel.centre(mantel.mismatch_sums(class_sizes, n), n)
-    side = mantel.Side(
+    return mantel.Side(
         n * (n - 1) - side.total, side.row_squares, -side.row_cubes, side.squares,
         -side.cubes, -side.triangles, -side.row_by_squares, -side.row_form,
     )  # fmt: skip
+
+
+@helper
+def _describe_label(class_sizes: np.ndarray, ones: np.ndarray, n: float, label: np.void) -> None:
+    side = matches_side(class_sizes, n)
     store_side(side, n, label)
     # Moving a sample of a rare class beside another saves two mismatches, not one.
     label["pair_step"] = max(1.0, 2 * (side.total + n) / (n * n))

@@ -17,42 +17,64 @@ from xiscan.kernels.nulls.untied import runs_log_cdf, saddlepoint_scores
 
 
 class RunsNull:
-    """Upper tails of M for one label. Class sizes are strata × classes, and M sums over strata."""
+    """Upper tails of M, which sums over strata, for one label or for several.
+
+    `complete_sizes` is strata × classes, or that for each label: the sizes in a gene without
+    missing values. Such genes share a table, which is made when it is first needed.
+    """
 
     def __init__(self, complete_sizes: np.ndarray) -> None:
         self._complete = complete_sizes
-        self._table: np.ndarray | None = None
+        self._of_two: dict[tuple[int, int | None] | bytes, RunsNull] = {}
         self._lock = threading.Lock()
-        self._of_two: dict[tuple[int, int | None], RunsNull] = {}
-        n = complete_sizes.sum(keepdims=True).ravel()
-        self._n_samples = int(n[0])
-        self._has_table = exact_cost(_descending(complete_sizes[None]), n)[0] <= SHARED_RUNS_STEPS
+        self._sizes = _descending(complete_sizes.reshape(-1, *complete_sizes.shape[-2:]))
+        self._table_of = np.zeros(1, np.int64)  # for each label; equal sizes share a table
+        if len(self._sizes) > 1:
+            self._sizes, table_of = np.unique(self._sizes, axis=0, return_inverse=True)
+            self._table_of = table_of.ravel()
+        in_strata = self._sizes.sum(axis=2)
+        n = in_strata.sum(axis=1)
+        has_table = exact_cost(self._sizes, n) <= SHARED_RUNS_STEPS
+        self._n_samples = np.where(has_table, n, -1)
+        # A sample outside the largest class adds two runs at most.
+        most = np.minimum(in_strata, 2 * (in_strata - self._sizes[:, :, 0]) + 1).sum(axis=1)
+        self._most_runs = most * has_table
+        self._stops = np.cumsum(self._most_runs + 1)
+        self._log_cdf, self._is_made = np.empty(self._stops[-1]), ~has_table
 
-    def log_tail(self, sizes: np.ndarray, matches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log P(M ≥ matches) for each gene, and whether it came from the exact distribution.
+    @property
+    def nbytes(self) -> int:
+        """The memory that all its tables take once they are made."""
+        return self._log_cdf.nbytes
 
-        One gene's `sizes` may stand for all. Between whole numbers it is interpolated. It is NaN
-        for a gene with strata that would take too long.
+    def log_tail(
+        self, sizes: np.ndarray, matches: np.ndarray, labels: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return log P(M ≥ matches) for each gene, and whether it is from the exact distribution.
+
+        One gene's `sizes` may stand for all. With several labels, `labels` gives each gene's.
+        Between whole numbers the tail is interpolated. It is NaN for a gene with strata that
+        would take too long.
         """
+        tables = self._table_of if labels is None else self._table_of[labels]
         n, fewest = np.einsum("gsc->g", sizes), np.einsum("gsc->g", np.sign(sizes))  # beats sum
         runs = np.maximum(np.minimum(n - matches, n), fewest)
         upper = np.ceil(runs).astype(np.int64)
-        shared = (n == self._n_samples) & self._has_table
+        shared = n == self._n_samples[tables]
         if shared.all():
-            table = self._shared_table()
-            log_p = _interpolated(table.take(upper - 1), table.take(upper), upper - runs)
+            log_p = _interpolated(*self._look_up(tables, upper), upper - runs)
             return log_p, np.ones(len(matches), bool)
 
         sizes = np.broadcast_to(sizes, (len(matches), *sizes.shape[1:]))
         n, shared = np.broadcast_to(n, len(matches)), np.broadcast_to(shared, len(matches))
         log_cdf = np.full((len(n), 2), np.nan)  # at upper − 1 and at upper
         if shared.any():
-            log_cdf[shared] = self._shared_table()[upper[shared, None] + np.array([-1, 0])]
+            tables = tables if labels is None else tables[shared]
+            log_cdf[shared] = np.column_stack(self._look_up(tables, upper[shared]))
         own = np.flatnonzero(~shared)
         ordered = _descending(sizes[own])
-        cheap = (
-            exact_cost(ordered, upper[own]) <= RUNS_STEPS_PER_GENE + RUNS_STEPS_PER_SAMPLE * n[own]
-        )
+        budget = RUNS_STEPS_PER_GENE + RUNS_STEPS_PER_SAMPLE * n[own]
+        cheap = exact_cost(ordered, upper[own]) <= budget
         if cheap.any():
             log_cdf[own[cheap]] = exact_log_cdf(ordered[cheap], upper[own[cheap]], 2)
 
@@ -64,20 +86,34 @@ class RunsNull:
         return log_p, is_exact
 
     def of_two(self, own: int, other: int | None = None) -> RunsNull:
-        """For one class against another, or against the rest, in the strata that have either."""
+        """Return the null of one class of the one label against another, or against the rest, in
+        the strata that have either."""
         if (own, other) not in self._of_two:
             sizes = self._complete
             second = sizes.sum(axis=1) - sizes[:, own] if other is None else sizes[:, other]
             sides = np.column_stack([sizes[:, own], second])
-            self._of_two.setdefault((own, other), RunsNull(sides[sides.any(axis=1)]))
+            sides = sides[sides.any(axis=1)]
+            if (key := sides.tobytes()) not in self._of_two:
+                self._of_two.setdefault(key, RunsNull(sides))
+            self._of_two[own, other] = self._of_two[key]
         return self._of_two[own, other]
 
-    def _shared_table(self) -> np.ndarray:
+    def _look_up(self, tables: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log P(runs ≤ r) at one below `runs`, and at `runs`."""
+        if not self._is_made[tables].all():
+            for table in np.unique(tables[~self._is_made[tables]]).tolist():
+                self._make(table)
+        last = self._stops[tables] - 1
+        places = last - self._most_runs[tables] + runs
+        return self._log_cdf[np.minimum(places - 1, last)], self._log_cdf[np.minimum(places, last)]
+
+    def _make(self, table: int) -> None:
         with self._lock:
-            if self._table is None:
-                n, sizes = self._n_samples, _descending(self._complete[None])
-                self._table = exact_log_cdf(sizes, np.array([n], np.int64), n + 1)[0]
-            return self._table
+            if not self._is_made[table]:
+                own, stop = slice(table, table + 1), self._stops[table]
+                length = int(self._most_runs[table]) + 1
+                found = exact_log_cdf(self._sizes[own], self._most_runs[own], length)
+                self._log_cdf[stop - length : stop], self._is_made[table] = found[0], True
 
 
 def exact_log_cdf(sizes: np.ndarray, most_runs: np.ndarray, n_kept: int) -> np.ndarray:

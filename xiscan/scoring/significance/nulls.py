@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
 
@@ -37,6 +38,7 @@ from xiscan.kernels.nulls.policy import MATCHES as MATCHES
 from xiscan.kernels.nulls.policy import PART as PART
 from xiscan.kernels.nulls.untied import count_rank_sums
 from xiscan.ordering import order_by_leading_bits
+from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.significance.base import Context
 
 KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
@@ -58,21 +60,32 @@ _POOLED_METHODS = np.where(PMethod.moments == _METHODS, np.int8(PMethod.saddlepo
 _NO_VALUES = np.empty(0)
 
 
-class Nulls:
-    """The p-values of one tile's cases, under each statistic that a test asks about.
+# Gives `RunsNull.log_tail` for some of the cases, from their margins and all the cases' matches.
+RunsTail = Callable[[Margins, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class MarginNulls:
+    """The p-values of some cases, under each statistic that a test asks about.
 
     The methods named `of_` return each case's log p and PMethod. For a part of a larger test, only
     promising cases get more than the fitted tail.
     """
 
     def __init__(
-        self, context: Context, groups: Groups, totals: np.ndarray, limits: EnumerationLimits
+        self,
+        margins: Margins,
+        totals: np.ndarray,
+        limits: EnumerationLimits,
+        largest_stratum: int,
+        runs_log_tail: RunsTail,
+        buffers: Buffers,
     ) -> None:
-        self._context, self._groups, self._totals, self._limits = context, groups, totals, limits
+        self._margins, self._totals, self._limits = margins, totals, limits
+        self._runs_log_tail, self._buffers = runs_log_tail, buffers
+        self._log_factorials = _log_factorials(largest_stratum)
+        self._aligned_ranks = _NO_VALUES  # the groups' values, if the strata are matched blocks
         # A part of a larger test is not refined where it is no better than this, the best so far.
         self.log_to_beat = np.zeros(len(totals))
-        self._margins = context.margins(groups, totals)
-        self._log_factorials = _log_factorials(context.largest_stratum)
 
     def of_matches(self) -> tuple[np.ndarray, np.ndarray]:
         totals, (_, n_contrasts, n_strata, _) = self._totals, self._margins.class_sizes.shape
@@ -91,37 +104,21 @@ class Nulls:
         margins = self._margins._replace(first_group=first_bin, group_size=sizes)
         return self._of_matches(margins, matches, genes, np.zeros(len(matches), np.int8))
 
-    def rank_shapes(
-        self, statistic: RankStatistic, with_level: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each case's SHAPE; and, if asked for, that of the first polynomial alone."""
-        shapes, level_shapes = (np.zeros(len(self._totals) * n, SHAPE) for n in (1, with_level))
-        rank_score_shape(self._groups, self._margins, statistic, shapes, level_shapes)
-        return shapes, level_shapes
-
     def of_shapes(
         self, statistic: RankStatistic, shapes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         choices = np.zeros(len(shapes), np.int8)
         return self._refined(self._margins, statistic, shapes, choices), _METHODS.take(choices)
 
-    def of_pooled_ranks(self) -> tuple[np.ndarray, np.ndarray]:
-        _, n_contrasts, _, n_sides = self._margins.class_sizes.shape
-        n_cases, n_sums = len(self._totals), n_sides if n_sides > 2 else 1
-        sums = np.zeros((n_cases, n_sums), RANK_SUM)
-        links = np.empty(n_cases * (n_sides > 2), LINKS)
-        sum_pooled_ranks(
-            self._groups, self._context.aligned, sums.reshape(n_cases // n_contrasts, -1), links
-        )
-        return self.of_rank_sums(sums, links)
-
     def of_rank_sums(self, sums: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From what `sum_pooled_ranks` gives."""
         log_p, choices = pooled_log_p(sums, links), np.zeros(len(sums), np.int8)
-        if self._limits.is_whole_test and not self._context.aligned:
+        if self._limits.is_whole_test and not len(self._aligned_ranks):
             choices[_exact_for_rare_classes(self._margins, sums, log_p)] = UNTIED
-        limits = self._limits._replace(capacity=MAX_ENUMERATED_SUMS / self._context.n_sides)
-        ranks = self._groups.value if self._context.aligned else _NO_VALUES
+        limits = self._limits._replace(
+            capacity=MAX_ENUMERATED_SUMS / self._margins.class_sizes.shape[3]
+        )
+        ranks = self._aligned_ranks
         if len(to_enumerate := self._choose(self._margins, ranks, limits, log_p, choices)):
             weights = square_weights(sums)
             observed = np.einsum("cj,cj,cj->c", weights, sums["value"], sums["value"])
@@ -156,7 +153,7 @@ class Nulls:
 
         method = _METHODS.take(choices)
         if len(by_runs := np.flatnonzero((choices == UNTIED) | (choices == NEARLY_RUNS))):
-            tails, is_exact = self._context.runs_log_tail(margins, matches, by_runs)
+            tails, is_exact = self._runs_log_tail(margins, matches, by_runs)
             if not is_exact.all():
                 method[by_runs[~is_exact & (choices[by_runs] == UNTIED)]] = PMethod.saddlepoint
                 found = ~np.isnan(tails)  # over strata, some would take too long
@@ -190,7 +187,7 @@ class Nulls:
         choices: np.ndarray,
     ) -> np.ndarray:
         """The records of TO_ENUMERATE, with like ones together."""
-        to_enumerate = self._context.buffers.array("to enumerate", len(log_p), TO_ENUMERATE)
+        to_enumerate = self._buffers.array("to enumerate", len(log_p), TO_ENUMERATE)
         given = (self.log_to_beat, self._log_factorials, log_p, choices, to_enumerate)
         to_enumerate = to_enumerate[: choose_nulls(margins, values, limits, *given)]
         return (
@@ -198,6 +195,37 @@ class Nulls:
             if len(to_enumerate) > 1
             else to_enumerate
         )
+
+
+class Nulls(MarginNulls):
+    """The same for one tile of a scan, whose groups also give the rank statistics."""
+
+    def __init__(
+        self, context: Context, groups: Groups, totals: np.ndarray, limits: EnumerationLimits
+    ) -> None:
+        margins, largest = context.margins(groups, totals), context.largest_stratum
+        super().__init__(margins, totals, limits, largest, context.runs_log_tail, context.buffers)
+        self._context, self._groups = context, groups
+        if context.aligned:
+            self._aligned_ranks = groups.value
+
+    def rank_shapes(
+        self, statistic: RankStatistic, with_level: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each case's SHAPE; and, if asked for, that of the first polynomial alone."""
+        shapes, level_shapes = (np.zeros(len(self._totals) * n, SHAPE) for n in (1, with_level))
+        rank_score_shape(self._groups, self._margins, statistic, shapes, level_shapes)
+        return shapes, level_shapes
+
+    def of_pooled_ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        _, n_contrasts, _, n_sides = self._margins.class_sizes.shape
+        n_cases, n_sums = len(self._totals), n_sides if n_sides > 2 else 1
+        sums = np.zeros((n_cases, n_sums), RANK_SUM)
+        links = np.empty(n_cases * (n_sides > 2), LINKS)
+        sum_pooled_ranks(
+            self._groups, self._context.aligned, sums.reshape(n_cases // n_contrasts, -1), links
+        )
+        return self.of_rank_sums(sums, links)
 
 
 @lru_cache(maxsize=4)
