@@ -76,7 +76,7 @@ def test_the_measures_are_those_of_their_definitions(n_strata):
 @pytest.mark.parametrize("seed", range(12))
 def test_no_filter_loses_a_pair(test, seed):
     genes, comparisons = awkward_study(np.random.default_rng(seed), 40, 40)
-    level = 0.2 if seed % 4 == 0 else 0.05
+    level = 0.1 if seed % 4 == 0 else 0.05
     found, tested = screened(genes, comparisons, test, level)
     every, all_tested = screened(genes, comparisons, test, level, filtered=False)
     np.testing.assert_equal((found, tested), (every, all_tested))

@@ -45,7 +45,7 @@ PAIR = np.dtype(
     ]
 )
 
-_MOST_FILTERED_P = 0.2  # above this level the filters' bounds fail, and would save little
+_MOST_FILTERED_P = 0.1  # above this level the filters' bounds fail, and would save little
 _MOST_FILTERED_CLASSES = 64
 _FEWEST_SHARING = 8  # labels for which a layout gets a batch of its own
 _WIDEST_ROW = 32
@@ -59,9 +59,14 @@ _NO_ALIASES = np.empty(0, np.uint32)
 Filter = Callable[[Arranged, np.ndarray], None]
 
 
+def kept_level(settings: Settings) -> float:
+    """Return the p-value up to which pairs are kept. A merge may ask for any q-value up to it."""
+    return 1.0 if settings.max_q is None else max(settings.max_q, HIT_Q)
+
+
 class ScreenScorer:
     """Turns a block into one Scores: the fields of PAIR for each pair that is kept, `tested` with
-    a count for each label, and `n_genes`. It can be pickled, and shared between threads."""
+    a count for each label, `n_genes` and the `level` of `kept_level`. It can be pickled, and shared between threads."""
 
     def __init__(
         self, comparisons: Iterable[Comparison], settings: Settings, *, filtered: bool = True
@@ -97,7 +102,8 @@ class ScreenScorer:
                         found["gene"] += genes.start
                         kept.append(found)
         columns = {name: np.concatenate([some[name] for some in kept]) for name in PAIR.names or ()}
-        return [{**columns, "tested": tested, "n_genes": np.array([len(block)])}]
+        about = {"n_genes": np.array([len(block)]), "level": np.array([kept_level(self.settings)])}
+        return [{**columns, "tested": tested, **about}]
 
     @staticmethod
     def join(pieces: Iterable[Sequence[Scores]]) -> list[Scores]:
@@ -108,7 +114,9 @@ class ScreenScorer:
             n_genes += int(scores["n_genes"][0])
         joined = {name: np.concatenate([own[name] for own in blocks]) for name in PAIR.names or ()}
         joined |= {"gene": np.concatenate(genes), "n_genes": np.array([n_genes])}
-        return [{**joined, "tested": np.sum([own["tested"] for own in blocks], axis=0)}]
+        return [
+            {**blocks[0], **joined, "tested": np.sum([own["tested"] for own in blocks], axis=0)}
+        ]
 
     def warm_up(self, dtype: np.dtype, sparse: bool) -> None:
         """Load or compile the kernels that every block needs, before threads start."""
@@ -129,17 +137,13 @@ class ScreenScorer:
         """Return it in values that could be sorted meanwhile."""
         return self._n_samples * self.cost + len(self.comparisons) * _PAIRS_PER_VALUE
 
-    def result_bytes_per_gene(self) -> int:
-        """Return what a gene's kept pairs take in a part, at the most."""
-        return 2 * PAIR.itemsize * len(self.comparisons)
-
     def working_bytes(self) -> int:
         """Return what one call of `score` may allocate, besides its block and its result."""
         tile = max(TILE_VALUES, self._n_samples) * _BYTES_PER_TILE_VALUE
         return tile + 4 * _TILE_PAIRS + _CELLS_AT_ONCE * _BYTES_PER_CELL
 
     def _kept_per_gene(self) -> float:
-        return len(self.comparisons) * max(self.settings.max_q or 0, HIT_Q)
+        return len(self.comparisons) * kept_level(self.settings)
 
     def _ordered_tiles(
         self, block: Block, used: np.ndarray, buffers: Buffers
@@ -165,8 +169,8 @@ class _Batch:
         self, comparisons: list[Comparison], places: list[int], settings: Settings, filtered: bool
     ) -> None:
         self._places, self._is_shift = np.array(places, np.int32), settings.test == "shift"
-        max_q = 1.0 if settings.max_q is None else settings.max_q
-        self._most_log_p = math.log(max_q) + 1e-9 if max_q else -math.inf
+        p = kept_level(settings)
+        self._most_log_p = math.log(p) + 1e-9
         self._min_detected = comparisons[0].min_detected
         layouts: dict[bytes, int] = {}
         self._layout_of = np.array(
@@ -182,8 +186,7 @@ class _Batch:
         # The layout under which all its labels are filtered, if there is one.
         self._whole = self._layouts if self.n_layouts == 1 else _united(comparisons)
         self._filter = None
-        if filtered and max_q <= _MOST_FILTERED_P and self._n_classes <= _MOST_FILTERED_CLASSES:
-            p = max(max_q, HIT_Q)
+        if filtered and p <= _MOST_FILTERED_P and self._n_classes <= _MOST_FILTERED_CLASSES:
             self._filter = self._filter_at(
                 Level(*(-ndtri([p, p / 2, p / 8])).tolist()), comparisons
             )

@@ -42,14 +42,17 @@ _VALUE, _VARIANCE, _UNPOOLED = range(3)  # rows of a class's rank sums, as in RA
 
 # A sample adds at most ½ to a rank sum, so one of large variance is nearly normal. One of small
 # variance may reach the level sooner: a single uniform score does so at 1.65 deviations, not 1.96.
-_NEARLY_NORMAL, _RANK_SLACK, _FAR_FROM_NORMAL = 0.98, 0.15, 0.7
+_NEARLY_NORMAL, _RANK_SLACK, _FAR_FROM_NORMAL = 0.98, 0.15, 0.55
 # A class counts towards the degrees of freedom from this variance, which four untied samples have.
 _WHOLE_DEGREE = 0.3
-# Kruskal and Wallis's statistic has a lighter tail than chi-squared in a small study.
-_LIGHTER_TAIL = 0.85
+# Kruskal and Wallis's statistic has a lighter tail than chi-squared in a small study. Where
+# a class lacks a whole degree, its fitted curve is so skewed that it reaches the level sooner still.
+_LIGHTER_TAIL, _SKEWED_TAIL = 0.85, 0.55
 # M reaches the level no sooner than a normal variable, until rare large gains make up its variance.
 # The bound then falls with the skewness, and past the last no pair is passed over.
 _MATCHES_NORMAL, _SKEW_FALLING, _SKEW_UNBOUNDED = 0.92, 2.0, 7.0
+# A gene of few values may have its tables enumerated, and their steps follow no curve.
+_FEW_GROUPS, _FEW_VALUES = 12, 0.4
 _ROUNDING = 1e-5  # of M's float32 sums, as a share of them
 
 
@@ -169,7 +172,8 @@ def _may_be_shifted(sums: np.ndarray, n_strata: int, level: Level) -> int:
             found |= as_bits(_may_reach(sums[j], level.one_of_several) & (variance > 0.0))
     spread = (2 / 9) / lesser(greater(degrees, 1.0), float(len(sums) - 1))
     root = 1.0 - spread + sqrt(spread) * level.one_sided
-    return found | as_bits(statistic >= trace * root * root * root * _LIGHTER_TAIL)
+    share = where(degrees < float(len(sums)), one * _SKEWED_TAIL, _LIGHTER_TAIL)
+    return found | as_bits(statistic >= trace * root * root * root * share)
 
 
 @helper
@@ -298,6 +302,12 @@ def filter_matches(
     sides = np.zeros((n_genes, n_strata * N_MOMENTS))
     for segment in range(n_genes * n_strata):
         _describe_groups(arranged, segment, sides.reshape(sides.size)[segment * N_MOMENTS :])
+    shares = np.empty(n_genes)
+    for gene in range(n_genes):
+        n_groups = (
+            arranged.first_group[(gene + 1) * n_strata] - arranged.first_group[gene * n_strata]
+        )
+        shares[gene] = _FEW_VALUES if n_groups - n_strata < _FEW_GROUPS else _MATCHES_NORMAL
     running, counts = np.empty((4, COLUMNS), np.float32), np.empty(COLUMNS, np.uint8)
     matches, ends = running[0], running[1]
     found, variance, third = np.empty(per_chunk), np.empty(per_chunk), np.empty(per_chunk)
@@ -317,10 +327,10 @@ def filter_matches(
                 cumulant = variance if k % N_MOMENTS < 2 else third
                 for i in range(per_chunk):
                     cumulant[i] += side * own[i]
-            verdicts = out[gene, chunk * per_chunk :]
+            verdicts, score = out[gene, chunk * per_chunk :], level.one_sided * shares[gene]
             for i in range(min(per_chunk, len(verdicts))):
                 excess = found[i] * (1 + _ROUNDING) + offsets[i]
-                verdicts[i] = _may_match(excess, variance[i], third[i], level.one_sided)
+                verdicts[i] = _may_match(excess, variance[i], third[i], score)
 
 
 @helper
@@ -330,7 +340,7 @@ def _may_match(excess: float, variance: float, third: float, score: float) -> bo
     share = min((_SKEW_UNBOUNDED - skewness) * (1 / (_SKEW_UNBOUNDED - _SKEW_FALLING)), 1.0)
     share /= 1 + max(-skewness, 0.0)
     is_bounded = (variance > 1e-9) & (skewness < _SKEW_UNBOUNDED)
-    return (not is_bounded) | (excess >= _MATCHES_NORMAL * score * share * deviation)
+    return (not is_bounded) | (excess >= score * share * deviation)
 
 
 @helper

@@ -24,8 +24,8 @@ from xiscan.kernels.measures.polynomials import centred_polynomials, fill_midran
 from xiscan.kernels.measures.rank_scores import (
     RankStatistic,
     fill_weights,
+    is_beta_like,
 )
-from xiscan.kernels.measures.rank_scores import _is_beta_like as is_beta_like
 from xiscan.kernels.measures.rank_sums import add_cumulants, fill_rank_scores, power_sums, sum_links
 from xiscan.kernels.measures.score_moments import level_sums
 from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, add_chance, expect

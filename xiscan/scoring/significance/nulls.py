@@ -37,7 +37,6 @@ from xiscan.kernels.nulls.policy import (
 from xiscan.kernels.nulls.policy import MATCHES as MATCHES
 from xiscan.kernels.nulls.policy import PART as PART
 from xiscan.kernels.nulls.untied import count_rank_sums
-from xiscan.ordering import order_by_leading_bits
 from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.significance.base import Context
 
@@ -191,7 +190,7 @@ class MarginNulls:
         given = (self.log_to_beat, self._log_factorials, log_p, choices, to_enumerate)
         to_enumerate = to_enumerate[: choose_nulls(margins, values, limits, *given)]
         return (
-            to_enumerate.take(order_by_leading_bits(to_enumerate["margins"]))
+            to_enumerate.take(_order_by_leading_bits(to_enumerate["margins"]))
             if len(to_enumerate) > 1
             else to_enumerate
         )
@@ -226,6 +225,14 @@ class Nulls(MarginNulls):
             self._groups, self._context.aligned, sums.reshape(n_cases // n_contrasts, -1), links
         )
         return self.of_rank_sums(sums, links)
+
+
+def _order_by_leading_bits(keys: np.ndarray) -> np.ndarray:
+    """Return the stable order of int64 by their first 32 bits. NumPy's radix sort of 16 bits makes
+    this several times quicker than sorting them whole."""
+    leading = (keys >> 32) + 2**31
+    order = np.argsort(leading.astype(np.uint16), kind="stable")
+    return order.take(np.argsort((leading >> 16).astype(np.uint16).take(order), kind="stable"))
 
 
 @lru_cache(maxsize=4)
