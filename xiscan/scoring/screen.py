@@ -66,7 +66,10 @@ def kept_level(settings: Settings) -> float:
 
 class ScreenScorer:
     """Turns a block into one Scores: the fields of PAIR for each pair that is kept, `tested` with
-    a count for each label, `n_genes` and the `level` of `kept_level`. It can be pickled, and shared between threads."""
+    a count for each label, `n_genes` and the `level` of `kept_level`.
+
+    It can be pickled, and shared between threads.
+    """
 
     def __init__(
         self, comparisons: Iterable[Comparison], settings: Settings, *, filtered: bool = True

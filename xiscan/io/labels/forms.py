@@ -16,7 +16,15 @@ from xiscan.io.labels.matching import IdColumn
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.text.delimited import TextTable
-from xiscan.io.vocabulary import GENE_ANNOTATIONS, GENE_ID_COLUMNS, kind_of_ids, names_ids, plain
+from xiscan.io.vocabulary import (
+    GENE_ANNOTATIONS,
+    GENE_ID_COLUMNS,
+    PATIENT_ID_COLUMNS,
+    SAMPLE_ID_COLUMNS,
+    kind_of_ids,
+    names_ids,
+    plain,
+)
 from xiscan.phrases import counted, quoted, some
 
 MUTATED, WILD_TYPE = "mutated", "wild-type"
@@ -63,6 +71,10 @@ class ManyLabels(LabelTable):
         return self._read(name)
 
 
+class LabelsInRows(ManyLabels):
+    """Those of a matrix with a sample in each column."""
+
+
 def labels_in_other_form(
     table: Table, names: Sequence[str], options: InputOptions
 ) -> LabelTable | None:
@@ -85,9 +97,17 @@ def seems_to_have_labels_in_rows(table: Table) -> bool:
     if kind_of_ids(table.columns[1:]) == "samples":
         return True
     first = _row_names(table)
-    if kind_of_ids(table.head(first)) == "samples" or any(map(names_ids, table.columns[1:4])):
-        return False
-    return plain(table.columns[first]) in GENE_ID_COLUMNS
+    if in_rows := kind_of_ids(table.head(first)):
+        return in_rows == "genes"
+    has_other_ids = any(map(names_ids, table.columns[1:4]))
+    return plain(table.columns[first]) in GENE_ID_COLUMNS and not has_other_ids
+
+
+def names_samples(labels: LabelTable) -> bool:
+    """Whether the names in a table show that its rows are the samples."""
+    ids = labels.ids[0]
+    is_named = plain(ids.name or "") in SAMPLE_ID_COLUMNS | PATIENT_ID_COLUMNS
+    return is_named or kind_of_ids(ids.cells) == "samples" or kind_of_ids(labels.names) == "genes"
 
 
 def labels_in_columns(table: Table, helpers: Sequence[str], options: InputOptions) -> LabelTable:
@@ -124,7 +144,7 @@ def labels_in_rows(table: Table) -> ManyLabels:
     rows = {name: row for row, name in enumerate(names)}
     cells = cache(lambda: _Cells(table, columns))
     ids = IdColumn(None, trim_all([table.columns[column] for column in columns]))
-    labels = ManyLabels(table, names, lambda name: cells().row(rows[name]), [ids])
+    labels = LabelsInRows(table, names, lambda name: cells().row(rows[name]), [ids])
     labels.notes = [*table.notes, f"{table.name} has a label in each row."]
     return labels
 

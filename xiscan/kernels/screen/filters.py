@@ -46,7 +46,7 @@ _NEARLY_NORMAL, _RANK_SLACK, _FAR_FROM_NORMAL = 0.98, 0.15, 0.55
 # A class counts towards the degrees of freedom from this variance, which four untied samples have.
 _WHOLE_DEGREE = 0.3
 # Kruskal and Wallis's statistic has a lighter tail than chi-squared in a small study. Where
-# a class lacks a whole degree, its fitted curve is so skewed that it reaches the level sooner still.
+# a class lacks a whole degree, its fitted curve is so skewed that it reaches the level far sooner.
 _LIGHTER_TAIL, _SKEWED_TAIL = 0.85, 0.55
 # M reaches the level no sooner than a normal variable, until rare large gains make up its variance.
 # The bound then falls with the skewness, and past the last no pair is passed over.
