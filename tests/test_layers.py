@@ -11,20 +11,11 @@ LAYERS = [
     {"report", "inspection", "analysis", "panels", "simulation"},
     {"api", "estimators", "comparators"},
     {"engine"},
-    {"results", "study"},
+    {"results"},
+    {"study"},
     {"io", "scoring"},
     {"kernels"},
-    {
-        "settings",
-        "design",
-        "blocks",
-        "columns",
-        "errors",
-        "keywords",
-        "phrases",
-        "ordering",
-        "_version",
-    },
+    {"settings", "design", "blocks", "columns", "errors", "keywords", "phrases", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

@@ -12,6 +12,7 @@ from itertools import islice
 
 from xiscan.errors import XiscanError, did_you_mean
 
+_REPEATS_SHOWN, _ENDING = 3, 30
 MISSING = "–"
 UNTESTABLE = {
     "constant": "every sample has the same value",
@@ -39,6 +40,22 @@ def as_option(option: str, value: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def without_repeats(remarks: Iterable[str], kind: str) -> list[str]:
+    """Return the remarks, but only the first few of many that end alike, as those on each of a
+    hundred labels do. `kind` is what they are called."""
+    alike: dict[str, list[str]] = {}
+    for remark in dict.fromkeys(remarks):
+        alike.setdefault(re.sub(r"[\d,.]", "", remark)[-_ENDING:], []).append(remark)
+    kept = []
+    for own in alike.values():
+        is_many = len(own) > 2 * _REPEATS_SHOWN
+        kept += own[:_REPEATS_SHOWN] if is_many else own
+        if is_many:
+            more = counted(len(own) - _REPEATS_SHOWN, f"more {kind}")
+            kept.append(f"{more} like those are in the run record.")
+    return kept
 
 
 def unknown_name(place: str, what: str, given: str, known: Iterable[str]) -> XiscanError:

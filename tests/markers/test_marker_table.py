@@ -1,6 +1,7 @@
 """`xiscan.markers`: its numbers against other routes, its cuts, and what it must not depend on."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -190,3 +191,29 @@ def test_refusals(options, message):
 def test_a_numbered_class_can_be_the_reference():
     table = xiscan.markers(MATRIX, pd.factorize(GROUP)[0], reference=0, test="shift", top=1)
     assert list(table["class"]) == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize("scale", ["linear", "none"])
+def test_markers_that_tie_come_in_order_of_their_effect(scale):
+    is_high = np.arange(40) < 20
+    base = np.random.default_rng(0).uniform(1, 1.2, 40)
+    heights = {"a": 2, "b": 50, "c": 7}
+    genes = pd.DataFrame({gene: base * np.where(is_high, x, 1) for gene, x in heights.items()})
+    table = xiscan.markers(genes, np.where(is_high, "high", "low"), value_scale=scale)
+    assert table["p_value"].nunique() == 1
+    assert "".join(table["gene"]) == "bcabca"
+
+
+def test_specific_markers_come_first_and_the_order_is_otherwise_the_usual():
+    weak = MATRIX.assign(g20=np.arange(240) / 240 + 9 + (GROUP == "control"))  # sure, but small
+    full = xiscan.markers(weak, GROUP, value_scale="linear")
+    is_specific = (full["q_value"] <= 0.05) & (full["pattern"] == "up")
+    is_specific &= full["log2_fold_change"] > 1
+    place = full["class"].map(CLASSES.index) * 2 + ~is_specific
+    expected = full.iloc[np.argsort(place, kind="stable")]
+    assert list(expected["gene"]) != list(full["gene"])
+    specific = partial(xiscan.markers, weak, GROUP, value_scale="linear", sort_by="specific")
+    table = specific()
+    same_table(table.drop(columns="rank"), expected.drop(columns="rank"))
+    assert table["rank"].equals(full["rank"])
+    same_table(specific(top=2), table[table["rank"] <= 2])

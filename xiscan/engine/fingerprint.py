@@ -17,7 +17,7 @@ from xiscan.design import Comparison, Label
 from xiscan.errors import XiscanError
 
 # A larger file is known by its size, its modification time and evenly spaced samples of it,
-# so that a hundred shards do not each read all of it. See also `large_input.py`.
+# so that a hundred shards do not each read all of it. See also `workdir.confirm_content`.
 WHOLE_FILE_BYTES = 32 * 2**20
 _SAMPLES = 64
 _SAMPLE_BYTES = 2**16

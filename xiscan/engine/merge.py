@@ -14,6 +14,7 @@ from xiscan.engine.staging_folder import remove_shard_folders
 from xiscan.engine.workdir import Part, WorkDir
 from xiscan.errors import XiscanError, warn
 from xiscan.io.workspace import Workspace
+from xiscan.phrases import without_repeats
 from xiscan.results.kind import Record, Result, table_name_in, table_named
 from xiscan.results.rows import Genes
 from xiscan.settings import TABLES, Settings
@@ -48,7 +49,7 @@ def merge_work_dir(path: Path, **ranking: Any) -> Result:
     work = WorkDir.latest(path)
     result = merge_parts(work, Workspace(Budget(None, whole_process=False).for_merging), **ranking)
     tidy_up(work)
-    for message in result.record["warnings"]:
+    for message in without_repeats(result.record["warnings"], "warning"):
         warn(message)
     return result
 

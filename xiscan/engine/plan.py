@@ -1,4 +1,4 @@
-"""How the genes are split: into shards, and each shard into parts.
+"""How the genes are split: into shards, each shard into parts, and each part into blocks.
 
 A part is what one task scores and what a work directory stores. The split depends on the
 matrix and the settings, never on the machine, so every node of a job array makes the same one.
@@ -7,11 +7,17 @@ matrix and the settings, never on the machine, so every node of a job array make
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from xiscan.errors import OptionError
+
+if TYPE_CHECKING:
+    from xiscan.io.matrices.base import Matrix
+    from xiscan.scoring.scorer import Scorer, Scores
 
 # Stored values in a part: enough to hide a task's overhead, few enough to stop promptly.
 PART_VALUES = 4_000_000
@@ -84,3 +90,40 @@ def genes_per_block(stored_per_gene: float, cost: float, result_bytes: int = 1) 
 
 def make_plan(n_genes: int, block_genes: int, shards: int) -> Plan:
     return Plan(n_genes, max(block_genes, -(-n_genes // MAX_PARTS)), shards)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a thread, a shard and a Dask worker all run: read a part's genes and score them."""
+
+    matrix: Matrix
+    scorer: Scorer
+    block_genes: int  # at most this many are in memory at once
+
+    def blocks(self, genes: range) -> Iterator[range]:
+        """Pieces that fit in memory, even where a sparse matrix is far denser than on average."""
+        limit = self.block_genes * self.matrix.stored_per_gene + 1
+        if len(genes) > self.block_genes:
+            pieces = split(genes, self.block_genes)
+        elif len(genes) > 1 and self.matrix.stored_in(genes.start, genes.stop) > limit:
+            pieces = split(genes, len(genes) - 1)  # in two
+        else:
+            yield genes
+            return
+        for piece in pieces:
+            yield from self.blocks(piece)
+
+    def score(
+        self,
+        part: range,
+        turn_to_score: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> list[Scores]:
+        pieces = []
+        for genes in self.blocks(part):
+            block = self.matrix.read(genes.start, genes.stop)
+            with turn_to_score():
+                pieces.append(
+                    self.scorer.score(block, self.matrix.gene_ids[genes.start : genes.stop])
+                )
+            del block  # before the next one is read
+        return pieces[0] if len(pieces) == 1 else self.scorer.join(pieces)

@@ -10,19 +10,26 @@ from pathlib import Path
 from typing import Any
 
 from xiscan._version import __version__
-from xiscan.engine import fingerprint, first_run, large_input
+from xiscan.engine import fingerprint, first_run
 from xiscan.engine.execution import Execution
-from xiscan.engine.job import Job
 from xiscan.engine.memory import Demand, demand_of
 from xiscan.engine.merge import Gathering, merge_parts, tidy_up
-from xiscan.engine.plan import genes_per_block, make_plan, split, taper
+from xiscan.engine.plan import Job, genes_per_block, make_plan, split, taper
 from xiscan.engine.record import describe_run, is_path
 from xiscan.engine.resources import usable_cpus
 from xiscan.engine.threads import Workers
-from xiscan.engine.workdir import MANIFEST, Manifest, Part, WorkDir
+from xiscan.engine.workdir import (
+    MANIFEST,
+    Manifest,
+    Part,
+    WorkDir,
+    confirm_content,
+    describe_reader,
+)
 from xiscan.errors import warn
 from xiscan.io.workspace import Workspace
 from xiscan.kernels.compiler.cache import on_compile
+from xiscan.phrases import without_repeats
 from xiscan.results.kind import Record, Result, table_named
 from xiscan.results.rows import Genes
 from xiscan.scoring.scorer import Scores
@@ -176,14 +183,14 @@ class Scan:
         }
         plan = make_plan(len(ids), self._usual_block_genes(), how.shard.of if how.shard else 1)
         files = self._matrix.files if self.record["matrix"]["fingerprint"] else []
-        reader = large_input.describe_reader(files, how.shard)
+        reader = describe_reader(files, how.shard)
         manifest = Manifest(identity, plan, self.record, ids, names, genes.positions, reader)
         declared = (*fields(self._settings), *fields(StudyOptions))
         defaults = {field.name: field.default for field in declared}
         work = WorkDir.join(how.work_dir, manifest, defaults, any_shards=how.shard is None)
         self._warn(_about_releases(work))
         if reader and work.release == __version__:
-            large_input.confirm_content(work, files, reader, how.progress)
+            confirm_content(work, files, reader, how.progress)
         self.work = work
         return work
 
@@ -267,10 +274,10 @@ class Scan:
         return {"notes": notes, "warnings": messages, "found": dict(self.dataset.found)}
 
     def _warn(self, messages: Sequence[str]) -> None:
-        for message in messages:
-            if message not in self._warned:
-                self._warned.add(message)
-                warn(message)
+        new = [message for message in messages if message not in self._warned]
+        self._warned.update(new)
+        for message in without_repeats(new, "warning"):
+            warn(message)
 
 
 def _about_releases(work: WorkDir) -> list[str]:

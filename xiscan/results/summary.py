@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xiscan.columns import HIT_Q
-from xiscan.phrases import as_option, counted, listed, natural_order
+from xiscan.phrases import as_option, counted, listed, natural_order, without_repeats
 from xiscan.results.kind import Record
 from xiscan.results.rows import Rows, Text
 
@@ -24,7 +24,7 @@ def about_run(record: Record) -> Iterator[str]:
     yield f"Scanned {counted(n_genes, 'gene')} in {counted(n_samples, 'sample')}."
     if selection := about_genes(record):
         yield printable(selection)
-    yield from (f"Note: {printable(note)}" for note in record["notes"])
+    yield from (f"Note: {printable(note)}" for note in without_repeats(record["notes"], "note"))
     for reason, samples in record["dropped"].items():
         examples = ", ".join(map(printable, samples[:3])) + (", ..." if len(samples) > 3 else "")
         yield f"Dropped {counted(len(samples), 'sample')}: {printable(reason)} ({examples})."
