@@ -6,6 +6,7 @@ checks and place in the run record all come from that field.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
@@ -197,9 +198,16 @@ class Settings(Declared):
         "tcga.parquet --labels clinical.tsv --label stage --strata cancer_type",
         "big.parquet --labels labels.tsv --label group --work-dir work --shard 3/10",
     )
-    not_offered: ClassVar[tuple[str, ...]] = ()  # fields that mean nothing for this table
+    not_offered: ClassVar[tuple[str, ...]] = ()  # its own or the study's, that mean nothing here
     usual: ClassVar[tuple[str, ...]] = ("test", "max_q", "top")  # listed first in --help
     extras: ClassVar[tuple[str, ...]] = EXTRAS  # what `also` may name
+    study_defaults: ClassVar[dict[str, Any]] = {}  # where it differs from StudyOptions
+    about_labels: ClassVar[str] = (
+        "A table of samples, or a CLS file. Without it, labels come from the matrix file."
+    )
+    about_label: ClassVar[str] = (
+        "The column of classes. Repeat it to scan several, or to --combine them."
+    )
 
     test: str = option(
         "auto",
@@ -352,6 +360,71 @@ class MarkerSettings(Settings):
     def spelled_as(self, classes: Sequence[str]) -> MarkerSettings:
         names = tuple(spelled_as(name, classes) for name in self.references)
         return replace(self, reference=names or None)
+
+
+@dataclass(frozen=True)
+class ScreenSettings(Settings):
+    table = "screen"
+    summary = "Test every gene against many labels, such as all mutations."
+    description = (
+        "Test every gene of MATRIX against every label, and list the pairs that pass one "
+        "correction over all of them."
+    )
+    examples = (
+        "expression.tsv --labels mutations.maf --match tcga-sample -o pairs.tsv",
+        "expression.tsv --labels gistic.tsv --sample-table clinical.tsv --strata cancer_type",
+        "counts.tsv --labels clinical.tsv --label 'del*' --label TP53 --normalise median-ratio",
+    )
+    not_offered = (
+        *("ties", "seed", "permutations", "ci", "level", "knn"),
+        *("also", "adjust", "sort_by", "value_scale"),
+        *("by", "paired", "pool", "min_cells", "depth", "combine"),
+    )
+    usual = ("sample_table", "test", "max_q", "strata", "covariate")
+    extras = ()
+    study_defaults: ClassVar[dict[str, Any]] = {"min_class_size": 5}
+    about_labels = "A table of samples, a matrix with a label in each row, or a MAF file."
+    about_label = (
+        "A column, gene or row of the labels, or a pattern such as 'del*'. Repeatable.  "
+        "[default: every usable one]"
+    )
+
+    test: str = option(
+        "shift",
+        TESTING,
+        ("shift", "xi", "auto"),
+        "shift finds differences in level (Wilcoxon or Kruskal-Wallis); xi, or auto, finds any "
+        "pattern, with less power for a plain shift.",
+    )
+    ci: str | None = None
+    sample_table: str | None = option(
+        None,
+        TESTING,
+        str,
+        "For a screen: a table of samples with the columns of --strata, --covariate and --keep, "
+        "where the labels lack them.",
+        "FILE",
+    )
+    top: int | None = option(None, OUTPUT, int, "Keep the first N pairs.", "N", least=1)
+    max_q: float | None = option(
+        0.05,
+        OUTPUT,
+        float,
+        "Keep the pairs whose q_value, over all tested pairs, is at most Q.",
+        "Q",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.adjust, self.sort_by) != ("bh", "p"):  # as `merge` could ask
+            raise OptionError(
+                "A screen is adjusted by BH and ranked by p-value. "
+                "Leave out --adjust and --sort-by."
+            )
+        if not isinstance(self.sample_table, str | os.PathLike | None):
+            raise OptionError("sample_table is the path of a file. Join a DataFrame to the labels.")
+        if self.sample_table is not None:  # absolute, because a Slurm job runs in another folder
+            self._set("sample_table", str(Path(self.sample_table).expanduser().absolute()))
 
 
 def spelled_as(name: str, classes: Collection[str]) -> str:
