@@ -1,6 +1,8 @@
 """Columns about the samples other than the label."""
 
+from tests.io.helpers import load
 from xiscan.io.dataset import open_dataset
+from xiscan.io.options import InputOptions
 
 
 def test_further_columns_come_from_either_file_and_cost_no_sample(tmp_path):
@@ -14,3 +16,25 @@ def test_further_columns_come_from_either_file_and_cost_no_sample(tmp_path):
         assert dataset.columns["depth"].texts() == ["10", "", "30", "40"]
         others = {name: "".join(factor.texts()) for name, factor in dataset.other_columns()}
     assert others == {"donor": "ppqq", "site": "uuvv"}
+
+
+def test_columns_that_are_added_later(frame, group):
+    about = group.to_frame().assign(site=list("xxyyzz" * 2))
+    with open_dataset(frame, about, "group", InputOptions(keep={"site": ["x", "y"]})) as data:
+        more = data.with_columns(["site"])
+        more.notes.append("its own")
+        assert (data.other_names, more.other_names) == (["site"], [])
+        assert more.columns["site"].texts() == list(about["site"])
+        assert not data.columns and "its own" not in data.notes
+
+
+def test_a_subset_is_chosen_as_keep_would(frame, group):
+    about = group.to_frame().assign(site=list("xxxxxxxxyyyy"))
+    options = InputOptions(min_class_size=3)
+    with open_dataset(frame, about, "group", options) as data:
+        design, dropped, _ = data.within(about["site"].to_numpy() == "x", "group")
+        assert not data.dropped
+    kept = load(frame, about, "group", keep="site=x", min_class_size=3)
+    assert design.labels[0].classes == ("a", "b")
+    assert design.labels[0].codes.tolist() == kept.design.labels[0].codes.tolist()
+    assert dropped == {why: ids for why, ids in kept.dropped.items() if "--keep" not in why}

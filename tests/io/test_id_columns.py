@@ -223,3 +223,87 @@ def test_a_sparse_frame_that_leaves_out_nan():
     assert "frame.fillna(0)" in load(frame, list("aba")).warnings
     found = load(frame.fillna(0), list("aba"))
     assert (found.values.tolist(), found.warnings) == (values.tolist(), "")
+
+
+def test_row_numbers_do_not_win_between_two_frames(files):
+    paths = files(NUMBERED, r_labels("mouse", [4, 1, 5, 2, 6, 3]))
+    matrix, labels = (pd.read_csv(path, index_col=0) for path in paths)
+    assert load(matrix.T, labels, "group").classes == list("aaabbb")
+    assert "could each be" in refusal(matrix.T.rename(index=int), labels, "group")
+
+
+def test_two_parts_of_one_frame_are_joined_by_its_index(frame, group):
+    whole = frame.reset_index(drop=True).assign(group=list(group), mouse=range(101, 113))[2:]
+    found = load(whole[list(frame)], whole[["mouse", "group"]], "group")
+    assert (found.classes, found.warnings) == (list(group)[2:], "")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        r"D:\runs\{}.d",
+        "D:\\runs\\{}.d\\",
+        r"\\server\ms\{}.raw",
+        "/data/{}.mzML.gz",
+        "{}.raw.dia",
+        "{}.wiff",
+        "[7] {}.htrms",
+        "[7] {}",
+        "./reads/{}.fastq.gz",
+        "/quants/{}/quant.sf",
+        "/counts/{}.genes.results",
+        "/runs/{}",
+    ],
+)
+def test_a_runs_path_names_its_sample(files, path):
+    names, labels = [path.format(f"s{i}") for i in (1, 2, 3, 4)], "sample,group\n"
+    rows = [f"s{i},{'ab'[i % 2]}\n" for i in (4, 2, 3, 1)]
+    found = load(*files(f"gene,{','.join(names)}\nG,1,2,3,4\n", labels + "".join(rows)))
+    assert found.classes == list("baba") and "from a file's path" in found.notes
+    rows = [f"{name},{'ba'[at % 2]}\n" for at, name in enumerate(names)]
+    assert load(*files(NAMED, labels + "".join(rows[::-1]))).classes == list("baba")
+
+
+def test_two_runs_of_one_name_are_not_guessed_at(files):
+    matrix = "gene,/a/s1.raw,/b/s1.raw,/a/s2.raw,/a/s3.raw\nG,1,2,3,4\n"
+    both = files(matrix, "sample,group\ns1,a\ns2,b\ns3,a\n")
+    assert load(*both).classes == [None, None, "b", "a"]
+    assert load(*both, ignore_column="/b/s1.raw").classes == list("aba")
+
+
+def test_blanks_may_share_a_name_if_they_have_no_label(files):
+    in_rows = "gene,s1,blank,s2,s3,blank,s4,s5,s6\nG,1,0,2,3,0,4,5,6\n"
+    labels = "sample,group\ns1,a\ns2,b\ns3,a\ns4,b\ns5,a\ns6,b\n"
+    expected = ["a", None, "b", "a", None, "b", "a", "b"]
+    for more in ("", "blank,NA\n"):
+        assert load(*files(in_rows, labels + more)).classes == expected
+    assert "duplicate sample ids: 'blank'" in refusal(*files(in_rows, labels + "blank,a\n"))
+    matrix = "sample,group,G\ns1,a,1\nQC,,2\ns2,b,3\nQC,{},4\n"
+    assert load(files(matrix.format(""), "")[0], "group").classes == ["a", None, "b", None]
+    assert "duplicate sample ids" in refusal(files(matrix.format("a"), "")[0], "group")
+
+
+def test_keep_may_name_the_only_column(files):
+    both = files(NAMED, "sample,group\ns1,a\ns2,b\ns3,c\ns4,b\n")
+    assert load(*both, keep={"group": ["a", "b"]}).classes == ["a", "b", None, "b"]
+    assert "has the columns 'sample', 'group'" in refusal(*both, strata="group")
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        *("[Completed]", "[null]", "[NA]", "[Pending]", "[Discrepancy]", "[not applicable]"),
+        *("Not_Available", "not collected", "missing: control sample", "#VALUE!", r"\N"),
+    ],
+)
+def test_words_for_a_missing_class(files, word):
+    both = files(NAMED, f"sample,group\ns1,a\ns2,b\ns3,{word}\ns4,b\n")
+    assert load(*both).classes == ["a", "b", None, "b"]
+
+
+@pytest.mark.parametrize("word", ["Completed", "Null", "Na", "None", "[0-10]", "Pending"])
+def test_words_that_may_be_a_class(files, word):
+    both = files(NAMED, f"sample,group\ns1,a\ns2,b\ns3,{word}\ns4,b\n")
+    found = load(*both)
+    assert found.classes == ["a", "b", word, "b"]
+    assert bool(found.warnings) == (word == "Pending")

@@ -10,9 +10,12 @@ import pyarrow as pa
 import pyarrow.compute
 import pytest
 
+from tests.io.advice import advised
 from tests.io.every_way import assert_reads_in_every_way
 from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal, study, values_of, write
+from xiscan.errors import XiscanError
 from xiscan.io.formats import open_matrix
+from xiscan.io.options import InputOptions
 from xiscan.io.tables import long as roles
 from xiscan.io.workspace import Workspace
 
@@ -227,3 +230,103 @@ def test_only_a_few_pieces_are_held(tmp_path, form, monkeypatch):
     assert peak < 4 * 2**20 < values.nbytes
     rows, columns = (list(map(int, ids)) for ids in (matrix.sample_ids, matrix.gene_ids))
     np.testing.assert_array_equal(values_of(matrix, step=400), values[rows][:, columns])
+
+
+# Each vendor's header and row, the options that it needs, and how its genes are named.
+REPORTS = {
+    "Spectronaut": ("R.Condition,R.FileName,EG.PrecursorId,FG.Quantity", "{c},{s},_{g}_.2,{v}", {}),
+    "Spectronaut, proteins": (
+        "R.Condition,R.FileName,R.Replicate,PG.ProteinGroups,PG.Qvalue,PG.Quantity",
+        "{c},{s},{n},{g},0.0{m},{v}",
+        {},
+    ),
+    "DIA-NN": (
+        "group,File.Name,Run,Precursor.Id,Q.Value,Precursor.Quantity",
+        "{c},/d/{s}.raw,{s},{g},0.0{n}{m},{v}",
+        {"layer": "Precursor.Quantity"},
+    ),
+    "Skyline": ("group,Replicate Name,Peptide,Total Area", "{c},{s},{g},{v}", {}),
+    "MaxQuant's evidence": ("group,Raw file,Modified sequence,Intensity", "{c},{s},{g},{v}", {}),
+    "Olink": (
+        "SampleID,Index,OlinkID,UniProt,Assay,PlateID,LOD,NPX,group",
+        "{s},{n},{g},U{m},A{m},p1,0.{m},{v},{c}",
+        {},
+    ),
+    "SomaScan": ("SampleId,group,SeqId,RFU", "{s},{c},{g},{v}", {}),
+    "qPCR": ("Well,Sample Name,Target Name,CT,group", "W{n}.{m},{s},{g},{v},{c}", {}),
+    "metabolites": ("Filename,group,Compound,Area", "{s},{c},{g},{v}", {}),
+}
+
+
+def report(frame, group, header, row):
+    rows = (
+        row.format(s=sample, g=gene, n=n, m=m, c=group[sample], v=frame.loc[sample, gene])
+        for n, sample in enumerate(frame.index)
+        for m, gene in enumerate(frame)
+    )
+    return "\n".join([header, *rows, ""])
+
+
+@pytest.mark.parametrize("judged", [28, 10**6])
+@pytest.mark.parametrize("vendor", REPORTS)
+def test_an_instruments_report(tmp_path, frame, group, vendor, judged, monkeypatch):
+    header, row, options = REPORTS[vendor]
+    # The first rows of a large report are all of one run.
+    monkeypatch.setattr(roles, "_CELLS_TO_JUDGE", judged * len(header.split(",")) // 4)
+    path = write(tmp_path / "report.csv", report(frame, group, header, row))
+    label = "R.Condition" if "R.Condition" in header else "group"
+    for source in (path, pd.read_csv(path, float_precision="round_trip")):
+        try:
+            found = load(source, label, **options)
+        except XiscanError as error:
+            assert judged < 100, error  # so few rows may leave a choice, but never a wrong one
+            continue
+        assert (found.samples, found.classes) == (list(frame.index), list(group))
+        np.testing.assert_array_equal(found.values, frame)
+
+
+def test_a_report_of_proteins_and_their_precursors(tmp_path, frame, group):
+    header = "R.Condition,R.FileName,PG.ProteinGroups,PG.Quantity,EG.PrecursorId,FG.Quantity"
+    text = report(frame, group, header, "{c},{s},{g},{v},{g}.2,{n}{m}\n{c},{s},{g},{v},{g}.3,{n}")
+    path = write(tmp_path / "report.csv", text)
+    assert "--layer PG.Quantity or --layer FG.Quantity" in refusal(path, "R.Condition")
+    assert_reads_as(load(path, "R.Condition", layer="PG.Quantity"), frame, group)
+    assert "--gene-column EG.PrecursorId" in refusal(path, "R.Condition", layer="FG.Quantity")
+    found = load(path, "R.Condition", layer="FG.Quantity", gene_column="EG.PrecursorId")
+    assert found.values.shape == (12, 14)
+
+
+@pytest.mark.parametrize("names", [["a", "group", "b", "y"], ["who", "group", "what", "Area"]])
+def test_a_long_table_with_unknown_names_is_never_one_gene(tmp_path, long, frame, group, names):
+    table = long.set_axis(names, axis=1)
+    for order in (names, names[::-1]):
+        for source in (table[order], saved(table[order], tmp_path, index=True)):
+            way = advised(refusal(source, "group"))[0]
+            assert way == {"sample_column": names[0], "gene_column": names[2]}
+            assert_reads_as(load(source, "group", **way), frame, group)
+    assert load(table, "group", genes_in="columns").genes == names[3:]
+
+
+def test_cells_of_donors_and_types_stay_wide():
+    rng = np.random.default_rng(0)
+    donors = rng.integers(0, 6, 300)
+    cells = {"sample": donors.astype(str), "type": rng.choice(list("xyz"), 300)}
+    table = pd.DataFrame({**cells, "group": donors % 2, "area": rng.random(300), "CD4": 1.0})
+    assert load(table, "group").genes == ["area", "CD4"]
+
+
+@pytest.mark.parametrize("workspace", [None, TinyPieces(memory=0)])
+def test_a_repeated_control_matters_only_if_it_is_used(tmp_path, long, frame, group, workspace):
+    control = long[long["sample"] == "s0"].assign(sample="control", group=None)
+    plates = [control.assign(value=plate, plate=f"p{plate}") for plate in (1, 2)]
+    table = pd.concat([long.assign(plate="p1"), *plates])
+    path = saved(table, tmp_path)
+    for labels, options in (("group", {}), (group, {}), (group, {"strata": "plate"})):
+        found = load(path, labels, workspace=workspace, **options)
+        assert found.classes == [*group, None]
+        np.testing.assert_array_equal(found.values[:-1], frame)
+    with_control = pd.concat([group, pd.Series({"control": "a"})]).rename("group")
+    assert "'control' with 'G0' is repeated" in refusal(path, with_control, workspace=workspace)
+    assert "'control' has both" in refusal(path, with_control, strata="plate")
+    with pytest.raises(XiscanError, match="is repeated with different values"):
+        open_matrix(path, InputOptions(layer="value"))

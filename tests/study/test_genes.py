@@ -124,3 +124,28 @@ def test_slurm_jobs_find_the_list_and_it_is_never_overwritten(tmp_path, monkeypa
 def test_convert_takes_none_of_them(tmp_path):
     with pytest.raises(TypeError, match="drop_gene"):
         xiscan.convert(COUNTS, tmp_path / "m.parquet", drop_gene="G1")
+
+
+@pytest.mark.parametrize("stem", ["ENSG0000000000", "ENSMUST0000000000", "NM_00054"])
+@pytest.mark.parametrize(("ours", "listed"), [("", ".5"), (".7", ".5"), (".7", "")])
+def test_an_accession_is_found_whatever_its_version(stem, ours, listed):
+    counts = COUNTS.iloc[:, :3].set_axis([f"{stem}{n}{ours}" for n in range(3)], axis=1)
+    assert list(scan(counts, ABOUT, genes=[f"{stem}1{listed}"])["gene"]) == [f"{stem}1{ours}"]
+    assert set(scan(counts, ABOUT, drop_gene=f"{stem}1{listed}")["gene"]) == set(
+        counts.columns[::2]
+    )
+
+
+def test_a_version_that_the_matrix_has_is_the_only_one_taken():
+    counts = COUNTS.iloc[:, :2].set_axis(["NM_000546.5", "NM_000546.6"], axis=1)
+    assert list(scan(counts, ABOUT, genes=["NM_000546.5"])["gene"]) == ["NM_000546.5"]
+    assert list(scan(counts, ABOUT, drop_gene="NM_000546.5")["gene"]) == ["NM_000546.6"]
+
+
+def test_genes_are_dropped_by_a_column_about_them(tmp_path):
+    genes = COUNTS.T.iloc[:3].rename_axis("gene")
+    genes.insert(0, "gene_type", ["protein_coding", "processed_pseudogene", "pseudogene"])
+    genes.assign(Reverse=["", "", "+"]).to_csv(path := tmp_path / "m.csv")
+    assert "marks 1 row as decoys" in warnings_of(scan(path, ABOUT))
+    table = scan(path, ABOUT, drop_gene="gene_type=*pseudogene")
+    assert list(table["gene"]) == ["G0"] and "decoys" not in warnings_of(table)

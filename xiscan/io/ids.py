@@ -36,7 +36,7 @@ from xiscan.io.labels.matching import (
     most_matches,
 )
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table
+from xiscan.io.tables.base import Table, one_header_row
 from xiscan.io.tables.measures import Measure, measure_asked_for, measure_of_labels
 from xiscan.io.vocabulary import (
     GENE_ID_COLUMNS,
@@ -477,6 +477,12 @@ class _Search:
         for theirs, loosely in (*labels.search_order(), (labels.ids, False), (labels.ids, True)):
             if side := self._by_ids(labels, theirs, loosely, candidates, candidates):
                 return side, None
+        is_tall_header = table.column_facts and table.index_column is None
+        if is_tall_header and most_matches(self.ids(0), labels.ids, loosely=True) > 1:
+            raise XiscanError(
+                f"{table.name} has its samples in rows, below several rows of header. "
+                + one_header_row(table)
+            )
         if declared is not None:
             return declared, None
         if table.numbered_rows and labels.is_numbered(table.n_rows):

@@ -277,8 +277,9 @@ def mismatch_remedy(ours: Sequence[str], theirs: Sequence[str]) -> str:
             lambda sample: re.sub(r"(?<=[ACGT]{8})[-._]\d+$", "", sample)
         ),
     }
+    only_ours, only_theirs = set(ours).difference(theirs), set(theirs).difference(ours)
     for remedy, change in changes.items():
-        if set(map(change, ours)).intersection(map(change, theirs)) - {""}:
+        if set(map(change, only_ours)).intersection(map(change, only_theirs)) - {""}:
             return remedy
     return ""
 

@@ -188,7 +188,7 @@ def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
     message += f". Correct {'them' if others else 'it'} or leave the cell{'s' * bool(others)} empty"
     names = [table.columns[s.column] for s in strays if s.column not in table.labelled]
     if in_one_row and first.row == 0 and 3 * len(strays) > len(table.columns):
-        return XiscanError(f"{message}. {_one_header_row(table)}")
+        return XiscanError(f"{message}. {one_header_row(table)}")
     fills_the_row = in_one_row and 2 * len(strays) > len(table.columns)
     if not names or fills_the_row or len(strays) > MOST_ADVISED:
         return XiscanError(f"{message}.")
@@ -197,9 +197,9 @@ def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
     return XiscanError(f"{message}; if {which}, give {ways}.")
 
 
-def _one_header_row(table: Table) -> str:
+def one_header_row(table: Table) -> str:
     """Say what to do with a table whose header goes on over several rows."""
-    if "olinkid" in map(plain, table.head(0)[:20]):
+    if "olinkid" in map(plain, [*table.column_facts, table.columns[0], *table.head(0)[:20]]):
         return (
             "This is Olink's wide layout. xiscan reads the long one: in R, save what "
             "OlinkAnalyze::read_NPX() gives for this file with write.csv()."

@@ -196,6 +196,13 @@ def _report(table: Table, layout: Layout, hints: Hints, expected: set[int]) -> N
             raise XiscanError(
                 f"{table.name}: column {column + 1:,} has values but no name. Name it or remove it."
             )
+        is_among_values = layout.values[0] < column < layout.values[-1]
+        is_numbers = column not in table.not_numeric and column not in (*expected, layout.ids)
+        if is_numbers and (is_among_values or not table.is_row_counter(column)):
+            table.warnings.append(
+                f"{table.name}: column {column + 1:,} has values but no name, and is left out. "
+                "Name it to scan it."
+            )
     if layout.genes_in == "columns":
         _report_doubtful_genes(table, layout, hints)
 

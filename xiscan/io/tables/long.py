@@ -211,6 +211,7 @@ class _Header:
         self.named_measures = list(filter(self._is_named_as_measure, self.measures))
         self.has_samples = bool(self.given_sample or self.named(_SAMPLE_NAMES))
         quantities = [column for column in self.measures if _QUANTITY.search(self.plain[column])]
+        self.quantities = quantities
         self.features = self.named(_FEATURE_NAMES)
         if self.has_samples and (quantities or self.named_measures):
             self.features = self.features or self.named(_DOUBTFUL_NAMES)
@@ -487,11 +488,11 @@ class _Start:
         recurring = [by for by in (sample, gene) if self.cells[by].n_levels < self.n_rows]
         measures = [column for column in header.measures if column in self.cells]
         if header.is_report:  # so that a refusal offers quantities before q-values
-            measures.sort(key=lambda column: column not in header.named_measures)
+            measures.sort(key=lambda column: column not in header.quantities)
         exact = [c for c in measures if header.plain[c].removesuffix("s") in _VALUE_WORDS]
         likely = [column for column in measures if column in exact or varies(column)]
         if header.is_report:  # a protein's quantity is the same for all its peptides
-            likely = [c for c in measures if c in likely or c in header.named_measures]
+            likely = [c for c in measures if c in likely or c in header.quantities]
         candidates = [
             Candidate(
                 header.names[c], c, Standing.ORDINARY if c in likely else Standing.LAST_RESORT
