@@ -17,6 +17,7 @@ from xiscan.io.factor import Factor
 from xiscan.io.formats import check_genes, open_table, open_unchecked
 from xiscan.io.genes import counter_warnings
 from xiscan.io.labels.classes import Selection
+from xiscan.io.labels.forms import labels_in_other_form
 from xiscan.io.labels.given import (
     Hints,
     LabelTable,
@@ -60,6 +61,15 @@ class Dataset:
     @property
     def other_names(self) -> list[str]:
         return list(self._others)
+
+    @property
+    def used(self) -> np.ndarray:
+        """The mask of the samples that are left before any label's own gaps."""
+        return self._selection.used
+
+    def other_column(self, name: str) -> Factor:
+        """Read one of `other_names`, or raise what keeps it from being read."""
+        return self._others[name]()
 
     def other_columns(self, names: Sequence[str] | None = None) -> Iterator[tuple[str, Factor]]:
         """The remaining columns about the samples, or some of them, each read when its turn comes.
@@ -112,11 +122,13 @@ def open_dataset(
     *,
     workspace: Workspace | None = None,
     columns: Sequence[str] = (),
+    needs_label: bool = True,
 ) -> Dataset:
     """Open a matrix and align its labels. Values are not read until `matrix.prepare`.
 
     `columns` names further columns about the samples, such as covariates. They are looked for
     where labels are, are never scanned as genes, and cost no sample that lacks a value.
+    Without `needs_label` the design has none, and the caller makes labels of the other columns.
     """
     options, workspace = options or InputOptions(), workspace or Workspace()
     names = list(dict.fromkeys(as_names(label)))
@@ -128,7 +140,8 @@ def open_dataset(
     table, label_files = _open_labels(labels, names, helpers, options, workspace)
     if table is not None:
         options = _apply_sample_column(table, options)
-        names = names or _only_label(table, helpers, options)
+        if needs_label:
+            names = names or _only_label(table, helpers, options)
         for name in names:
             check_column(table.name, name, table.names)
     if names == [options.strata]:
@@ -138,12 +151,17 @@ def open_dataset(
         )
     wanted = list(dict.fromkeys([*names, *helpers]))
     if table is not None:
-        table.wanted = [name for name in wanted if name in table.names]
+        table.wanted = [*table.wanted, *(name for name in wanted if name in table.names)]
     in_matrix = tuple(name for name in wanted if table is None or name not in table.names)
-    if not names and not isinstance(matrix, str | os.PathLike) and not hasattr(matrix, "obs"):
+    has_labels = isinstance(matrix, str | os.PathLike) or hasattr(matrix, "obs")
+    if not names and table is None and not has_labels:
         raise OptionError("No labels were given. Pass them, or the name of their column.")
     opened = open_unchecked(matrix, options, workspace, Hints(in_matrix, table))
     try:
+        if needs_label and not names:
+            known = opened.annotation_names
+            offer = f", or one of {some(known, 20)}" if known else ""
+            raise OptionError(f"Name the label with --label: a column of the --labels file{offer}.")
         dataset = _align(opened, table, names, wanted, as_names(columns), options)
         check_genes(opened)
     except BaseException:
@@ -168,8 +186,8 @@ def _is_path(text: str) -> bool:
 def _open_labels(
     labels: Any, names: list[str], helpers: list[str], options: InputOptions, workspace: Workspace
 ) -> tuple[LabelTable | None, list[Path]]:
-    if labels is None:
-        return None, []
+    if labels is None or isinstance(labels, LabelTable):
+        return labels, []
     if isinstance(labels, str | os.PathLike):
         return _open_label_file(labels, names, helpers, options, workspace)
     is_table = hasattr(labels, "columns")
@@ -216,9 +234,6 @@ def _align(
     options: InputOptions,
 ) -> Dataset:
     """Join the labels to the matrix, and choose the samples."""
-    if not names:
-        offer = f", or one of {some(matrix.annotation_names, 20)}" * bool(matrix.annotation_names)
-        raise OptionError(f"Name the label with --label: a column of the --labels file{offer}.")
     _check_sample_column(matrix, table, options)
     samples = SampleColumns(matrix, table, options, names, further)
     selection = Selection(samples.ids, matrix.n_samples, options, (table or matrix).name)
@@ -228,7 +243,8 @@ def _align(
     columns = {name: samples.column(name) for name in wanted}
     design = selection.design(names, columns)
     if isinstance(matrix, LongMatrix):
-        matrix.check_values(np.any([label.codes != UNUSED for label in design.labels], axis=0))
+        masks = [label.codes != UNUSED for label in design.labels] or [selection.used]
+        matrix.check_values(np.any(masks, axis=0))
     in_use = {*names, *further, options.strata}  # a column of --keep may still vary
     others = [name for name in samples.names if name not in in_use]
     return Dataset(
@@ -272,6 +288,8 @@ def _open_label_file(
         if table.column_facts:
             labels = labels_of_column_facts(table)
         else:
+            labels = labels_in_other_form(table, names, options)
+        if labels is None:
             labels = labels_of_table(table, [*names, *helpers], options)
     if not len(labels):
         raise XiscanError(

@@ -162,6 +162,11 @@ class Selection:
         self.dropped: dict[str, list[str]] = {}
         self.warnings: list[str] = []
 
+    @property
+    def used(self) -> np.ndarray:
+        """The mask of the samples that no option leaves out of every label."""
+        return self._used
+
     def drop(self, unwanted: np.ndarray, reason: str, used: np.ndarray | None = None) -> None:
         """Leave samples out of every label, or only out of the one with this `used` mask."""
         used = self._used if used is None else used

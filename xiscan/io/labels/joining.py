@@ -145,7 +145,8 @@ class SampleColumns:
 
     def _check_repeats(self, ids: Sequence[str], kept: np.ndarray, labels: Sequence[str]) -> None:
         """Refuse an id that repeats and has a label. Blanks and pools often share a name."""
-        has_label = np.any([self.column(name).codes != MISSING for name in labels], axis=0)
+        masks = [self.column(name).codes != MISSING for name in labels] or [~self.without_a_row]
+        has_label = np.any(masks, axis=0)
         labelled = set(compress(ids, (kept & has_label).tolist()))
         check_unique([i for i in compress(ids, kept.tolist()) if i in labelled], self._matrix.name)
 
