@@ -71,16 +71,18 @@ OLINK_LONG = long(
 
 
 def olink(panels):
-    """Two assays and a plate for each panel."""
+    """Four assays and a plate for each panel."""
     head = {
-        "Panel": "{0},{0},{0}",
-        "Assay": "IL{0},TNF{0},Plate ID",
-        "Uniprot ID": "P{0},Q{0},",
-        "OlinkID": "OID1{0},OID2{0},",
+        "Panel": "{0},{0},{0},{0},{0}",
+        "Assay": "IL{0},TNF{0},CCL{0},CD{0},Plate ID",
+        "Uniprot ID": "P{0},Q{0},R{0},S{0},",
+        "OlinkID": "OID1{0},OID2{0},OID3{0},OID4{0},",
     }
-    rows = {**head, **{f"s{i}": f"{i}.5,1,p1" for i in range(6)}, "LOD": "0.1,0.2,"}
+    rows = {**head, **{f"s{i}": f"{i}.5,1,2,3,p1" for i in range(6)}, "LOD": "0.1,0.2,0.1,0.2,"}
     body = (",".join([name, *map(row.format, panels)]) for name, row in rows.items())
-    return lines("study,v1" + "," * (3 * len(panels) - 1), "NPX data" + ",,," * len(panels), *body)
+    return lines(
+        "study,v1" + "," * (5 * len(panels) - 1), "NPX data" + "," * 5 * len(panels), *body
+    )
 
 
 def about(**columns):
@@ -306,7 +308,7 @@ CASES = {
     ),
     "decoys by id": case(
         "as decoys",
-        wide(IDS, "REV__P1,1,2,3,4,5,6", "P2;CON__P2,1,2,3,4,5,6", "contam_sp|P3|A,1,2,3,4,5,6"),
+        wide(IDS, "REV__P1,1,2,3,4,5,6", "CON__P2,1,2,3,4,5,6", "contam_sp|P3|A,1,2,3,4,5,6"),
     ),
     "decoys by column": case(
         "as decoys",

@@ -24,10 +24,11 @@ from xiscan.study.wrapped import Wrapped, stack_genes, take_genes
 _LEAST_AT_ONCE = 200_000  # values; smaller reads would decode the same part of a file again
 # Of Ensembl or RefSeq. The version changes from one release to the next.
 _ACCESSION = re.compile(r"(ENS[A-Z]*\d{6,}|[NX][MRP]_\d+)(\.\d+)?")
-# The marks of MaxQuant, FragPipe, and common databases of contaminants.
+# The marks of MaxQuant, FragPipe, and common databases of contaminants. Only a group's first
+# protein counts: human tubulin is no contaminant for sharing peptides with a cow's.
 _DECOY_PATTERNS = (
     "REV__*",
-    "*CON__*",
+    "CON__*",
     "rev_sp|*",
     "rev_tr|*",
     "contam_*",

@@ -183,12 +183,12 @@ def not_numbers(table: Table, strays: Sequence[StrayWord]) -> XiscanError:
         shown = (f"{quoted(s.cell)} in {quoted(table.columns[s.column])}" for s in others[:12])
         message += f"; nor is {', '.join(shown)}{', …' * (len(others) > 12)}"
     in_one_row = bool(others) and all(stray.row == first.row for stray in others)
+    if in_one_row and first.row == 0 and 3 * len(strays) > len(table.columns):
+        return XiscanError(f"{message}. They are all in one row. {one_header_row(table)}")
     if in_one_row:
         message += ". They are all in one row: if it holds no measurements, remove it"
     message += f". Correct {'them' if others else 'it'} or leave the cell{'s' * bool(others)} empty"
     names = [table.columns[s.column] for s in strays if s.column not in table.labelled]
-    if in_one_row and first.row == 0 and 3 * len(strays) > len(table.columns):
-        return XiscanError(f"{message}. {one_header_row(table)}")
     fills_the_row = in_one_row and 2 * len(strays) > len(table.columns)
     if not names or fills_the_row or len(strays) > MOST_ADVISED:
         return XiscanError(f"{message}.")
@@ -204,4 +204,4 @@ def one_header_row(table: Table) -> str:
             "This is Olink's wide layout. xiscan reads the long one: in R, save what "
             "OlinkAnalyze::read_NPX() gives for this file with write.csv()."
         )
-    return "If the header has several rows, keep only the one that tells the columns apart."
+    return "A table has one row of header: keep only the one that tells the columns apart."
