@@ -47,7 +47,7 @@ _NEARLY_NORMAL, _RANK_SLACK, _FAR_FROM_NORMAL = 0.98, 0.15, 0.55
 _WHOLE_DEGREE = 0.3
 # Kruskal and Wallis's statistic has a lighter tail than chi-squared in a small study. Where
 # a class lacks a whole degree, its fitted curve is so skewed that it reaches the level far sooner.
-_LIGHTER_TAIL, _SKEWED_TAIL = 0.85, 0.55
+_LIGHTER_TAIL, _SKEWED_TAIL = 0.85, 0.3
 # M reaches the level no sooner than a normal variable, until rare large gains make up its variance.
 # The bound then falls with the skewness, and past the last no pair is passed over.
 _MATCHES_NORMAL, _SKEW_FALLING, _SKEW_UNBOUNDED = 0.92, 2.0, 7.0
