@@ -184,7 +184,6 @@ class _Batch:
         self._n_strata = int(self._layouts.max()) + 1
         self._n_classes = len(comparisons[0].label.classes)
         self._class_sizes, self._members = self._list_members(comparisons)
-        self._largest_stratum = int(self._class_sizes.sum(axis=2).max())
         self._runs = None if self._is_shift else RunsNull(self._class_sizes)
         # The layout under which all its labels are filtered, if there is one.
         self._whole = self._layouts if self.n_layouts == 1 else _united(comparisons)
@@ -308,8 +307,7 @@ class _Batch:
             return self._runs.log_tail(sizes[cases], matches[cases], labels[cases])
 
         def nulls(limits: policy.EnumerationLimits) -> MarginNulls:
-            given = (self._largest_stratum, runs_log_tail, buffers)
-            return MarginNulls(margins, found.totals, limits, *given)
+            return MarginNulls(margins, found.totals, limits, runs_log_tail, buffers)
 
         if not self._is_shift:
             return nulls(policy.MATCHES).of_matches()[0]

@@ -75,13 +75,14 @@ class MarginNulls:
         margins: Margins,
         totals: np.ndarray,
         limits: EnumerationLimits,
-        largest_stratum: int,
         runs_log_tail: RunsTail,
         buffers: Buffers,
     ) -> None:
         self._margins, self._totals, self._limits = margins, totals, limits
         self._runs_log_tail, self._buffers = runs_log_tail, buffers
-        self._log_factorials = _log_factorials(largest_stratum)
+        self._log_factorials = _log_factorials(
+            1 << int(margins.n_samples.max(initial=0)).bit_length()
+        )
         self._aligned_ranks = _NO_VALUES  # the groups' values, if the strata are matched blocks
         # A part of a larger test is not refined where it is no better than this, the best so far.
         self.log_to_beat = np.zeros(len(totals))
@@ -202,8 +203,8 @@ class Nulls(MarginNulls):
     def __init__(
         self, context: Context, groups: Groups, totals: np.ndarray, limits: EnumerationLimits
     ) -> None:
-        margins, largest = context.margins(groups, totals), context.largest_stratum
-        super().__init__(margins, totals, limits, largest, context.runs_log_tail, context.buffers)
+        margins = context.margins(groups, totals)
+        super().__init__(margins, totals, limits, context.runs_log_tail, context.buffers)
         self._context, self._groups = context, groups
         if context.aligned:
             self._aligned_ranks = groups.value
@@ -235,7 +236,7 @@ def _order_by_leading_bits(keys: np.ndarray) -> np.ndarray:
     return order.take(np.argsort((leading >> 16).astype(np.uint16).take(order), kind="stable"))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _log_factorials(n: int) -> np.ndarray:
     return gammaln(np.arange(n + 1) + 1.0)
 
