@@ -67,6 +67,7 @@ def test_a_panels_record_keeps_all_that_it_said(tmp_path):
         json.loads((folder / "panel.tsv.run.json").read_text())
         for folder in (tmp_path, STORED / "panel-1")
     )
+    del then["panel"]["held_out"]["suggested_size"]  # 0.2.0 asked too much of eight donors
     of_this_run = {"versions", "matrix", "labels_file", "output", "notes", "warnings"}
     assert_contains(now, {key: then[key] for key in then.keys() - of_this_run})
 
