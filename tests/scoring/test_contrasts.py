@@ -117,7 +117,7 @@ def screen(rng, n_strata):
 @pytest.mark.parametrize("n_strata", [1, 3])
 @pytest.mark.parametrize("test", ["shift", "multiscale"])
 def test_many_classes_of_all_sizes(test, n_strata, reference, monkeypatch):
-    monkeypatch.setattr(class_scores, "TILE_VALUES", 50_000)
+    monkeypatch.setattr(class_scores, "_TILE_GROUPS", 50_000)
     genes, codes, strata = screen(np.random.default_rng(n_strata), n_strata)
     found = contrasts_of(genes, codes, strata, reference, test=test)
     for j in range(1, 20):
@@ -155,3 +155,12 @@ def test_sums_from_the_references_running_totals_are_the_literal_ones(seed):
         for name, value in expected.items():
             assert sums[g, j][name] == pytest.approx(value, abs=1e-12), (g, j, name)
         assert totals[g, j]["n_groups"] == len(set(values))
+
+
+def test_the_class_with_most_samples_need_not_have_the_largest_stratum():
+    sizes = np.array([[5, 130, 1], [200, 10, 54], [130, 5, 1]])  # strata × classes
+    strata, codes = np.divmod(np.repeat(np.arange(9), sizes.ravel()), 3)
+    genes = np.random.default_rng(0).poisson(np.geomspace(0.002, 1, 40)[:, None], (40, len(codes)))
+    found = contrasts_of(genes, codes, strata, 0, test="shift")
+    alone = score(genes, np.array([1, UNUSED, 0])[codes], strata=strata, ci=None, test="shift")
+    assert_same_tests({name: found[name][:, 2] for name in found}, alone)

@@ -21,7 +21,11 @@ LARGEST_SMALL_GROUP = 64
 class Groups(NamedTuple):
     """Segment s has groups `first_group[s]:first_group[s + 1]`, in value order. Group g has
     entries `first_entry[g]:first_entry[g + 1]`, in no set order. An entry is a count of one class;
-    a class has one entry in a large group, and one for each sample in a small group."""
+    a class has one entry in a large group, and one for each sample in a small group.
+
+    In a table from `tabulate_pairs` the second class has no entries, and is the rest of each group.
+    Given two classes, the kernels of the tests read the entries of the first alone.
+    """
 
     class_sizes: np.ndarray  # int64, segments × classes
     n_tied: np.ndarray  # int64 for each segment: samples in groups of two or more

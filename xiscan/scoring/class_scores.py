@@ -41,13 +41,14 @@ from xiscan.scoring.significance.base import Context
 from xiscan.scoring.significance.nulls import pooled_log_p
 from xiscan.scoring.sorter import Sorter
 from xiscan.scoring.status import status_of
-from xiscan.scoring.tiles import TILE_VALUES, Source
+from xiscan.scoring.tiles import Source
 
 # The arrays that have one entry for each gene. The others are genes × classes.
 ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_zeros")
 # Two samples can be placed among so many groups in more ways than are ever enumerated.
 _MANY_GROUPS = math.ceil(math.sqrt(2 * POOLED.max_promising_tables))
-_CASE_VALUES = 16  # the memory of one case's numbers, in values of a tile
+# The groups in one call's tables of pairs, and the memory of a case and a segment in such groups.
+_TILE_GROUPS, _CASE_GROUPS, _SEGMENT_GROUPS = 1_000_000, 40, 8
 
 
 class ClassScores:
@@ -202,7 +203,7 @@ class AgainstReference:
 
     def _locate(self, name: str, groups: Groups) -> Located:
         (n_segments, n_classes), buffers = groups.class_sizes.shape, self._context.buffers
-        capacity = int(groups.first_entry[groups.first_group[-1]]) + LANES
+        capacity = int(groups.first_entry[groups.first_group[-1]]) + 2 * LANES
         lists = buffers.array(f"{name} located", 3 * capacity, np.uint32).reshape(3, -1)
         ends = buffers.array(f"{name} ends", 2 * n_segments * n_classes, np.uint32)
         starts, stops = ends.reshape(2, n_segments, n_classes)
@@ -247,26 +248,29 @@ class AgainstReference:
         context, n_strata = self._context, len(pairs.strata)
         sizes = context.stratum_sizes[pairs.strata]
         # The class with the largest stratum stands for them all.
-        largest = pairs.classes[sizes.max(axis=0)[pairs.classes].argmax()]
+        together = sizes[:, pairs.classes] + sizes[:, [pairs.reference]]
+        largest = pairs.classes[together.max(axis=0).argmax()]
         sizes = np.ascontiguousarray(sizes[:, [largest, pairs.reference]])
-        entries = forms[-1].stop - forms[-1].start + np.diff(forms[-1].first)[:, None]
-        entries = entries.reshape(-1, *context.stratum_sizes.shape).sum(axis=1)
-        entries = entries[pairs.genes, pairs.classes]
-        tiles = np.cumsum(entries + _CASE_VALUES + 4 * n_strata) // TILE_VALUES
+        n_groups = forms[-1].stop - forms[-1].start + np.diff(forms[-1].first)[:, None]  # at most
+        n_groups = n_groups.reshape(-1, *context.stratum_sizes.shape).sum(axis=1)
+        n_groups = n_groups[pairs.genes, pairs.classes]
+        tiles = np.cumsum(n_groups + _CASE_GROUPS + _SEGMENT_GROUPS * n_strata) // _TILE_GROUPS
         for start, stop in pairwise([0, *np.flatnonzero(np.diff(tiles)) + 1, len(tiles)]):
             own = pairs._replace(genes=pairs.genes[start:stop], classes=pairs.classes[start:stop])
-            n_cases, genes, tables = len(own.genes), first_gene + own.genes, []
-            capacity = n_cases * n_strata, 2, int(entries[start:stop].sum())
-            for form, located in enumerate(forms):
-                table = context.buffers.groups(f"pairs {form}", *capacity)
-                tables.append(table._replace(value=table.value[:0]))
-                tabulate_pairs(located, own, tables[-1])
+            n_cases, genes = len(own.genes), first_gene + own.genes
+            groups = context.buffers.groups(
+                "pairs", n_cases * n_strata, 2, n_groups[start:stop].sum()
+            )
+            totals = np.zeros((len(forms), n_cases), TOTALS)
+            for located, of_form in zip(forms, totals, strict=True):  # the last table is tested
+                tabulate_pairs(located, own, groups, of_form)
             seeds = context.seeds[genes] if len(context.seeds) else context.seeds
             named = own.classes, own.reference
             cases = _Cases(
                 replace(context, n_genes=n_cases, stratum_sizes=sizes, seeds=seeds, pairs=named)
             )
-            cases.add(slice(0, n_cases), tables[0], tables[1] if len(tables) > 1 else None)
+            cases.describe(slice(None), totals[0], totals[-1])
+            cases.test.add(slice(0, n_cases), groups._replace(value=groups.value[:0]), totals[-1])
             places = genes * self._shape[1] + own.classes
             for name, values in cases.finish().items():
                 if name not in self._numbers:

@@ -90,7 +90,7 @@ def _sorting_calls(slides: bool, dtype: DTypeLike) -> dict[str, Call]:
         ),
         Call(sum_against_reference, (located, 0, *of_pairs)),
         Call(locate_classes, (groups, 0, located)),
-        Call(tabulate_pairs, (located, Pairs(offsets, offsets, offsets, 0, 0), groups)),
+        Call(tabulate_pairs, (located, Pairs(offsets, offsets, offsets, 0, 0), groups, out.totals)),
         Call(add_rank_sums, (groups, out.rank_sums)),
         Call(count_against_rest, (groups, table, out.totals)),
         Call(measure_extent, (groups, np.empty(0, EXTENT))),

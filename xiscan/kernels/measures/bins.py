@@ -23,6 +23,12 @@ from xiscan.kernels.groups import Groups, most_groups, sample_count
 _SEARCH = 16  # groups compared with the edge of a bin at once
 _MOST_CELLS = 2**17  # bins × classes at once, unless one vector of classes has more
 
+_CELLS_PER_ENTRY = 12  # with more cells than this for each entry, the table is the slower way
+# A class's matches so far, the last bin in which it was seen, and its counts there and just before.
+_SEEN = np.dtype(
+    [("matches", np.float64), *((name, np.int64) for name in ("bin", "count", "count_before"))]
+)
+
 
 class Bins(NamedTuple):
     """A row for each width, narrowest first. Segment s has the bins `first[s]:first[s + 1]`."""
@@ -36,6 +42,8 @@ class Work(NamedTuple):
     middles: np.ndarray  # for each group: twice the place of its middle
     owners: np.ndarray  # widths × groups: the bin that takes each group, or each narrower bin
     table: np.ndarray  # bins × some classes
+    entry_bin: np.ndarray  # for each entry of a segment
+    seen: np.ndarray  # a _SEEN for each class
 
 
 @kernel
@@ -51,6 +59,8 @@ def count_in_bins(groups: Groups, widths: np.ndarray, n_strata: int, out: Bins) 
         np.empty(capacity, np.uint32),
         np.empty((len(widths), capacity), np.uint32),
         np.empty(max(_MOST_CELLS, capacity * LANES) + LANES, np.uint32),
+        np.empty(groups.first_entry[groups.first_group[len(groups.n_tied)]], np.uint32),
+        np.empty(groups.class_sizes.shape[1], _SEEN),
     )
     _count_in_bins(groups, widths, n_strata, work, out)
 
@@ -61,7 +71,7 @@ def _count_in_bins(
 ) -> None:
     n_segments, n_classes = groups.class_sizes.shape
     per_gene = out.matches.shape[1] * n_strata // n_segments
-    untied_n = -1
+    untied_n, against_rest = -1, per_gene > 1 or n_classes == 2
     for scale in range(len(widths)):
         out.first[scale, 0] = 0
     for segment in range(n_segments):
@@ -84,6 +94,12 @@ def _count_in_bins(
         if n_groups == 0 or (len(sizes) == n_groups and n_strata == 1):
             continue
         n_bins = out.first[0, segment + 1] - out.first[0, segment]
+        first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+        n_entries = groups.first_entry[stop] - groups.first_entry[first]
+        if n_bins * max(n_classes, LANES) > _CELLS_PER_ENTRY * n_entries:
+            cases = segment // n_strata * per_gene, per_gene
+            _add_by_entry(groups, segment, cases, against_rest, work, out)
+            continue
         step = max(_MOST_CELLS // n_bins & -LANES, LANES)
         for lowest in range(0, n_classes, step):
             class_sizes = groups.class_sizes[segment, lowest : lowest + step]
@@ -98,7 +114,7 @@ def _count_in_bins(
                 matches = out.matches[
                     scale, case : case + (len(class_sizes) if per_gene > 1 else 1)
                 ]
-                _add_matches(work.table, row, sizes, class_sizes, n, per_gene > 1, matches)
+                _add_matches(work.table, row, sizes, class_sizes, n, against_rest, matches)
 
 
 @helper
@@ -130,6 +146,45 @@ def _merge(
         above = (int64(middles[last]) + sizes[last]) >> 1
         out[n_bins], below, n_bins = above - below, above, n_bins + 1
     return n_bins
+
+
+@helper
+def _add_by_entry(
+    groups: Groups, segment: int, cases: tuple[int, int], against_rest: bool, work: Work, out: Bins
+) -> None:
+    """Add a segment's matches at every width, where most bins lack most classes.
+
+    `cases` are the gene's first, and their number.
+    """
+    first, stop = groups.first_group[segment], groups.first_group[segment + 1]
+    entries = slice(groups.first_entry[first], groups.first_entry[stop])
+    classes, counts = groups.entry_class[entries], groups.entry_count[entries]
+    owners, bins, seen = groups.entry_group[entries], work.entry_bin, work.seen
+    (case, n_cases), n = cases, sample_count(groups, segment)
+    for i in range(len(owners)):
+        bins[i] = owners[i] - first
+    for scale in range(len(out.first)):
+        sizes = out.size[scale, out.first[scale, segment] : out.first[scale, segment + 1]]
+        for j in range(len(seen)):
+            seen[j]["matches"], seen[j]["bin"] = 0.0, -2
+        for i in range(len(classes)):
+            b = bins[i] = work.owners[scale, bins[i]]
+            last, count = seen[classes[i]], int64(counts[i])
+            gap = b - last["bin"]
+            same, follows = (gap - 1) >> 63, ((gap ^ 1) - 1) >> 63  # masks, as in `count_matches`
+            here = last["count"] & same
+            before = last["count_before"] & same | last["count"] & follows
+            last["bin"], last["count"], last["count_before"] = b, here + count, before
+            partners = 2 * here + count - 1 + before / sizes[np.uint64(max(b - 1, 0))]
+            if against_rest:  # an end of the order saves one mismatch, where a match saves two
+                partners += 0.5 * ((b == 0) + (b == len(sizes) - 1))
+            last["matches"] += partners * count / sizes[b]
+        for j in range(n_cases if against_rest else len(seen)):
+            found = seen[j]["matches"]
+            if against_rest:
+                out.matches[scale, case + j] += n - 1 - 2 * (groups.class_sizes[segment, j] - found)
+            else:
+                out.matches[scale, case] += found
 
 
 @helper

@@ -144,6 +144,9 @@ def _add_cases(
     n, all_lengths = float(samples_in(margins, gene, stratum)), 0.0
     for j in range(len(squares)):
         all_lengths += squares[j, column]
+    is_one_class = n_contrasts > 1 or len(squares) == 2  # against the rest
+    if len(squares) == 2:  # the second class may have no entries
+        all_lengths = -positions.side.total / (n if is_kruskal else 1.0)
     # From the same sums as the value, so that their rounding cancels.
     pair_mean = -all_lengths / ((1 if is_kruskal else n) * (n - 1))
     half_step = 0.5 * mantel.pair_step(positions.side)
@@ -160,9 +163,9 @@ def _add_cases(
         value = most = 0.0
         for j in range(n_sides):
             # The rest's scores sum to minus the class's.
-            given = contrast if n_contrasts > 1 else j
+            given = contrast if is_one_class else j
             length = squares[given, column]
-            length = all_lengths - length if n_contrasts > 1 and j else length
+            length = all_lengths - length if is_one_class and j else length
             repeats = own[j] if is_kruskal else 1
             value += weights[j] * (sums[given, column] - repeats * length)
             most = max(most, weights[j] * (own[j] - repeats) * all_lengths)

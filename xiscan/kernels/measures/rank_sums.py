@@ -11,8 +11,8 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import LANES, as_floats, filled, total, where
-from xiscan.kernels.compiler.memory import load
+from xiscan.kernels.compiler.lanes import LANES, as_floats, filled, lane, running_sum, total, where
+from xiscan.kernels.compiler.memory import load, load_within, store_within
 from xiscan.kernels.groups import Groups, group_sizes, largest, most_groups, sample_count
 
 # One record for each class of a gene. Every field is a sum over the strata.
@@ -95,9 +95,11 @@ def fill_rank_scores(
         for g in range(len(sizes)):
             doubled[g] = 2 * g + 1 - n
     else:
-        for g in range(len(sizes)):
-            size = int64(sizes[g])
-            doubled[g], below = 2 * below + size - n, below + size
+        for g in range(0, len(sizes), LANES):
+            own = load_within(sizes, g, LANES)
+            within = running_sum(own)
+            store_within(doubled, g, filled(2 * below - n, LANES) + within + (within - own))
+            below += lane(within, LANES - 1)
     unit, mean = 0.5 if len(aligned_ranks) else 0.5 / (n + 1), overall / n
     for g in range(len(sizes)):
         scores[g] = (doubled[g] - mean) * unit
@@ -119,7 +121,7 @@ def _add_values(
         tally[j] = 0
     classes, owners, counts = groups.entry_class, groups.entry_group, groups.entry_count
     start, end = int64(groups.first_entry[first]), int64(groups.first_entry[stop])
-    if groups.n_tied[segment] == 0 and len(tally) <= _FEW_CLASSES:
+    if groups.n_tied[segment] == 0 and end - start == stop - first and len(tally) <= _FEW_CLASSES:
         in_vectors = end - start & -LANES
         for j in range(len(sums)):
             own = filled(0, LANES)

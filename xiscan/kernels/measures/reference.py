@@ -2,7 +2,7 @@
 
 A class is described by where its groups fall among the reference's. Its matches and its rank sum
 then follow from the reference's running totals, at the cost of its own groups alone. Any other
-statistic gets the table of the two classes, into which the reference's groups are copied.
+statistic gets the table of the two classes, into which the reference's group sizes are copied.
 """
 
 from __future__ import annotations
@@ -13,13 +13,14 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel, plain_kernel
-from xiscan.kernels.compiler.lanes import LANES, filled, lane_numbers
+from xiscan.kernels.compiler.lanes import LANES, filled
 from xiscan.kernels.compiler.memory import load, store
 from xiscan.kernels.groups import Groups, largest, most_groups
 from xiscan.kernels.measures.matches import add_two_classes
 from xiscan.kernels.measures.rank_sums import add_cumulants
 
 _N_POWERS = 5  # 0 to 4
+_COPIED = 2 * LANES  # groups at once: arrays need capacity for so many after their last
 
 
 class Located(NamedTuple):
@@ -29,7 +30,7 @@ class Located(NamedTuple):
     class_sizes: np.ndarray  # int64, segments × classes
     first: np.ndarray  # int64
     n_tied: np.ndarray  # int64 for each segment: the reference's samples in groups of two or more
-    size: np.ndarray  # uint32, with capacity for a vector after the last
+    size: np.ndarray  # uint32
     start: np.ndarray  # uint32, segments × classes
     stop: np.ndarray
     place: np.ndarray  # uint32: twice the reference's groups below, plus 1 if it ties with the next
@@ -53,7 +54,6 @@ class Reference(NamedTuple):
     size: np.ndarray
     below: np.ndarray
     n: int
-    n_tied: int
     size_squares: float
     bulk: int  # the first of the largest groups
 
@@ -97,45 +97,41 @@ def locate_classes(groups: Groups, reference: int, out: Located) -> None:
 
 
 @plain_kernel
-def tabulate_pairs(located: Located, pairs: Pairs, out: Groups) -> None:
-    """Fill `out`, but for its values, with a segment for each case and stratum of `pairs`.
+def tabulate_pairs(located: Located, pairs: Pairs, out: Groups, totals: np.ndarray) -> None:
+    """Fill `out` with a segment for each case and stratum of `pairs`, and add to their TOTALS.
 
-    The case's class becomes class 0, and the reference class 1.
+    The case's class becomes class 0, and the reference class 1. `out` gets no values, and no
+    entries for the reference.
     """
     new = group = entry = out.first_group[0] = out.first_entry[0] = 0
-    one = filled(np.int32(1), LANES)
     for case in range(len(pairs.genes)):
         j = pairs.classes[case]
         for stratum in range(len(pairs.strata)):
             segment = pairs.genes[case] * pairs.n_strata + pairs.strata[stratum]
             out.class_sizes[new, 0] = located.class_sizes[segment, j]
             out.class_sizes[new, 1] = located.class_sizes[segment, pairs.reference]
-            first, n_tied = located.first[segment], located.n_tied[segment]
-            copied, stop = first, int64(located.stop[segment, j])
+            out.n_tied[new] = _add_totals(located, segment, j, pairs.reference, totals[case])
+            first = copied = located.first[segment]
+            stop = int64(located.stop[segment, j])
             for own in range(int64(located.start[segment, j]), stop + 1):
                 place = int64(located.place[np.uint64(own)]) if own < stop else 0
                 until = first + (place >> 1) if own < stop else located.first[segment + 1]
-                for i in range(0, until - copied, LANES):
-                    sizes = load(located.size, copied + i, LANES)
-                    store(out.size, group + i, sizes)
-                    store(out.first_entry, group + i + 1, lane_numbers(LANES) + (entry + i + 1))
-                    store(out.entry_group, entry + i, lane_numbers(LANES) + (group + i))
-                    store(out.entry_class, entry + i, one)
-                    store(out.entry_count, entry + i, sizes)
-                group, entry = group + until - copied, entry + until - copied
+                for i in range(0, until - copied, _COPIED):
+                    store(out.size, group + i, load(located.size, copied + i, _COPIED))
+                    store(out.first_entry, group + i + 1, filled(np.int32(entry), _COPIED))
+                group += until - copied
                 if own == stop:
                     break
-                is_tied, count = place & 1, int64(located.count[np.uint64(own)])
-                tied = located.size[np.uint64(until)] * is_tied
-                here, after = np.uint64(entry), np.uint64(entry + 1)
-                out.entry_group[here] = out.entry_group[after] = group
-                out.entry_class[here], out.entry_class[after] = 0, 1
-                out.entry_count[here], out.entry_count[after] = count, tied
-                out.size[np.uint64(group)] = count + tied
-                n_tied += (count + tied) * (count + tied > 1) - tied * (tied > 1)
-                group, entry, copied = group + 1, entry + 1 + is_tied, until + is_tied
+                is_tied, count, here = place & 1, located.count[np.uint64(own)], np.uint64(entry)
+                out.entry_group[here], out.entry_class[here], out.entry_count[here] = (
+                    group,
+                    0,
+                    count,
+                )
+                out.size[np.uint64(group)] = count + located.size[np.uint64(until)] * is_tied
+                group, entry, copied = group + 1, entry + 1, until + is_tied
                 out.first_entry[np.uint64(group)] = entry
-            out.n_tied[new], out.first_group[new + 1], new = n_tied, group, new + 1
+            out.first_group[new + 1], new = group, new + 1
 
 
 @kernel
@@ -162,18 +158,18 @@ def sum_against_reference(
         size = located.size[located.first[segment] : located.first[segment + 1]]
         n_others = located.class_sizes[segment, reference]
         size_squares = _fill_running_totals(size, n_others, below)
-        others = Reference(
-            size, below, n_others, located.n_tied[segment], size_squares, largest(size)
-        )
+        others = Reference(size, below, n_others, size_squares, largest(size))
         for j in range(n_classes):
             m = own_size[0] = located.class_sizes[segment, j]
-            if not wanted[gene, j] or m + n_others == 0:
+            if not wanted[gene, j]:
                 continue
+            _add_totals(located, segment, j, reference, totals[gene, j])
             own = slice(located.start[segment, j], located.stop[segment, j])
             places, counts = located.place[own], located.count[own]
-            n_groups = _add_totals(others, places, counts, m, totals[gene, j])
-            if n_groups > 1 and m > 0 and n_others > 0:
-                value, powers = _sum_scores(others, places, counts, m, sizes, scores)
+            if m == 0 or n_others == 0:
+                continue
+            value, powers = _sum_scores(others, places, counts, m, sizes, scores)
+            if sizes[0] < m + n_others:  # or else all are tied
                 sums[gene, j]["value"] += value
                 n, out = float(m + n_others), sums[gene, j : j + 1]
                 add_cumulants(
@@ -204,28 +200,29 @@ def _fill_running_totals(sizes: np.ndarray, n: int, below: np.ndarray) -> float:
 
 
 @helper
-def _add_totals(
-    others: Reference, places: np.ndarray, counts: np.ndarray, m: int, totals: np.void
-) -> int:
-    """Add one class of m samples to its TOTALS, and return the pair's number of groups.
+def _add_totals(located: Located, segment: int, j: int, reference: int, totals: np.void) -> int:
+    """Add class j's segment to its TOTALS, and return the pair's number of tied samples.
 
     The class has 2m − 2M_j − e mismatches, as in `count_against_rest`.
     """
-    n_groups, n_tied = len(others.size), others.n_tied
+    first, n_tied = located.first[segment], located.n_tied[segment]
+    n_groups = n_others = located.first[segment + 1] - first
     matches = ends = share = 0.0
-    passed = 0  # of the reference's groups
-    for i in range(len(places)):
-        n_below, is_tied, count = int64(places[i]) >> 1, int64(places[i]) & 1, int64(counts[i])
-        tied = int64(others.size[np.uint64(n_below)]) if is_tied else 0
-        share_before, share = share if n_below == passed else 0.0, count / (count + tied)
+    passed, start = 0, located.start[segment, j]  # the first counts the reference's groups
+    for i in range(start, located.stop[segment, j]):
+        place, count = int64(located.place[i]), int64(located.count[i])
+        n_below, is_tied = place >> 1, place & 1
+        tied = located.size[np.uint64(first + n_below)] * is_tied
+        share_before, share = share * (n_below == passed), count / (count + tied)
         matches += (count - 1 + share_before) * share
-        ends += share if i == 0 and n_below == 0 else 0.0
+        ends += share * ((i == start) & (n_below == 0))
         n_tied += (count + tied) * (count + tied > 1) - tied * (tied > 1)
         n_groups, passed = n_groups + 1 - is_tied, n_below + is_tied
-    ends += share if passed == len(others.size) else 0.0
-    mismatches = 2 * (m - matches) - ends
-    add_two_classes(m, float(m + others.n), mismatches, n_groups, n_tied, totals)
-    return n_groups
+    m, ends = located.class_sizes[segment, j], ends + share * (passed == n_others)
+    if n_groups:
+        n = float(m + located.class_sizes[segment, reference])
+        add_two_classes(m, n, 2 * (m - matches) - ends, n_groups, n_tied, totals)
+    return n_tied
 
 
 @helper
@@ -266,7 +263,7 @@ def _sum_scores(
             last_size = float(others.size[n_groups - 1]) if passed < n_groups else last_size
             break
         is_tied, count = int64(places[i]) & 1, float(counts[i])
-        tied = float(others.size[np.uint64(n_below)]) if is_tied else 0.0
+        tied = below[np.uint64(n_below + is_tied), 0] - high[0]
         last_size = count + tied
         rank = highest + last_size
         term = last_size * rank * rank
