@@ -12,7 +12,7 @@ from tests.scoring.helpers import as_sparse, assert_identical, label, score, var
 from xiscan import XiscanError
 from xiscan.blocks import SparseBlock
 from xiscan.design import Design
-from xiscan.scoring import scorer as score_module
+from xiscan.scoring import shared_sort
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import EXTRAS, Settings
 
@@ -61,7 +61,7 @@ class TestEveryOption:
 
 def test_a_block_too_wide_to_score_at_once(monkeypatch):
     whole = run(ties="random")
-    monkeypatch.setattr(score_module, "CELLS_AT_ONCE", 100)
+    monkeypatch.setattr(shared_sort, "CELLS_AT_ONCE", 100)
     assert_identical(run(as_sparse(GENES), ties="random"), whole)
 
 

@@ -16,19 +16,22 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.jit import helper, kernel
-from xiscan.kernels.compiler.lanes import as_floats, filled, lane, total
+from xiscan.kernels.compiler.lanes import LANES, as_floats, filled, lane, total
 from xiscan.kernels.compiler.memory import load, store
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import largest, most_groups
-from xiscan.kernels.measures.polynomials import centred_polynomials, fill_midranks, new_midranks
+from xiscan.kernels.measures.matches import BY_CHANCE, OF_CLASS, add_chance, expect
+from xiscan.kernels.measures.polynomials import (
+    centred_polynomials,
+    fill_midranks,
+    level_sums,
+    new_midranks,
+)
 from xiscan.kernels.measures.rank_scores import (
     RankStatistic,
     fill_weights,
     is_beta_like,
 )
 from xiscan.kernels.measures.rank_sums import add_cumulants, fill_rank_scores, power_sums, sum_links
-from xiscan.kernels.measures.score_moments import level_sums
-from xiscan.kernels.measures.totals import BY_CHANCE, OF_CLASS, add_chance, expect
 from xiscan.kernels.nulls import mantel
 from xiscan.kernels.nulls.margins import Margins, groups_of
 from xiscan.kernels.sorting.sort import Sorted
