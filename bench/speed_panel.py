@@ -1,6 +1,7 @@
 """Choosing a panel, against the mrmr-selection package on the same matrix."""
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -43,4 +44,31 @@ def panel(repeats):
         yield [name, f"{seconds:.2f} s", f"{peer:.1f} s", ratio, target * (name == "default")]
 
 
-SECTIONS = {"panel": panel}
+def panel_ties(repeats):
+    """Three genes of 400 in 3,000 cells, with five folds: sparse counts against untied values."""
+    rng = np.random.default_rng(0)
+    labels = rng.integers(4, size=3000)
+    means = rng.lognormal(0, 0.5, (4, 400))[labels]
+    depths = rng.lognormal(0, 0.3, (3000, 1))
+    few, more = (rng.poisson(level * means * depths) for level in (0.05, 0.5))
+    matrices = {
+        "Untied": more + rng.random(more.shape),
+        "Counts, 5% non-zero": few,
+        "Counts, 40% non-zero": more,
+        "Normalised, 5% non-zero": few / depths,
+        "Normalised, 40% non-zero": more / depths,
+    }
+
+    def choose(matrix):
+        return lambda: xiscan.panel(matrix, labels, size=3, threads=THREADS)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xiscan.XiscanWarning)
+        times = medians({name: choose(matrix) for name, matrix in matrices.items()}, repeats)
+    yield ["Values", "xiscan", "Time, relative to untied", "Target"]
+    for name, seconds in times.items():
+        ratio, target = at_most(seconds / times["Untied"], 2)
+        yield [name, f"{seconds:.2f} s", ratio, "" if name == "Untied" else target]
+
+
+SECTIONS = {"panel": panel, "panel-ties": panel_ties}

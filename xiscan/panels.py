@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xiscan.api import checked_options, library_execution
 from xiscan.design import UNUSED, Label
-from xiscan.engine.panel.opening import open_panel
-from xiscan.engine.panel.rank_store import threaded_map
+from xiscan.engine.execution import Execution
+from xiscan.engine.panel_ranks import threaded_map
+from xiscan.engine.panel_run import open_panel
 from xiscan.engine.resources import thread_count
 from xiscan.errors import OptionError, XiscanError
 from xiscan.estimators import read_gene
 from xiscan.io.atomic import StrPath
 from xiscan.io.labels.classes import check_categorical
 from xiscan.io.options import as_names
-from xiscan.keywords import StudyKeywords, Unpack
+from xiscan.keywords import ResourceKeywords, StudyKeywords, Unpack, pick, public
 from xiscan.results.panel import CONDITIONAL_TABLE_NAME
 from xiscan.results.rows import to_frame
 from xiscan.scoring.panel import joint
-from xiscan.scoring.panel.ranks import centred_ranks
-from xiscan.scoring.panel.samples import PanelSamples
+from xiscan.scoring.panel.joint import PanelSamples, centred_ranks
 from xiscan.scoring.panel.settings import AUTOMATIC, PanelSettings
+from xiscan.settings import Resources, whole_number
 from xiscan.study.lookup import find_gene
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
@@ -33,27 +33,27 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class PanelKeywords(StudyKeywords, ResourceKeywords, total=False):
+    size: int
+    start: str | int | Sequence[str | int]
+    balance: bool
+    shortlist: int
+    neighbours: int
+    max_samples: int
+    folds: int
+    donor: str | None
+    seed: int
+
+
+@public(PanelSettings, StudyOptions, Resources, without=["by"])
 def panel(
     matrix: Any,
     labels: Any = None,
     *,
     label: str | Sequence[str] | None = None,
-    size: int = 10,
-    start: str | int | Sequence[str | int] = (),
-    balance: bool = False,
-    shortlist: int = 400,
-    neighbours: int = AUTOMATIC,
-    max_samples: int = 5_000,
-    folds: int = 5,
-    donor: str | None = None,
-    seed: int = 0,
     conditional: bool = False,
     report: StrPath | None = None,
-    threads: int | None = None,
-    memory: int | str | None = None,
-    scratch: StrPath | None = None,
-    progress: bool = False,
-    **input_options: Unpack[StudyKeywords],
+    **options: Unpack[PanelKeywords],
 ) -> pd.DataFrame:
     """Choose the few genes that together tell the classes apart.
 
@@ -61,49 +61,34 @@ def panel(
     ----------
     matrix, labels, label
         As for `xiscan.scan`, with one label.
-    size, start
-        The number of genes, and the ids or symbols of any that the panel must begin with.
-    balance
-        Weigh all classes equally, so that a rare one gets its gene.
-    shortlist
-        Search so many genes with the clearest shifts, and those that clearly matter in another
-        way. 0 searches every gene.
-    neighbours
-        The number of nearest neighbours behind ξ′. 0 takes 3 to 10, by the number of samples.
-    max_samples
-        Of a larger study, use a seeded subsample of each class.
-    folds, donor, seed
-        The cross-validation behind the held-out columns, or 0 for none; a column whose samples
-        stay in one fold; and the seed of the folds and any subsample.
     conditional
         Choose no panel, but return every gene's ξ′ given the `start` genes.
     report
         Also write the panel's HTML page to this path.
-    threads, memory, scratch, progress, **input_options
-        As for `xiscan.scan`.
 
     Returns
     -------
     One row for each step. `.attrs["run"]["panel"]["held_out"]` has the `suggested_size`, which is
     None, with a XiscanWarning, if no panel beats chance.
+
+    Examples
+    --------
+    >>> genes = {"CD3E": [9, 9, 0, 0], "CD2": [9, 9, 0, 0], "CD4": [9, 0, 9, 0]}
+    >>> matrix = pandas.DataFrame(genes).loc[[0, 1, 2, 3] * 10].reset_index(drop=True)
+    >>> xiscan.panel(matrix, list("abcd") * 10, size=2, start="CD3E")["gene"].tolist()
+    ['CD3E', 'CD4']
     """
-    names = as_names(start)
-    settings = PanelSettings(
-        size=max(size, len(names)) if conditional else size,
-        start=names,
-        balance=balance,
-        shortlist=shortlist,
-        neighbours=neighbours,
-        max_samples=max_samples,
-        folds=folds,
-        donor=donor,
-        seed=seed,
-    )
-    options = checked_options(panel, StudyOptions, input_options)
-    how = library_execution(threads, memory, scratch, progress)
-    if conditional and report is not None:
-        raise OptionError("With conditional=True no panel is chosen, so there is none to report.")
-    with open_panel((matrix, labels, label), options, settings, how) as run:
+    names = as_names(options.get("start"))
+    chosen_by: dict[str, Any] = {**options, "start": names}
+    if conditional:
+        if report is not None:
+            raise OptionError(
+                "With conditional=True no panel is chosen, so there is none to report."
+            )
+        size = whole_number("size", options.get("size", PanelSettings.size), 1)
+        chosen_by["size"] = max(size, len(names))
+    settings, how = pick(PanelSettings, chosen_by), Execution.in_library(options)
+    with open_panel((matrix, labels, label), pick(StudyOptions, options), settings, how) as run:
         if report is not None:
             from xiscan.report import check_report_path
 
@@ -115,7 +100,7 @@ def panel(
             return frame
         chosen = ranked.panel()
     if report is not None:
-        from xiscan.report.panel.page import write_panel_report
+        from xiscan.report import write_panel_report
 
         write_panel_report(chosen, report)
     frame = to_frame(chosen.table)
@@ -145,6 +130,7 @@ def find_start(study: Study, names: Sequence[str]) -> list[int]:
     return places
 
 
+@public(PanelSettings)
 def xi_joint(
     X: Any,
     y: Any,
@@ -157,11 +143,32 @@ def xi_joint(
 ) -> float:
     """ξ′ of the genes in `X` together, for the classes `y`.
 
-    `X` is samples × genes, or one gene. With further genes `given`, in the same form, the result
-    is the share of what those leave unexplained that `X` explains; NaN if they leave nothing.
-
     Samples with a missing value or class are dropped. pandas objects are paired by index, anything
-    else by position. `neighbours` and `balance` are those of `xiscan.panel`.
+    else by position.
+
+    Parameters
+    ----------
+    X
+        Samples × genes, or one gene.
+    y
+        Each sample's class.
+    given
+        Further genes, in the same form as `X`.
+    categorical
+        Take `y` for classes even if it looks like a measurement.
+    threads
+        CPUs to use; by default, those that this process was given.
+
+    Returns
+    -------
+    ξ′. With `given`, the share of what those genes leave unexplained that `X` explains; NaN if they
+    leave nothing.
+
+    Examples
+    --------
+    >>> both = numpy.array([[0, 0], [0, 1], [1, 0], [1, 1]] * 5)
+    >>> xiscan.xi_joint(both, both[:, 0] != both[:, 1])
+    1.0
     """
     settings = PanelSettings(neighbours=neighbours, balance=balance)
     in_threads = threaded_map(thread_count(threads))

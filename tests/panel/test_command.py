@@ -89,16 +89,15 @@ def test_outputs_are_checked_first(tmp_path, monkeypatch, arguments, message):
 
 def test_compile_kernels_leaves_none_out():
     check = """
-from xiscan.kernels.panel import first_gene, neighbours, ranks
+from xiscan.kernels import panel
 from xiscan.scoring.panel import compile_kernels
 compile_kernels()
-for module in (first_gene, neighbours, ranks):
-    for name, value in vars(module).items():
-        if type(getattr(value, "_cache", None)).__name__ == "KernelCache":
-            print(len(value.signatures))
+for name, value in vars(panel).items():
+    if type(getattr(value, "_cache", None)).__name__ == "KernelCache":
+        print(len(value.signatures))
 """
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True)
-    assert sorted(done.stdout.split()) == ["1"] * 6 + ["2"]
+    assert sorted(done.stdout.split()) == ["1"] * 7 + ["2"]
 
 
 def test_the_manuals_python_example(monkeypatch):

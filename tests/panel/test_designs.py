@@ -72,7 +72,7 @@ def test_depth_is_noticed_and_can_be_removed():
     raw = quiet_panel(X, y, size=2)
     assert raw["accuracy_held_out"].iloc[-1] > 0.9
     assert "by depth alone" in remarks(raw)
-    assert "--depth match" not in remarks(raw)
+    assert "--depth match" not in remarks(raw) and "assay. Give --depth thin." in remarks(raw)
     assert held_out(quiet_panel(X, y, size=2, depth="thin"))["suggested_size"] is None
     scaled = X / X.sum(axis=1, keepdims=True)
     ours, theirs = (
@@ -101,3 +101,29 @@ def test_the_options_that_choose_genes():
     matrix["other"] = matrix["other"].clip(lower=2) - 2
     every = xiscan.panel(matrix, labels, min_detected=0.9, conditional=True).set_index("gene")
     assert every["status"][every["status"] != "ok"].to_dict() == {"other": "filtered"}
+
+
+def few_donors(seed, n_donors, within_donors, shift, n_cells=30):
+    rng, donors = np.random.default_rng(seed), np.arange(n_cells * n_donors) // n_cells
+    y = np.arange(len(donors)) % 2 if within_donors else donors % 2
+    X = rng.normal(size=(len(y), 60)) + 0.5 * rng.normal(size=(n_donors, 60))[donors]
+    X[:, 0] = rng.normal(shift * y)
+    labels = pd.DataFrame({"y": y, "patient": donors})
+    return quiet_panel(X, labels, label="y", size=2, donor="patient")
+
+
+@pytest.mark.parametrize(
+    ("n_donors", "within_donors"), [(2, True), (4, True), (7, True), (4, False), (7, False)]
+)
+def test_with_few_donors_a_perfect_marker_gets_a_size_and_noise_gets_none(n_donors, within_donors):
+    table = few_donors(0, n_donors, within_donors, shift=10)
+    assert (table["gene"][0], held_out(table)["suggested_size"]) == ("0", 1)
+    assert "do not rely" not in remarks(table) and "Confirm the panel" in remarks(table)
+    for seed in range(5):
+        assert held_out(few_donors(seed, n_donors, within_donors, 0))["suggested_size"] is None
+
+
+def test_a_middling_marker_needs_more_than_two_donors():
+    two, six = (few_donors(0, n, True, shift=2, n_cells=200) for n in (2, 6))
+    assert held_out(two)["suggested_size"] is None and "are too few" in remarks(two)
+    assert held_out(six)["suggested_size"] == 1

@@ -9,8 +9,7 @@ import xiscan
 from tests.panel.helpers import quiet_panel
 from verify import literal_joint
 from xiscan.scoring.panel import joint
-from xiscan.scoring.panel.ranks import centred_ranks
-from xiscan.scoring.panel.samples import PanelSamples
+from xiscan.scoring.panel.joint import PanelSamples, centred_ranks
 
 
 def mixed_genes(rng, n, n_genes):
@@ -47,7 +46,29 @@ def test_every_candidate_equals_the_literal_twin(n_start, k, donors):
         assert xi[str(gene)] == pytest.approx(literal, abs=1e-11)
 
 
-def test_distances_beyond_32_bits():
+@pytest.mark.parametrize("is_tied", [False, True])
+@pytest.mark.parametrize("seed", range(12))
+def test_both_searches_equal_the_literal_twin(monkeypatch, seed, is_tied):
+    rng = np.random.default_rng(seed)
+    n, k, n_start, balance = [6, 40, 200][seed % 3], rng.integers(1, 9), seed % 4 + 1, seed > 5
+    X = rng.poisson(rng.choice([0.05, 0.5, 3], 110), (n, 110))  # more than one piece of genes
+    X = X / rng.lognormal(size=(n, 1)) if seed % 5 == 0 else X
+    y = rng.permutation(np.arange(n) % 3).astype(np.int32)
+    rows = np.arange(n, dtype=np.int32)
+    # Some samples share a unit, and some are alone.
+    units = np.where(rows < n // 4, rows + 4, rows % 4) if seed % 2 else rows
+    samples = PanelSamples(rows, y, units.astype(np.int32), 3, balance)
+    ranks = centred_ranks(X.T)[0].T.astype(np.int16)
+    monkeypatch.setattr(joint, "_are_mostly_tied", lambda sizes: is_tied)
+    xi = joint.xi_with_each(samples, joint.points_of(samples, ranks[:, :n_start]), ranks, k, map)
+    for gene in (0, 7, 54, 55, 109):
+        literal = literal_joint.xi_joint(X[:, [*range(n_start), gene]], y, k, balance, units=units)
+        assert xi[gene] == pytest.approx(literal, abs=1e-11)
+
+
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_distances_beyond_32_bits(monkeypatch, is_tied):
+    monkeypatch.setattr(joint, "_are_mostly_tied", lambda sizes: is_tied)
     X, y = mixed_genes(np.random.default_rng(0), 60, 9)
     places = np.arange(60, dtype=np.int32)
     samples = PanelSamples(places, y.astype(np.int32), places, 3, False)

@@ -11,8 +11,8 @@ from scipy import sparse
 import xiscan
 from tests.panel.helpers import four_classes, held_out, quiet_panel
 from verify import literal_joint
-from xiscan.engine.panel import rank_store, run
-from xiscan.scoring.panel.samples import assign_folds, in_own_order, subsample
+from xiscan.engine import panel_ranks, panel_run
+from xiscan.scoring.panel.joint import assign_folds, in_own_order, subsample
 from xiscan.scoring.panel.settings import PanelSettings
 
 
@@ -122,7 +122,7 @@ def test_noise_is_called_noise():
 def test_a_folds_panel_ignores_the_classes_that_it_holds_out(monkeypatch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(90, 300)), np.repeat([0, 1], [50, 40])
-    monkeypatch.setattr(run, "assign_folds", lambda samples, n_folds: samples.rows % n_folds)
+    monkeypatch.setattr(panel_run, "assign_folds", lambda samples, n_folds: samples.rows % n_folds)
     shuffled = y.copy()
     shuffled[::3] = rng.permutation(y[::3])
     first, second = (
@@ -182,7 +182,7 @@ def test_a_subsample_is_stated_and_follows_the_ids_and_the_seed():
 def test_ranks_in_a_file_give_the_same_table(monkeypatch, tmp_path):
     matrix, labels = four_classes(n_genes=1100)
     expected = xiscan.panel(matrix, labels, size=3, folds=2)
-    monkeypatch.setattr(rank_store, "_fit", lambda *_: (2, 37, False))
+    monkeypatch.setattr(panel_ranks, "_fit", lambda *_: (2, 37, False))
     assert xiscan.panel(matrix, labels, size=3, folds=2, scratch=tmp_path).equals(expected)
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 

@@ -118,6 +118,36 @@ def panel_noise(run: Run) -> Iterator[Row]:
         yield rate_at_most(case, "said to beat chance", claimed, 0.01)
 
 
+@check("panel-few-donors")
+def panel_few_donors(run: Run) -> Iterator[Row]:
+    """How often a size is suggested with few donors, for noise and for a perfect marker.
+
+    Each donor has 20 cells and 100 genes. The classes differ between donors, or each donor has
+    both. The cells of a donor and class share a profile of their own, with a standard deviation
+    (the effect) of 0, 1 or 3 times that between cells. The marker lies 10 higher in one class, and
+    has no such profile. Noise may pass in 5% of studies, and the marker must pass in 90%.
+    """
+    rng, runs = run.rng, 6 if run.quick else 100
+
+    def passes(n_donors: int, within: bool, effect: float, shift: float) -> bool:
+        donors = np.arange(20 * n_donors) // 20
+        y = np.arange(len(donors)) % 2 if within else donors % 2
+        X = rng.normal(size=(len(y), 100))
+        X[:, 1:] += effect * rng.normal(size=(2 * n_donors, 99))[2 * donors + y]
+        X[:, 0] += shift * y
+        labels = pd.DataFrame({"class": y, "donor": donors})
+        table = _panel(X, labels, label="class", donor="donor", size=2)
+        return table.attrs["run"]["panel"]["held_out"]["suggested_size"] is not None
+
+    for n_donors, within in ((3, True), (6, True), (6, False)):
+        case = f"{n_donors} donors, classes {'within' if within else 'between'} them"
+        for effect in (0, 1, 3):
+            rate = np.mean([passes(n_donors, within, effect, 0) for _ in range(runs)])
+            yield rate_at_most(case, f"noise, effect {effect}", Estimate(float(rate), runs), 0.05)
+        rate = np.mean([passes(n_donors, within, 1, 10) for _ in range(runs)])
+        yield at_least(case, "marker, effect 1", float(rate), 0.9)
+
+
 @check("panel-accuracy", quick=False)
 def panel_accuracy(run: Run) -> Iterator[Row]:
     """Held-out accuracy of a random forest on 3, 5 and 10 genes, by how they were chosen.

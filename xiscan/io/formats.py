@@ -45,7 +45,7 @@ READERS = (
     Reader(("folder", "text"), "singlecell.mtx", "open_mtx", "is_matrix_market"),
     Reader(("folder",), "folders.reader", "open_sample_folder", "is_sample_folder"),
     Reader(("parquet", "folder"), "parquet", "open_parquet", reads_tables=True),
-    Reader(("arrow",), "parquet", "open_feather", reads_tables=True),
+    Reader(("arrow",), "tables.arrow", "open_feather", reads_tables=True),
     Reader(("xlsx",), "text.excel", "open_workbook", reads_tables=True),
     Reader(("text",), "folders.programs", "refuse_one_sample", "is_one_sample"),
     Reader(("text",), "text.delimited", "open_delimited", reads_tables=True),

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from xiscan.results.wording import fixed
 from xiscan.scoring.panel.joint import conditional
 
 if TYPE_CHECKING:
-    from xiscan.scoring.panel.held_out import Verdict
-    from xiscan.scoring.panel.selection import Step
+    from xiscan.scoring.panel.selection import Step, Verdict
 
 TABLE_NAME = "panel"
 CONDITIONAL_TABLE_NAME = "panel-conditional"
@@ -28,6 +27,23 @@ NO_BETTER_THAN_CHANCE = (
     "No panel clearly beats chance on held-out samples, so do not rely on these genes. "
     "Their xi may be high only because they were chosen on the same samples."
 )
+_FEW_UNITS = 8
+
+
+def about_verdict(verdict: Verdict, units: Mapping[str, Any] | None) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings on how far the cross-validation can be trusted."""
+    notes, warnings = [], [NO_BETTER_THAN_CHANCE] if verdict.suggested_size is None else []
+    if units and warnings and verdict.holds_among_samples:
+        notes.append(
+            f"The panel does better than chance on these samples, but the {units['n']:,} values of "
+            f"{units['name']} are too few, or disagree too much, to show that it would on others."
+        )
+    elif units and not warnings and units["n"] < _FEW_UNITS:
+        notes.append(
+            f"With only {units['n']} values of {units['name']}, a gene that merely differs between "
+            "them can fit the classes by luck. Confirm the panel on others."
+        )
+    return notes, warnings
 
 
 def about_small_classes(n_classes: int, voters: int) -> str:

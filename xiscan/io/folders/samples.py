@@ -18,7 +18,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choose
 from xiscan.io.folders.files import Found, SampleFile, as_text_file, unpacked
 from xiscan.io.labels import tcga
-from xiscan.io.labels.given import LabelTable
+from xiscan.io.labels.given import LabelTable, once
 from xiscan.io.sources import ReadRequest
 from xiscan.io.text.delimited import TextTable
 from xiscan.io.vocabulary import plain
@@ -168,12 +168,7 @@ def _read_sheet(request: ReadRequest, within: PurePath) -> SampleSheet | None:
 def _rows(columns: dict[str, list[str]]) -> list[Row]:
     names = [_SPELLINGS.get(plain(name), name) for name in columns]
     rows = zip(*columns.values(), strict=True)
-    return [dict(zip(names, map(_once, cells), strict=True)) for cells in rows]
-
-
-def _once(cell: str) -> str:
-    """A file made from several samples has a value for each: 'Tumor, Tumor'."""
-    return ", ".join(dict.fromkeys(cell.strip().split(", ")))
+    return [dict(zip(names, map(once, cells), strict=True)) for cells in rows]
 
 
 def rows_of_files(

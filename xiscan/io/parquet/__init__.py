@@ -5,7 +5,6 @@ from __future__ import annotations
 from xiscan.io.parquet.converted import ConvertedMatrix
 from xiscan.io.parquet.reader import ParquetTable
 from xiscan.io.sources import ReadRequest
-from xiscan.io.tables.arrow import FeatherTable
 
 
 def open_parquet(request: ReadRequest) -> ParquetTable | ConvertedMatrix:
@@ -13,7 +12,3 @@ def open_parquet(request: ReadRequest) -> ParquetTable | ConvertedMatrix:
     if table.converted and not request.as_labels:
         return ConvertedMatrix(table, request.options)
     return table
-
-
-def open_feather(request: ReadRequest) -> FeatherTable:
-    return FeatherTable(request.source, request.workspace)

@@ -3,6 +3,6 @@
 
 def compile_kernels() -> None:
     """Compile, or load, every form of the panel kernels that a run can need."""
-    from xiscan.scoring.panel.warm_up import run_every_kernel
+    from xiscan.scoring.panel.selection import run_every_kernel
 
     run_every_kernel()

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 from xiscan.errors import OptionError
-from xiscan.settings import option
+from xiscan.settings import Declared, option, whole_number
 
 CHOOSING, JUDGING = "Choosing the panel", "Cross-validation"  # headings in --help
 AUTOMATIC = 0  # as the number of neighbours
@@ -17,7 +16,7 @@ MOST_MISSING = 0.2  # the share of samples that a gene may lack and still be cho
 
 
 @dataclass(frozen=True)
-class PanelSettings:
+class PanelSettings(Declared):
     size: int = option(10, CHOOSING, int, "Genes in the panel, with any --start genes.", "N")
     start: tuple[str, ...] = option(
         (), CHOOSING, str, "Begin with this gene: an id or a symbol. Repeatable.", "GENE"
@@ -50,6 +49,7 @@ class PanelSettings:
     seed: int = option(0, JUDGING, int, "For the folds and any subsample.", "N")
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         limits = {
             "size": (1, None),
             "shortlist": (0, None),
@@ -59,8 +59,7 @@ class PanelSettings:
             "seed": (0, None),
         }
         for name, (least, most) in limits.items():
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
-        object.__setattr__(self, "balance", bool(self.balance))
+            self._set(name, whole_number(name, getattr(self, name), least, most))
         if self.folds == 1:
             raise OptionError("folds must be 2 or more, or 0 for no cross-validation; got 1.")
         if not isinstance(self.donor, str | None):
@@ -75,16 +74,11 @@ class PanelSettings:
             )
 
     def for_classes(self, sizes: Sequence[int]) -> PanelSettings:
-        """With the number of neighbours settled. More of them give a steadier choice in a large
-        study, but would reach beyond a small class."""
+        """Return these settings with the number of neighbours settled for classes of these sizes.
+
+        More neighbours give a steadier choice in a large study, but reach beyond a small class.
+        """
         if self.neighbours != AUTOMATIC:
             return self
         smallest = min(size for size in sizes if size)
         return replace(self, neighbours=max(3, min(sum(sizes) // 60, smallest // 2, 10)))
-
-
-def whole_number(name: str, value: object, least: int, most: int | None) -> int:
-    if not isinstance(value, Integral) or not least <= int(value) <= (most or 2**63 - 1):
-        allowed = f"{least} or more" if most is None else f"from {least} to {most:,}"
-        raise OptionError(f"{name} must be a whole number, {allowed}; got {value!r}.")
-    return int(value)

@@ -1,4 +1,4 @@
-"""Read the matrix once, and keep its ranks: in memory if they fit, and otherwise in a file."""
+"""Read the matrix once for a panel, and keep its ranks in memory or, if need be, in a file."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from xiscan.engine.resources import MIB
 from xiscan.engine.threads import Workers
 from xiscan.io.workspace import TemporaryFolder, writing_to
 from xiscan.results.panel import GeneStatus
-from xiscan.scoring.panel.ranks import TILE_GENES, Map, RankedGenes, centred_ranks
+from xiscan.scoring.panel.joint import TILE_GENES, Map, RankedGenes, centred_ranks
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
 from xiscan.scoring.status import detected_enough
 from xiscan.study.prepared import Study

@@ -1,10 +1,12 @@
-"""One panel: choose the samples, rank the genes, select, and select again within each fold."""
+"""Run a panel: open its input, rank the genes once, and select on all samples and in each fold."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +14,109 @@ import numpy as np
 from xiscan.design import UNUSED
 from xiscan.engine import fingerprint
 from xiscan.engine.execution import Execution
-from xiscan.engine.panel.rank_store import RankedMatrix, rank_matrix
-from xiscan.engine.panel.remarks import notes_of, warnings_of
-from xiscan.errors import XiscanError, warn
+from xiscan.engine.panel_ranks import RankedMatrix, rank_matrix
+from xiscan.engine.record import describe_run
+from xiscan.errors import OptionError, XiscanError, warn
+from xiscan.io.factor import MISSING
+from xiscan.io.labels import tcga
+from xiscan.io.labels.classes import as_label, fold_case
+from xiscan.io.options import as_names
 from xiscan.kernels.compiler.cache import on_compile
-from xiscan.phrases import counted, some
+from xiscan.phrases import as_option, counted, some
 from xiscan.results import panel as tables
 from xiscan.results.kind import Record
-from xiscan.results.panel import GeneStatus
+from xiscan.results.panel import TABLE_NAME, GeneStatus
 from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows
 from xiscan.scoring.panel import joint
-from xiscan.scoring.panel.held_out import VOTERS, HeldOut, Verdict
-from xiscan.scoring.panel.samples import PanelSamples, assign_folds, in_own_order, subsample
-from xiscan.scoring.panel.selection import Step, select
+from xiscan.scoring.panel.joint import PanelSamples, assign_folds, in_own_order, subsample
+from xiscan.scoring.panel.selection import VOTERS, HeldOut, Step, Verdict, select
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
 from xiscan.scoring.sorter import random_keys
+from xiscan.settings import Settings
+from xiscan.study.comparison import as_factor
+from xiscan.study.opening import open_study
+from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
+
+# The design options that compare a sample only with similar ones, and what to do in their place.
+_REFUSED = {
+    "--strata": "Choose one stratum with --keep, or hold out whole batches with --donor.",
+    "--covariate": "Choose similar samples with --keep, or correct the matrix beforehand.",
+    "--depth match": "Give --depth thin instead.",
+}
+
+
+@dataclass(frozen=True)
+class _WithDonor(StudyOptions):
+    """Has the column of donors read with the others that describe the design."""
+
+    donor: str | None = None
+
+    @property
+    def named_columns(self) -> list[tuple[str, str]]:
+        return [*super().named_columns, *(("--donor", name) for name in as_names(self.donor))]
+
+
+@contextmanager
+def open_panel(
+    sources: tuple[Any, Any, Any], options: StudyOptions, settings: PanelSettings, how: Execution
+) -> Iterator[PanelRun]:
+    """Check the matrix, labels and label in `sources`. The PanelRun does the long work."""
+    _refuse_unfit(as_names(sources[2]), options, settings)
+    reading = _WithDonor(**asdict(options), donor=settings.donor)
+    with (
+        how.workspace() as workspace,
+        open_study(*sources, reading, settings.seed, workspace) as study,
+        ExitStack() as resources,
+    ):
+        study.matrix, design = study.alone(study.comparisons[0].label.name)
+        study.design = replace(design, strata=None, paired=False)  # pairs are only units
+        for name in as_names(settings.donor):
+            _take_donors(study, name)
+        study.comparisons = list(study.design)
+        record = describe_run(study, sources, options, Settings(seed=settings.seed))
+        record |= {"table": TABLE_NAME, "settings": json.loads(json.dumps(asdict(settings)))}
+        yield PanelRun(study, record, settings, how, resources)
+
+
+def _refuse_unfit(labels: tuple[str, ...], options: StudyOptions, settings: PanelSettings) -> None:
+    if len(set(labels)) > 1 and not options.combine:
+        raise OptionError(
+            "A panel is for one label. Run it once for each, or cross them with --combine."
+        )
+    given = (options.strata is not None, options.covariate, options.depth == "match")
+    for is_given, (flag, remedy) in zip(given, _REFUSED.items(), strict=True):
+        if is_given:
+            raise OptionError(
+                f"A panel cannot use {flag}: it must classify a new sample from its genes alone, "
+                f"not among samples picked to resemble it. {remedy}"
+            )
+    if settings.donor is not None and (options.pool or options.paired):
+        flag = "--pool" if options.pool else "--paired"
+        raise OptionError(f"{flag} already keeps its samples in one fold, so leave out --donor.")
+
+
+def _take_donors(study: Study, name: str) -> None:
+    label, ids, donors = (
+        study.design.labels[0],
+        study.design.sample_ids,
+        study.as_read.columns[name],
+    )
+    donors = fold_case(donors) if study.options.fold_case else donors
+    used = label.codes != UNUSED
+    if lacking := np.flatnonzero(used & (donors.codes == MISSING)).tolist():
+        study.dropped[f"no value in {name}"] = [ids[at] if ids else str(at) for at in lacking]
+        used[lacking] = False
+        label = as_label(label.name, as_factor(label), used)
+        if len(label.classes) < 2:
+            raise XiscanError(
+                f"--donor: the samples that have a value in {name!r} do not span two classes of "
+                f"{label.name!r}. Give a column that names the donor of every sample."
+            )
+        study.design = replace(study.design, labels=(label,))
+    study.units = as_label(name, donors, used)
+
 
 COMPILING = "Compiling the kernels for panels; later runs load them from the cache."
 FEWEST_SAMPLES = 4
@@ -168,7 +256,7 @@ class RankedStudy:
     def panel(self) -> tables.Panel:
         ranked, samples, settings = self.matrix.genes, self.samples, self.settings
         n_steps = min(settings.size, int(ranked.eligible.sum()))
-        n_folds = min(settings.folds, int(samples.units.max()) + 1)
+        n_folds = min(settings.folds, samples.n_units)
         if n_steps < settings.size:
             self.remark([f"Only {counted(n_steps, 'gene')} could be chosen."], [])
         if n_folds < settings.folds:
@@ -200,8 +288,8 @@ class RankedStudy:
         self._warn_of_missing_values(chosen)
         if verdict is not None and (n_small := int(np.sum(samples.class_sizes < VOTERS))):
             self.remark([], [tables.about_small_classes(n_small, VOTERS)])
-        if verdict is not None and verdict.suggested_size is None:
-            self.remark([], [tables.NO_BETTER_THAN_CHANCE])
+        if verdict is not None:
+            self.remark(*tables.about_verdict(verdict, self.record["panel"]["units"]))
         self.record["panel"] |= {
             "most_searched": max(step.searched for step in steps),
             "held_out": verdict and self._describe(verdict, fold_panels),
@@ -247,3 +335,51 @@ class RankedStudy:
                 "such a gene scores."
             )
             self.remark([], [message])
+
+
+# A study's remarks speak of tests and their remedies. These find the ones to reword for a panel.
+_WITHIN_DONORS = re.compile(r"(.* is constant within each (.*), so .* independent ones), and", re.S)
+_DEPTH = re.compile(  # the finding, and the first remedy: the second is --depth match
+    r"(.*Sequencing depth differs .*) Genes can then be hits.*?[Gg]ive (.*?)[.;](?: |$)", re.S
+)
+_PATIENTS = re.compile(rf"(.*), {re.escape(tcga.NOT_INDEPENDENT)}", re.S)
+
+
+def notes_of(study: Study) -> list[str]:
+    """Return the study's notes that concern a panel."""
+    notes = [*study.notes, *study.matrix.notes]
+    return [note for note in notes if "samples are compared within each" not in note]
+
+
+def warnings_of(study: Study) -> Iterator[str]:
+    """Yield the study's warnings, with the consequences and remedies that a panel has."""
+    for message in (*study.warnings, *study.matrix.warnings):
+        if found := _WITHIN_DONORS.match(message):
+            if study.units is None:
+                yield (
+                    f"{found[1]}. The held-out figures are then too high, since genes that merely "
+                    f"differ between donors will score. Give {as_option('--donor', found[2])}."
+                )
+        elif found := _DEPTH.match(message):
+            yield (
+                f"{found[1]} A panel can then tell the classes apart by depth alone, and may fail "
+                f"on another assay. Give {found[2]}."
+            )
+        elif found := _PATIENTS.match(message):
+            if not _keeps_patients_together(study):
+                other = ", or give --one-per-patient" if "--one-per-patient" in message else ""
+                yield (
+                    f"{found[1]}, which can fall in different folds. Name the column of patients "
+                    f"with --donor{other}."
+                )
+        else:
+            yield message
+
+
+def _keeps_patients_together(study: Study) -> bool:
+    barcodes = tcga.barcodes_of(study.design.sample_ids, None)
+    if study.units is None or barcodes is None:
+        return False
+    units = study.units.codes.tolist()
+    pairs = {(b.patient, unit) for b, unit in zip(barcodes, units, strict=True) if b and unit >= 0}
+    return len(pairs) == len(dict(pairs))
