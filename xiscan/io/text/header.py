@@ -22,6 +22,7 @@ from xiscan.phrases import counted, quoted, some
 
 _LINES_TO_JUDGE = 60
 _CHARACTERS_TO_JUDGE = 2**21
+_MAF_HEADER = {"Hugo_Symbol", "Tumor_Sample_Barcode"}
 
 
 @dataclass
@@ -129,11 +130,21 @@ def _find_dialect(file: TextFile) -> tuple[Dialect, int]:
 def _named_header(
     rows: list[tuple[Line, list[str]]], wanted: Sequence[str], width: int
 ) -> int | None:
-    """The first row that names a wanted column; a comment only if no other row does."""
+    """The first row that names a wanted column; a comment only if no other row does.
+
+    A label may also be named in the body: as a gene of a MAF, or before a row of its classes.
+    """
+
+    def names_a_column(cells: list[str]) -> bool:
+        filled = list(filter(None, cells))
+        if len(filled) > 5 and 2 * len(set(filled)) <= len(filled):
+            return False
+        return not set(wanted).isdisjoint(cells) or set(cells) >= _MAF_HEADER
+
     naming = [
         (text.startswith("#"), at)
         for at, ((_, text), cells) in enumerate(rows[:20])
-        if len(cells) >= width - 1 and not set(wanted).isdisjoint(cells)
+        if len(cells) >= width - 1 and names_a_column(cells)
     ]
     return min(naming)[1] if naming else None
 
