@@ -11,6 +11,7 @@ from xiscan.errors import XiscanWarning as XiscanWarning
 from xiscan.settings import TABLES as _TABLES
 
 if TYPE_CHECKING:
+    from xiscan.analysis import analyse as analyse
     from xiscan.api import *  # noqa: F403
     from xiscan.comparators import chatterjee_xi as chatterjee_xi
     from xiscan.comparators import distance_correlation as distance_correlation
@@ -29,6 +30,7 @@ else:
     # Loaded on first use, so that `xiscan --help` imports nothing heavy.
     _HOME_OF = {
         **dict.fromkeys([*_TABLES, "merge", "convert", "to_scanpy"], "api"),
+        "analyse": "analysis",
         "xi_prime": "estimators",
         "xi_classif": "estimators",
         "class_probabilities": "estimators",

@@ -11,6 +11,7 @@ from importlib import import_module
 from types import FrameType, ModuleType
 
 _wording: ContextVar[Callable[[str], str] | None] = ContextVar("wording", default=None)
+_already_said: ContextVar[set[str] | None] = ContextVar("already_said", default=None)
 
 
 class XiscanError(ValueError):
@@ -68,8 +69,22 @@ def worded_by(reword: Callable[[str], str]) -> Iterator[None]:
         _wording.reset(token)
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Within this block, `warn` passes over a message that it has already given."""
+    token = _already_said.set(set())
+    try:
+        yield
+    finally:
+        _already_said.reset(token)
+
+
 def warn(message: str) -> None:
     """A XiscanWarning that points at the caller's line, however deep in xiscan it arises."""
+    if (said := _already_said.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("xiscan."):

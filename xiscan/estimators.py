@@ -14,7 +14,7 @@ from xiscan.io.factor import MISSING, classes_as_given, factor_of
 from xiscan.io.labels.classes import as_label, check_categorical
 from xiscan.keywords import ScanKeywords, Unpack, public
 from xiscan.results.one_gene import GeneScorer, ScoredGene
-from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
+from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval, unused_options
 from xiscan.scoring.probabilities import knn_probabilities
 from xiscan.scoring.significance import LEARNING_TESTS
 from xiscan.settings import ClusterResources, Settings
@@ -121,6 +121,8 @@ def xi_prime(
             f"--test {settings.test} learns from the other genes of a matrix. Use xiscan.scan, or "
             "for one gene --test multiscale."
         )
+    for message in unused_options(settings):
+        warn(message)
     values, label = read_gene(x, y)
     if not categorical:
         check_categorical(label, "xi_prime")

@@ -119,22 +119,29 @@ class MarkerKeywords(TableKeywords, total=False):
     level: float
 
 
+class AnalysisKeywords(ScanKeywords, MarkerKeywords, total=False):
+    pass
+
+
 def pick(kind: type[Options], given: Mapping[str, Any]) -> Options:
     """Build a set of options from those keywords that are its fields."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: given[name] for name in names if name in given})
 
 
-def public(*kinds: type, without: Sequence[str] = ()) -> Callable[[Function], Function]:
+def public(
+    *kinds: type, without: Sequence[str] = (), chosen: Sequence[str] = ()
+) -> Callable[[Function], Function]:
     """Make a function part of the library, with the options that these dataclasses declare.
 
     If it has a ** parameter, that stands for all the options but `without`: they appear in its
     signature with their defaults, and any other keyword is a TypeError. Each option that it takes
     and does not describe is added to the Parameters section of its docstring. Its errors and
-    warnings name keywords where they were written with flags.
+    warnings name keywords where they were written with flags. Options that it has `chosen` for
+    itself default to None.
     """
     declared = {
-        name: (flag, getattr(kind, name))
+        name: (flag, None if name in chosen else getattr(kind, name))
         for kind in reversed(kinds)
         for name, flag in flags_of(kind).items()
         if name not in without
@@ -260,7 +267,8 @@ def with_keywords(
 
 
 def _descendants(kind: type) -> list[type]:
-    return [each for child in kind.__subclasses__() for each in (child, *_descendants(child))]
+    children: list[type] = kind.__subclasses__()
+    return [each for child in children for each in (child, *_descendants(child))]
 
 
 def _as_literal(value: re.Match[str], flag: Flag, given: Sequence[str]) -> str | None:
@@ -282,7 +290,7 @@ def _as_literal(value: re.Match[str], flag: Flag, given: Sequence[str]) -> str |
         and word != (flag.metavar or "file").lower()  # as in "the --labels file"
         and (
             not re.fullmatch(r"[a-z']+", word)
-            or word in given
+            or word in ("none", *given)
             or repr(word) in message
             or _END_OF_CLAUSE.match(message, value.end()) is not None
         )

@@ -18,6 +18,9 @@ from xiscan.settings import TABLES
 
 # The commands by purpose, with module and summary. These are here so that --help loads none.
 SECTIONS = {
+    "Start here": {
+        "analyse": ("analyse", "Choose the options for a study, and write its tables and report."),
+    },
     "Find genes": {
         **{name: ("tables", kind.summary) for name, kind in TABLES.items()},
         "panel": ("tables", "Choose the few genes that together tell the classes apart."),
@@ -41,6 +44,7 @@ COMMANDS = list(_MODULE_OF)
 
 EXAMPLES = """\b
 Examples:
+  xiscan analyse counts.tsv --labels clinical.tsv --label subtype -o subtypes
   xiscan scan counts.tsv --labels clinical.tsv --label subtype -o ranked.tsv
   xiscan scan cells.h5ad --label cell_type --test multiscale --top 100
   xiscan panel counts.tsv --labels clinical.tsv --label subtype --size 5
@@ -79,6 +83,7 @@ class Xiscan(click.Group):
         return COMMANDS
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        cmd_name = {"analyze": "analyse"}.get(cmd_name, cmd_name)
         if cmd_name not in COMMANDS:
             if ctx.resilient_parsing:
                 return None

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from xiscan.cli import options
 from xiscan.cli.tables import check_destination, deliver
@@ -21,7 +20,6 @@ from xiscan.settings import (
     OUTPUT,
     TABLES,
     TESTING,
-    Flag,
     Settings,
     as_flag,
     flags_of,
@@ -69,26 +67,11 @@ SLURM_USUAL = ("labels", "label", "output", "work_dir", "shards", "time", "submi
 _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
 
 
-def _of_any_table(heading: str) -> list[options.Decorator]:
-    """The options of every table under this heading, each with the choices of all."""
-    found: dict[str, tuple[Flag, object]] = {}
-    for kind in TABLES.values():
-        for name, flag in flags_of(kind).items():
-            if flag.heading == heading:
-                first, default = found.setdefault(name, (flag, getattr(kind, name)))
-                found[name] = first.with_choices_of(flag), default
-    return [options.flag_option(name, *declared) for name, declared in found.items()]
-
-
-def _was_typed(name: str) -> bool:
-    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
-
-
 def _settings(given: dict[str, Any]) -> Settings:
     """From the options that were typed, since each table has defaults of its own."""
     kind = TABLES[given["table"]]
     names = {name for table in TABLES.values() for name in flags_of(table)}
-    typed = {name: given[name] for name in names if _was_typed(name)}
+    typed = {name: given[name] for name in names if options.was_typed(name)}
     if foreign := sorted(set(typed) - set(flags_of(kind))):
         raise OptionError(f"{as_flag(foreign[0])} is no option of xiscan {kind.table}.")
     return kind(**typed)
@@ -143,13 +126,13 @@ def _settings(given: dict[str, Any]) -> Settings:
     click.option("--submit", is_flag=True, help="Also submit the jobs."),
 )
 @options.samples_group
-@options.group(TESTING, *_of_any_table(TESTING))
+@options.group(TESTING, *options.of_any_table(TESTING))
 @options.group(
     OUTPUT,
     click.option(
         "-o", "--output", type=options.FILE, required=True, metavar="FILE", help=options.OUTPUT_HELP
     ),
-    *_of_any_table(OUTPUT),
+    *options.of_any_table(OUTPUT),
     options.quiet_option,
 )
 @options.matrix_group
@@ -171,7 +154,7 @@ def slurm_command(
         given["sbatch"],
         thread_count(given["threads"]),
         parse_size(given["memory"]),
-        chosen=_was_typed("memory"),
+        chosen=options.was_typed("memory"),
     )
     first_shard = {"shard": f"1/{given['shards']}", "scratch": None, "memory": memory}
     how = options.execution(given | first_shard)

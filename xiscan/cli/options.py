@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from xiscan import keywords
 from xiscan.io.options import READING, SAMPLES
-from xiscan.settings import TESTING, Flag, Resources, Settings, as_flag, flags_of
+from xiscan.settings import TABLES, TESTING, Flag, Resources, Settings, as_flag, flags_of
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
@@ -82,6 +84,27 @@ def flag_option(name: str, flag: Flag, default: object) -> Decorator:
         more = {"multiple": True, "help": text + repeatable + bracket + note}
     kind = FOLDER if kind is Path else kind
     return click.option(as_flag(name), type=kind, metavar=flag.metavar, **more)
+
+
+def of_any_table(heading: str, chosen: Sequence[str] = ()) -> list[Decorator]:
+    """Return the options of every table under this heading, each with the choices of all.
+
+    Those that the command has `chosen` for itself show no default.
+    """
+    found: dict[str, tuple[Flag, object]] = {}
+    for kind in TABLES.values():
+        for name, flag in flags_of(kind).items():
+            if flag.heading == heading:
+                first, default = found.setdefault(name, (flag, getattr(kind, name)))
+                found[name] = first.with_choices_of(flag), default
+    for name in chosen:
+        flag = found[name][0]
+        found[name] = replace(flag, text=f"{flag.text}  [default: chosen]"), None
+    return [flag_option(name, *declared) for name, declared in found.items()]
+
+
+def was_typed(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
 def study_groups(without: Sequence[str] = ()) -> Callable[[Command], Command]:

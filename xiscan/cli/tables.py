@@ -19,7 +19,7 @@ from xiscan.study.options import StudyOptions
 if TYPE_CHECKING:
     from xiscan.io.atomic import StrPath
     from xiscan.results.kind import Record, Result
-    from xiscan.results.rows import Rows
+    from xiscan.results.rows import LongTable, Rows
 
 
 def command_for(kind: type[Settings]) -> click.Command:
@@ -203,14 +203,15 @@ def deliver(result: Result, output: Path | None, quiet: bool) -> Record:
 
     record = _write(result.table, result.record, output)
     if not quiet:
-        lines = [*about_run(record), *table_named(table_name_in(record)).summary(result)]
+        table = table_named(table_name_in(record))
+        lines = [*about_run(record), *table.summary(result), *table.hints(record)]
         if output is not None and not _is_standard_output(output):
-            lines.append(f"Wrote {counted(len(result.table['gene']), 'row')} to {output}.")
+            lines.append(f"Wrote {counted(result.n_rows, 'row')} to {output}.")
         click.echo("\n".join(lines), err=True)
     return record
 
 
-def _write(table: Rows, record: Record, output: Path | None) -> Record:
+def _write(table: Rows | LongTable, record: Record, output: Path | None) -> Record:
     from xiscan.results.files import write_results
 
     if output is not None and not _is_standard_output(output):

@@ -23,6 +23,7 @@ from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.matrix import TableMatrix
 from xiscan.settings import Settings, changed_flags
+from xiscan.study.wrapped import Wrapped
 
 # sbatch takes only one option of each group.
 _EXCLUSIVE = (("mem", "mem-per-cpu", "mem-per-gpu"), ("cpus-per-task", "cpus-per-gpu"))
@@ -143,6 +144,8 @@ def submit(script: Path) -> str:
 
 def is_read_whole(matrix: Matrix) -> bool:
     """Whether reading some genes takes a pass over all of them, as docs/inputs.md lists."""
+    while isinstance(matrix, Wrapped):
+        matrix = matrix.source
     if isinstance(matrix, TableMatrix):
         return not matrix.table.typed  # text
     if isinstance(matrix, CompressedMatrix):

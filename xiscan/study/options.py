@@ -60,7 +60,8 @@ class StudyOptions(InputOptions):
         (),
         GENES,
         str,
-        "Leave out genes whose id or symbol matches, such as 'MT-*'.",
+        "Leave out genes whose id or symbol matches, such as 'MT-*'. "
+        "COLUMN=PATTERN looks in a table's column about genes.",
         "PATTERN",
     )
     min_detected: float = option(
