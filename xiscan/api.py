@@ -1,4 +1,4 @@
-"""`scan`, `markers`, `merge` and `convert`: the commands of the same names, for Python."""
+"""The commands `scan`, `markers`, `screen`, `merge` and `convert`, for Python."""
 
 from __future__ import annotations
 
@@ -11,15 +11,30 @@ from xiscan.engine.execution import Execution
 from xiscan.errors import did_you_mean, warn
 from xiscan.io.atomic import StrPath
 from xiscan.io.options import SAMPLES, InputOptions
-from xiscan.keywords import ConvertKeywords, MarkerKeywords, ScanKeywords, Unpack, pick, public
+from xiscan.keywords import (
+    ConvertKeywords,
+    MarkerKeywords,
+    ScanKeywords,
+    ScreenKeywords,
+    Unpack,
+    pick,
+    public,
+)
 from xiscan.results.scanpy_export import to_scanpy
-from xiscan.settings import ClusterResources, MarkerSettings, Resources, Settings, flags_of
+from xiscan.settings import (
+    ClusterResources,
+    MarkerSettings,
+    Resources,
+    ScreenSettings,
+    Settings,
+    flags_of,
+)
 from xiscan.study.options import StudyOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["convert", "markers", "merge", "scan", "to_scanpy"]
+__all__ = ["convert", "markers", "merge", "scan", "screen", "to_scanpy"]
 
 Options = TypeVar("Options", bound=InputOptions)
 
@@ -86,6 +101,46 @@ def markers(
     {'B': 'CD19', 'T': 'CD3E'}
     """
     return _make_table(MarkerSettings, (matrix, labels, label), options)
+
+
+@public(
+    ScreenSettings,
+    StudyOptions,
+    ClusterResources,
+    without=ScreenSettings.not_offered,
+    defaults=ScreenSettings.study_defaults,
+)
+def screen(
+    matrix: Any,
+    labels: Any = None,
+    *,
+    label: str | Sequence[str] | None = None,
+    **options: Unpack[ScreenKeywords],
+) -> pd.DataFrame:
+    """Test every gene against every label, and return the pairs that pass one correction.
+
+    Parameters
+    ----------
+    matrix
+        As for `xiscan.scan`.
+    labels
+        A DataFrame or a file: a table of samples, a matrix with a label in each row, or a MAF.
+    label
+        Names, or patterns such as "del*". By default, every usable label.
+
+    Returns
+    -------
+    One row for each pair whose q_value is at most `max_q`, best first, with the run record in
+    `.attrs["run"]`.
+
+    Examples
+    --------
+    >>> matrix = pandas.DataFrame({"MDM2": range(40), "ACTB": [3, 1, 2, 4] * 10})
+    >>> labels = pandas.DataFrame({"TP53": [1] * 10 + [0] * 30, "KRAS": [0, 0, 0, 0, 1] * 8})
+    >>> xiscan.screen(matrix, labels)[["label", "gene", "highest_class"]].values.tolist()
+    [['TP53', 'MDM2', '0']]
+    """
+    return _make_table(ScreenSettings, (matrix, labels, label), options)
 
 
 @public()
@@ -160,7 +215,7 @@ def _make_table(
     """`sources` are the matrix, the labels and the label."""
     from xiscan.engine.scan import open_scan
 
-    settings, options = pick(kind, given), pick(StudyOptions, given)
+    settings, options = pick(kind, given), pick(StudyOptions, {**kind.study_defaults, **given})
     with open_scan(*sources, options, settings, Execution.in_library(given)) as run:
         return run.run().frame()
 

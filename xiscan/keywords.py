@@ -119,6 +119,10 @@ class MarkerKeywords(TableKeywords, total=False):
     level: float
 
 
+class ScreenKeywords(TableKeywords, total=False):
+    sample_table: str | PathLike[str] | None
+
+
 class AnalysisKeywords(ScanKeywords, MarkerKeywords, total=False):
     pass
 
@@ -130,18 +134,18 @@ def pick(kind: type[Options], given: Mapping[str, Any]) -> Options:
 
 
 def public(
-    *kinds: type, without: Sequence[str] = (), chosen: Sequence[str] = ()
+    *kinds: type, without: Sequence[str] = (), defaults: Mapping[str, Any] | None = None
 ) -> Callable[[Function], Function]:
     """Make a function part of the library, with the options that these dataclasses declare.
 
     If it has a ** parameter, that stands for all the options but `without`: they appear in its
     signature with their defaults, and any other keyword is a TypeError. Each option that it takes
     and does not describe is added to the Parameters section of its docstring. Its errors and
-    warnings name keywords where they were written with flags. Options that it has `chosen` for
-    itself default to None.
+    warnings name keywords where they were written with flags. `defaults` are those that differ from
+    the declared ones.
     """
     declared = {
-        name: (flag, None if name in chosen else getattr(kind, name))
+        name: (flag, (defaults or {}).get(name, getattr(kind, name)))
         for kind in reversed(kinds)
         for name, flag in flags_of(kind).items()
         if name not in without

@@ -7,7 +7,7 @@ checks and place in the run record all come from that field.
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -78,11 +78,16 @@ def as_flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def changed_flags(options: Any) -> Iterator[tuple[str, str | None]]:
-    """Yield the flags that give these options, each with its value. Defaults are left out."""
+def changed_flags(
+    options: Any, defaults: Mapping[str, Any] | None = None
+) -> Iterator[tuple[str, str | None]]:
+    """Yield the flags that give these options, each with its value.
+
+    Those at their defaults are left out. `defaults` are a command's own, if it has any.
+    """
     for each in fields(options):
         flag, value = as_flag(each.name), getattr(options, each.name)
-        if value == each.default:
+        if value == (defaults or {}).get(each.name, each.default):
             continue
         if value is True:
             yield flag, None
@@ -442,4 +447,6 @@ def _is_same_number(one: str, other: str) -> bool:
         return False
 
 
-TABLES: dict[str, type[Settings]] = {kind.table: kind for kind in (Settings, MarkerSettings)}
+TABLES: dict[str, type[Settings]] = {
+    kind.table: kind for kind in (Settings, MarkerSettings, ScreenSettings)
+}

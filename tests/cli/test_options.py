@@ -12,7 +12,7 @@ import xiscan
 from xiscan import keywords
 from xiscan.cli import COMMANDS, cli
 from xiscan.errors import OptionError
-from xiscan.settings import MarkerSettings, Settings, flags_of
+from xiscan.settings import TABLES, MarkerSettings, Settings, flags_of
 from xiscan.study.options import StudyOptions
 
 
@@ -24,11 +24,11 @@ def test_the_typed_keywords_are_the_declared_options(name):
     assert set(typed.__annotations__) == set(inspect.signature(function).parameters) - set(own)
 
 
-@pytest.mark.parametrize("kind", [Settings, MarkerSettings])
+@pytest.mark.parametrize("kind", TABLES.values())
 def test_every_declared_option_is_a_flag_and_a_documented_keyword(kind):
     flags = {each.name for each in cli.get_command(click.Context(cli), kind.table).params}
     function = getattr(xiscan, kind.table)
-    for name in [*flags_of(kind), *flags_of(StudyOptions)]:
+    for name in {*flags_of(kind), *flags_of(StudyOptions)} - set(kind.not_offered):
         assert name in flags
         assert name in inspect.signature(function).parameters
         assert f"\n{name}\n" in function.__doc__ or f"\n{name} : " in function.__doc__

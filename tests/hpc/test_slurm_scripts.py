@@ -119,6 +119,16 @@ def test_the_environment_overrides_no_option_of_the_scripts(study, tmp_path, mad
     assert seen.read_text().split() == ["SBATCH_ACCOUNT=site"] * 2
 
 
+def test_a_screen_s_jobs_have_its_own_defaults(study, tmp_path):
+    for size in (None, 1):
+        folder, typed = tmp_path / str(size), [f"--min-class-size={size}"] if size else []
+        folder.mkdir()
+        slurm(study, folder, "--table", "screen", *typed)
+        script = (folder / "work" / "scan.sbatch").read_text()
+        assert [word for word in script.split() if "min-class-size" in word] == typed
+    assert "no option" in slurm(study, tmp_path, "--table", "screen", "--by", "x", status=2).stderr
+
+
 def test_a_refusal_by_sbatch_is_passed_on(study, tmp_path, made_up):
     made_up("sbatch", "echo invalid partition >&2; exit 1")
     assert "sbatch failed: invalid partition" in slurm(study, tmp_path, "--submit", status=1).stderr

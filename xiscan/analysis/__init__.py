@@ -41,7 +41,13 @@ class Analysis:
     plan: Plan
 
 
-@public(StudyOptions, Settings, MarkerSettings, Resources, chosen=["test", "sort_by", "min_cells"])
+@public(
+    StudyOptions,
+    Settings,
+    MarkerSettings,
+    Resources,
+    defaults=dict.fromkeys(["test", "sort_by", "min_cells"]),
+)
 def analyse(
     matrix: Any,
     labels: Any = None,

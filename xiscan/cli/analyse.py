@@ -11,7 +11,15 @@ import click
 from xiscan.cli import options
 from xiscan.io.options import READING, SAMPLES
 from xiscan.phrases import visible
-from xiscan.settings import OUTPUT, RESOURCES, TESTING, Resources, flags_of
+from xiscan.settings import (
+    OUTPUT,
+    RESOURCES,
+    TESTING,
+    MarkerSettings,
+    Resources,
+    Settings,
+    flags_of,
+)
 from xiscan.study.options import DESIGN, GENES, StudyOptions
 
 EXAMPLES = """\b
@@ -20,6 +28,7 @@ Examples:
   xiscan analyse cells.h5ad --label diagnosis --dry-run
   xiscan analyse counts.tsv --labels samples.tsv --label dose --paired none --covariate age -o doses
 """
+TABLES = (Settings, MarkerSettings)
 USUAL = ("labels", "label", "output", "dry_run", "reference", "keep", "covariate")
 
 
@@ -48,13 +57,13 @@ def _design_options() -> list[options.Decorator]:
     help="For the tables, the report, its figures and the commands that were chosen.",
 )
 @click.option("--dry-run", is_flag=True, help="Say what would be chosen, and write nothing.")
-@options.group(
-    SAMPLES, options.labels_option, options.label_option, *options.declared(StudyOptions, SAMPLES)
-)
+@options.group(SAMPLES, *options.label_options(), *options.declared(StudyOptions, SAMPLES))
 @options.group(DESIGN, *_design_options())
 @options.group(GENES, *options.declared(StudyOptions, GENES))
-@options.group(TESTING, *options.of_any_table(TESTING, chosen=["test"]))
-@options.group(OUTPUT, *options.of_any_table(OUTPUT, chosen=["sort_by"]), options.quiet_option)
+@options.group(TESTING, *options.of_any_table(TESTING, TABLES, chosen=["test"]))
+@options.group(
+    OUTPUT, *options.of_any_table(OUTPUT, TABLES, chosen=["sort_by"]), options.quiet_option
+)
 @options.group(READING, *options.declared(StudyOptions, READING))
 @options.group(RESOURCES, *options.declared(Resources))
 def analyse_command(

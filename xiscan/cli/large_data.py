@@ -67,14 +67,15 @@ SLURM_USUAL = ("labels", "label", "output", "work_dir", "shards", "time", "submi
 _TIME_LIMIT = re.compile(r"(\d+-)?\d+(:\d+){0,2}|-1|infinite|unlimited", re.IGNORECASE)
 
 
-def _settings(given: dict[str, Any]) -> Settings:
+def _table_options(given: dict[str, Any]) -> tuple[Settings, StudyOptions]:
     """From the options that were typed, since each table has defaults of its own."""
     kind = TABLES[given["table"]]
-    names = {name for table in TABLES.values() for name in flags_of(table)}
+    names = {name for each in (*TABLES.values(), StudyOptions) for name in flags_of(each)}
     typed = {name: given[name] for name in names if options.was_typed(name)}
-    if foreign := sorted(set(typed) - set(flags_of(kind))):
+    offered = {*flags_of(kind), *flags_of(StudyOptions)} - set(kind.not_offered)
+    if foreign := sorted(set(typed) - offered):
         raise OptionError(f"{as_flag(foreign[0])} is no option of xiscan {kind.table}.")
-    return kind(**typed)
+    return options.pick(kind, typed), options.pick(StudyOptions, kind.study_defaults | typed)
 
 
 @click.command("slurm", cls=options.GroupedCommand, usual=SLURM_USUAL, epilog=SLURM_EXAMPLES)
@@ -149,7 +150,7 @@ def slurm_command(
     from xiscan.engine.scan import open_scan
     from xiscan.results.files import check_results_path
 
-    settings, input_options = _settings(given), options.pick(StudyOptions, given)
+    settings, input_options = _table_options(given)
     memory = slurm.memory_of_job(
         given["sbatch"],
         thread_count(given["threads"]),
@@ -179,7 +180,11 @@ def slurm_command(
     arguments += [f"--scratch={given['scratch'].absolute()}"] if given["scratch"] else []
     scripts = array.scripts(
         settings.table,
-        [*arguments, *slurm.as_arguments(settings), *slurm.as_arguments(input_options)],
+        [
+            *arguments,
+            *slurm.as_arguments(settings),
+            *slurm.as_arguments(input_options, **settings.study_defaults),
+        ],
     )
     slurm.check_array_size(array.shards, array.directives)
     with open_scan(matrix, labels, label or None, input_options, settings, how) as scan:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -62,12 +62,16 @@ def group(title: str, *decorators: Decorator) -> Callable[[Command], Command]:
 
 
 def declared(
-    kind: type, heading: str | None = None, *names: str, without: Sequence[str] = ()
+    kind: type,
+    heading: str | None = None,
+    *names: str,
+    without: Sequence[str] = (),
+    **defaults: Any,
 ) -> list[Decorator]:
     """Return the options for a dataclass's fields: all under one heading, or only those named."""
     flags = flags_of(kind)
     return [
-        flag_option(name, flags[name], getattr(kind, name))
+        flag_option(name, flags[name], defaults.get(name, getattr(kind, name)))
         for name in names or flags
         if flags[name].heading and heading in (None, flags[name].heading) and name not in without
     ]
@@ -86,13 +90,15 @@ def flag_option(name: str, flag: Flag, default: object) -> Decorator:
     return click.option(as_flag(name), type=kind, metavar=flag.metavar, **more)
 
 
-def of_any_table(heading: str, chosen: Sequence[str] = ()) -> list[Decorator]:
-    """Return the options of every table under this heading, each with the choices of all.
+def of_any_table(
+    heading: str, kinds: Iterable[type[Settings]] = TABLES.values(), chosen: Sequence[str] = ()
+) -> list[Decorator]:
+    """Return the options of these tables under this heading, each with the choices of all.
 
     Those that the command has `chosen` for itself show no default.
     """
     found: dict[str, tuple[Flag, object]] = {}
-    for kind in TABLES.values():
+    for kind in kinds:
         for name, flag in flags_of(kind).items():
             if flag.heading == heading:
                 first, default = found.setdefault(name, (flag, getattr(kind, name)))
@@ -107,17 +113,29 @@ def was_typed(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
-def study_groups(without: Sequence[str] = ()) -> Callable[[Command], Command]:
+def study_groups(
+    kind: type[Settings] = Settings, without: Sequence[str] = ()
+) -> Callable[[Command], Command]:
     """The labels, and everything that chooses samples and genes or describes the design."""
     headings = dict.fromkeys(str(flag.heading) for flag in flags_of(StudyOptions).values())
     del headings[READING]
+    without = (*without, *kind.not_offered)
 
     def add(command: Command) -> Command:
         for heading in reversed(headings):
-            command = group(heading, *declared(StudyOptions, heading, without=without))(command)
-        return group(SAMPLES, labels_option, label_option)(command)
+            command = group(
+                heading, *declared(StudyOptions, heading, without=without, **kind.study_defaults)
+            )(command)
+        return group(SAMPLES, *label_options(kind))(command)
 
     return add
+
+
+def label_options(kind: type[Settings] = Settings) -> list[Decorator]:
+    return [
+        click.option("--labels", metavar="FILE", help=kind.about_labels),
+        click.option("--label", metavar="COLUMN", multiple=True, help=kind.about_label),
+    ]
 
 
 def pick(kind: type[Options], given: dict[str, Any]) -> Options:
@@ -144,17 +162,6 @@ def execution(given: dict[str, Any]) -> Execution:
     )
 
 
-labels_option = click.option(
-    "--labels",
-    metavar="FILE",
-    help="A table of samples, or a CLS file. Without it, labels come from the matrix file.",
-)
-label_option = click.option(
-    "--label",
-    metavar="COLUMN",
-    multiple=True,
-    help="The column of classes. Repeat it to scan several, or to --combine them.",
-)
 samples_group = study_groups()
 matrix_group = group(READING, *declared(StudyOptions, READING))
 test_group = group(TESTING, *declared(Settings, TESTING))

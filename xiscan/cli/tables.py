@@ -33,7 +33,7 @@ def command_for(kind: type[Settings]) -> click.Command:
 
     @click.command(kind.table, cls=options.GroupedCommand, usual=usual, help=about, epilog=examples)
     @click.argument("matrix")
-    @options.samples_group
+    @options.study_groups(kind)
     @options.group(TESTING, *options.declared(kind, TESTING))
     @options.group(
         OUTPUT,

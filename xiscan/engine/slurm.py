@@ -13,6 +13,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from xiscan.engine.resources import MIB, format_size, parse_size
 from xiscan.errors import OptionError, XiscanError, warn
@@ -153,9 +154,9 @@ def is_read_whole(matrix: Matrix) -> bool:
     return isinstance(matrix, StagedMatrix) and not isinstance(matrix, DenseMatrix)
 
 
-def as_arguments(options: Settings | InputOptions) -> Iterator[str]:
+def as_arguments(options: Settings | InputOptions, **defaults: Any) -> Iterator[str]:
     """The command-line form of the fields that are not at their defaults."""
-    for flag, value in changed_flags(options):
+    for flag, value in changed_flags(options, defaults):
         yield flag if value is None else f"{flag}={value}"
 
 
