@@ -73,6 +73,15 @@ def test_too_few_samples_get_one_warning_whose_remedy_works(function, test, size
     assert not table.attrs["run"]["warnings"]
 
 
+@pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
+@pytest.mark.parametrize(
+    ("reference", "expected"), [(None, [1 / 120, 1 / 120, 1 / 210]), (0, [2 / 20, 1 / 35])]
+)
+def test_each_class_s_least_p_value_is_recorded(reference, expected):
+    table = xiscan.markers(*small_study((3, 3, 4)), reference=reference)
+    assert [*table.attrs["run"]["labels"][0]["least_p"].values()] == pytest.approx(expected)
+
+
 def test_a_small_study_with_many_hits_is_not_told_that_it_finds_little():
     assert not xiscan.scan(*small_study((8, 8), 200), test="shift", ci=None).attrs["run"][
         "warnings"

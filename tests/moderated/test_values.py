@@ -156,6 +156,17 @@ def test_effect_is_adjusted_for_strata_where_the_fold_change_is_not():
     assert table["effect"].between(0.7, 1.3).all()
 
 
+def test_cells_get_a_smaller_prior_count():
+    rng, classes = np.random.default_rng(0), np.arange(400) % 2
+    counts = rng.poisson(np.outer(rng.lognormal(0, 0.3, 400), np.geomspace(0.05, 3, 300)))
+    options = {"test": "shift", "also": "effect", "normalise": "total"}
+    table = moderated(sparse.csr_array(counts), classes, **options)
+    totals = counts.sum(axis=1, keepdims=True)
+    logarithms = np.log2(counts * totals.mean() / totals + 0.1)
+    difference = logarithms[classes == 1].mean(axis=0) - logarithms[classes == 0].mean(axis=0)
+    np.testing.assert_allclose(table["effect"], difference, atol=1e-9)
+
+
 def test_infinite_values_are_left_out_and_reported():
     values, classes = np.random.default_rng(0).normal(size=(8, 50)), np.arange(8) % 2
     values[0, :3] = -np.inf

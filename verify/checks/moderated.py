@@ -135,8 +135,8 @@ def _stratified_studies() -> Iterator[tuple[str, tuple[Any, Any], dict[str, Any]
         if path := reference_file(f"single_cell/{file}.h5ad"):
             yield name, (path, None), {"label": label, "strata": strata, "normalise": "total"}
     if path := reference_file("tcga_brca/brca_909genes_1218.tsv.gz"):
-        options = {"label": "ER", "strata": "PAM50", "match": "tcga-sample"}
-        yield "BRCA, ER within PAM50", (path, path.with_name("brca_pam50_labels.tsv")), options
+        options = {"label": "PR", "strata": "ER", "match": "tcga-sample"}
+        yield "BRCA, PR within ER", (path, path.with_name("brca_pam50_labels.tsv")), options
 
 
 @check("effect", quick=False)

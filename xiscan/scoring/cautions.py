@@ -123,11 +123,12 @@ def limits_of(comparison: Comparison) -> dict[str, Any]:
     others = cells.sum(axis=1, keepdims=True) - cells
     if reference is not None:
         others[:] = cells[:, [reference]]
-    of_classes = {
-        name: least_p(np.column_stack([cells[:, j], others[:, j]]))
-        for j, name in enumerate(comparison.label.classes)
-        if j != reference
-    }
+    # `least_p` of every class's two sides at once.
+    log_ways = (gammaln(cells + 1) + gammaln(others + 1) - gammaln(cells + others + 1)).sum(axis=0)
+    are_alike = ((cells == others) | (cells == 0) | (others == 0)).all(axis=0)
+    least = np.minimum(np.exp(log_ways) * (1 + are_alike), 1.0).tolist()
+    classes = comparison.label.classes
+    of_classes = {name: least[j] for j, name in enumerate(classes) if j != reference}
     return {"n_strata": len(cells), "least_p": of_classes}
 
 

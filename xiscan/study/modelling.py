@@ -27,6 +27,10 @@ from xiscan.study.scale import CountScale, ValueScale, describe_values, scale_in
 from xiscan.study.wrapped import EveryGene, values_of
 
 _PRIOR_COUNT = 2  # at the mean depth; edgeR's for log counts per million
+# In single cells most counts are 0 or 1, and a prior count of 2 would all but undo the logarithm.
+# This is what scanpy's log1p adds to a cell of 1,000 counts.
+_PRIOR_COUNT_OF_CELLS = 0.1
+_CELLS_MEAN_COUNT, _CELLS_SHARE_OF_ZEROS = 5, 0.7  # of raw counts, and of scaled ones
 _WELL_EXPRESSED = 10  # counts, at the median depth
 _FEW_GENES = 50  # for a median of ratios
 _SCALED_BY = {
@@ -178,11 +182,12 @@ def _of_counts(plan: LabelPlan, scale: CountScale) -> tuple[Response, dict[str, 
         by, words = None, "as they were scaled"
     used = plan.used & (depths > 0)
     depths = np.where(used, depths / (math.fsum(depths[used]) / used.sum()), 1.0)
-    response = Response(gains=per_value / (_PRIOR_COUNT * depths))
-    facts: dict[str, Any] = {"values": "counts", "normalised": by, "prior_count": _PRIOR_COUNT}
-    note = f"The linear model takes log2 of the counts plus {_PRIOR_COUNT}, {words}."
+    prior = _PRIOR_COUNT_OF_CELLS if _ranks_cells(plan, scale) else _PRIOR_COUNT
+    response = Response(gains=per_value / (prior * depths))
+    facts: dict[str, Any] = {"values": "counts", "normalised": by, "prior_count": prior}
+    note = f"The linear model takes log2 of the counts plus {prior}, {words}."
     if plan.tests_by_model:
-        least = _WELL_EXPRESSED / (_PRIOR_COUNT * float(np.median(depths[used])))
+        least = _WELL_EXPRESSED / (prior * float(np.median(depths[used])))
         response = response._replace(
             counts_per_value=np.array(per_value, float), well_expressed=least * (1 - 1e-9)
         )
@@ -194,6 +199,16 @@ def _of_counts(plan: LabelPlan, scale: CountScale) -> tuple[Response, dict[str, 
         )
     plan.notes.append(note)
     return response, facts
+
+
+def _ranks_cells(plan: LabelPlan, scale: CountScale) -> bool:
+    """Return whether the effect stands beside a rank test of single cells."""
+    if plan.tests_by_model or plan.options.pool:
+        return False
+    if not scale.is_counts:
+        return scale.values.n_zeros > _CELLS_SHARE_OF_ZEROS * scale.values.n_values
+    totals = np.asarray(plan.depths.of_matrix)[plan.used]
+    return bool(np.median(totals) < _CELLS_MEAN_COUNT * len(plan.matrix.gene_ids))
 
 
 def _depths(plan: LabelPlan) -> tuple[np.ndarray, str, str]:
