@@ -126,7 +126,7 @@ def screen(
     labels
         A DataFrame or a file: a table of samples, a matrix with a label in each row, or a MAF.
     label
-        Names, or patterns such as "del*". By default, every usable label.
+        Names, or patterns such as ``"del*"``. By default, every usable label.
 
     Returns
     -------

@@ -209,6 +209,7 @@ def _described(name: str, flag: Flag) -> str:
     else:
         kind = flag.kind.__name__.lower() + (" or list" if flag.repeatable else "")
     text = flag.in_python or with_keywords(flag.text)
+    text = re.sub(r"'([^' ]*\*[^' ]*)'", r'``"\1"``', text)  # a bare * would begin italics
     lines = textwrap.fill(text, 92, initial_indent="    ", subsequent_indent="    ")
     return f"{name}\n{lines}" if flag.in_python else f"{name} : {kind}\n{lines}"
 
