@@ -6,6 +6,7 @@ run on any study that is marked as held out.
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -203,3 +204,30 @@ def adaptive_errors(run: Run) -> Iterator[Row]:
     name = f"All {len(every) * n_shuffles:,} shuffles"
     yield at_most(name, "shuffles with a hit", any_hit, ALPHA)
     yield at_most(name, "false share, 20 true genes added", false_share, ALPHA)
+
+
+def _seconds(study: tuple[Any, Any], options: dict[str, Any]) -> float:
+    started = time.process_time()
+    quiet_scan(*study, **options)
+    return time.process_time() - started
+
+
+@check("adaptive-time", quick=False)
+def adaptive_time(run: Run) -> Iterator[Row]:
+    """The adaptive test's time over multiscale's: whole scans from memory, the best of seven"""
+    values, about = pd.read_parquet(MATRIX).set_index("probe").T, pd.read_csv(LABELS, sep="\t")
+    study = values.to_numpy(), about[["mol.biol", "lineage"]]
+    large = run.rng.standard_normal((2000, 5000)), np.arange(2000) % 5
+    cases: list[Case] = [
+        ("ALL, six classes", study, {"label": "mol.biol"}),
+        ("ALL, two classes", study, {"label": "lineage"}),
+        ("ALL, strata", study, {"label": "mol.biol", "strata": "lineage"}),
+        ("2,000 samples, five classes", large, {}),
+    ]
+    if blood_cells() is not None:
+        cases.append(("PBMC, ten classes", (blood_cells(), None), {"label": "celltype"}))
+    for name, given, options in cases:
+        tests = ("adaptive", "multiscale")
+        times = [[_seconds(given, options | {"test": test}) for test in tests] for _ in range(7)]
+        ours, theirs = np.min(times, axis=0)
+        yield at_most(name, "ratio of CPU times", ours / theirs, 1.3, ".2f")

@@ -163,7 +163,7 @@ def _too_few_to_rank(entries: Sequence[Mapping[str, Any]], settings: Settings) -
         return
     least = min(short.values())
     yield (
-        f"For {some(sorted(short))}, there are so few samples that a rank test finds little: no "
+        f"For {some(sorted(short))}, there are so few samples that a rank test is weak: no "
         f"valid p-value can be below {least:.2g}. {_what_can_be_found(least, settings)}"
         "--test moderated is made for few replicates."
     )
