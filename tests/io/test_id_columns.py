@@ -228,7 +228,8 @@ def test_a_sparse_frame_that_leaves_out_nan():
 def test_row_numbers_do_not_win_between_two_frames(files):
     paths = files(NUMBERED, r_labels("mouse", [4, 1, 5, 2, 6, 3]))
     matrix, labels = (pd.read_csv(path, index_col=0) for path in paths)
-    assert load(matrix.T, labels, "group").classes == list("aaabbb")
+    for given in (labels, paths[1]):
+        assert load(matrix.T, given, "group").classes == list("aaabbb")
     assert "could each be" in refusal(matrix.T.rename(index=int), labels, "group")
 
 

@@ -78,6 +78,7 @@ def test_a_workbook(tmp_path, long, frame, group):
 def test_in_memory_and_in_any_order(long, frame, group, seed):
     mixed = long.sample(frac=1, random_state=seed)
     sources = [mixed, categorical(mixed), mixed.set_index("gene"), pa.table(mixed)]
+    sources.append(mixed.set_index(["gene", "sample"]))
     for source in (*sources, polars.from_pandas(mixed)):
         assert_same(load(source, "group", workspace=TinyPieces(memory=0)), frame, group)
 
@@ -305,6 +306,27 @@ def test_a_long_table_with_unknown_names_is_never_one_gene(tmp_path, long, frame
             assert way == {"sample_column": names[0], "gene_column": names[2]}
             assert_reads_as(load(source, "group", **way), frame, group)
     assert load(table, "group", genes_in="columns").genes == names[3:]
+
+
+def test_a_table_that_may_be_long_is_scanned_with_a_warning(long):
+    table = long.set_axis(["who", "group", "what", "y"], axis=1)
+    with_ids = table.assign(well=[f"w{row}" for row in range(84)])
+    for arguments in (
+        (pd.concat([table] * 3, ignore_index=True), "group"),
+        (with_ids, "group"),
+        (table.drop(columns="group"), table["group"]),
+        (table.drop(columns="group"), list(table["group"])),
+    ):
+        assert "--sample-column who --gene-column what" in load(*arguments).warnings
+        assert not load(*arguments, genes_in="columns").warnings
+    numbered = table.assign(who=table["who"].str[1:].astype(int)).rename(columns={"who": "animal"})
+    assert "--sample-column animal --gene-column what" in refusal(numbered, "group")
+
+
+def test_replicate_wells_are_refused_as_repeated_pairs(tmp_path, frame, group):
+    rows = "A{n}.{m},{s},{g},{v},{c}\nB{n}.{m},{s},{g},30,{c}"
+    path = write(tmp_path / "cq.csv", report(frame, group, "Well,Sample,Target,Cq,group", rows))
+    assert "'s0' with 'G0' is repeated" in refusal(path, "group")
 
 
 def test_cells_of_donors_and_types_stay_wide():

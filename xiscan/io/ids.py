@@ -149,8 +149,8 @@ def _beats(one: Join, other: Join, labels: LabelTable, in_memory: bool) -> bool:
     )
     if {_counters(one), _counters(other)} == {1, 2}:
         indexes = one if _counters(one) == 2 else other
-        are_unlike = in_memory and indexes.ours.is_text_index != indexes.theirs.is_text_index
-        if indexes.ours.cells == indexes.theirs.cells and not are_unlike:
+        was_a_header = indexes.ours.is_text_index and not indexes.theirs.is_text_index
+        if indexes.ours.cells == indexes.theirs.cells and not was_a_header:
             # They may be two parts of one frame, unless the other ids fit just as well.
             return in_memory and indexes is one and other.count < one.count
     if _counters(one) < _counters(other):

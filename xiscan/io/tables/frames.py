@@ -13,6 +13,7 @@ import pandas as pd
 from xiscan.io.factor import Factor, as_texts, factor_of
 from xiscan.io.matrices.staging import Retype
 from xiscan.io.tables.base import RowPiece, Table, common_type, fit_in_floats
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
 
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
@@ -36,6 +37,8 @@ class FrameTable(Table):
 
     def __init__(self, frame: pd.DataFrame, name: str, always_index: bool = False) -> None:
         super().__init__(name)
+        if not always_index and _is_indexed_by_pairs(frame):
+            frame = frame.reset_index()
         self._frame = frame
         self.columns = index_texts(frame.columns)
         # Runs of columns of one type are the rule, and comparing is quicker than hashing.
@@ -149,6 +152,15 @@ def _arrow_array(cells: Any) -> Any:
     objects[pd.isna(objects)] = None
     array = pa.DictionaryArray.from_arrays(number_array(codes), string_array(as_texts(objects)))
     return array if isinstance(cells.dtype, pd.CategoricalDtype) else array.dictionary_decode()
+
+
+def _is_indexed_by_pairs(frame: pd.DataFrame) -> bool:
+    """Whether it is a long table with its samples and genes as two levels of its index."""
+    names = [str(name) for name in frame.index.names]
+    if len(names) != 2 or len(frame.columns) > 20 or not set(names).isdisjoint(frame.columns):
+        return False
+    levels = set(map(plain, names))
+    return not (levels.isdisjoint(GENE_ID_COLUMNS) or levels.isdisjoint(SAMPLE_ID_COLUMNS))
 
 
 def _holds_numbered_classes(dtype: Any) -> bool:

@@ -8,16 +8,16 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from xiscan.errors import XiscanError
 from xiscan.io.choice import Candidate, Question, Standing, choose
-from xiscan.io.factor import MISSING_WORDS
+from xiscan.io.factor import MISSING_WORDS, Factor
 from xiscan.io.labels.given import Hints
-from xiscan.io.labels.matching import IdColumn, most_matches
+from xiscan.io.labels.matching import Claim, IdColumn, id_column, most_matches
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.vocabulary import (
@@ -64,7 +64,8 @@ _VALUE_WORDS = frozenset(
 )
 # Tables of cells have such columns too, so these count only where samples and genes are named.
 _QUANTITY = re.compile(r"quantity|area|lfq|concentration|signal|^(rfu|mfi|conc|c[tq](mean)?)$")
-_MOST_CROSSED = 30  # columns of text that are tried in pairs
+_MOST_CROSSED = 12  # columns that are tried in pairs
+_FEWEST_SAMPLES = 4  # fewer are rather the classes of some factor
 
 
 @dataclass(frozen=True)
@@ -92,65 +93,80 @@ def find_roles(table: Table, options: InputOptions, hints: Hints) -> Roles | Non
 def check_is_wide(
     table: Table, options: InputOptions, hints: Hints, ids: int | None, values: Sequence[int]
 ) -> None:
-    """Refuse a long table whose names gave no sign of it, and that would be scanned as one gene.
+    """Refuse, or warn of, a long table whose names gave no sign of it. It would be one gene.
 
-    `ids` and `values` are its columns when it is read with genes in columns. It is long if its rows
-    cross two columns of text, of which one fixes the labels. A few genes over donors and visits
-    look the same, so several columns of numbers without a value's name get only a warning.
+    `ids` and `values` are its columns when it is read with genes in columns. It looks long if its
+    rows cross two other columns, of which one fixes the labels. So do a few genes over donors and
+    visits, and the refusal is kept for tables that have nothing else to say for them.
     """
-    texts = sorted(table.not_numeric - table.opaque)
-    texts = [c for c in texts if table.columns[c] not in (*hints.columns, *options.ignore_column)]
-    if options.genes_in != "auto" or len(values) > _MOST_UNNAMED_MEASURES or len(texts) < 2:
+    if options.genes_in != "auto" or len(values) > _MOST_UNNAMED_MEASURES:
         return
-    if ids is not None and len(set(cells := table.texts(ids))) == len(cells):
-        if not table.is_row_counter(ids):
-            return
-        ids = None
-    is_joined = hints.labels is not None and hints.labels.has_ids
+    unused = set(range(len(table.columns))).difference(values, table.opaque)
+    taken = {"", *hints.columns, *options.ignore_column}
+    columns = [c for c in sorted(unused) if table.columns[c] not in taken][:_MOST_CROSSED]
+    if len(columns) < 2:
+        return
     own = [name for name in hints.columns if name in table.columns]
-    if is_joined and (ids is None or not options.kept_values.keys().isdisjoint(own)):
-        return  # --keep may choose among a sample's rows
-    if hints.labels is not None and not is_joined:
-        return  # each row has a label of its own
-    labels = [table.columns.index(name) for name in own if name not in options.kept_values]
-    if not (
-        pair := _crossed_columns(table, texts[:_MOST_CROSSED], labels, ids if is_joined else None)
-    ):
+    has_row_ids = ids is not None and len(set(cells := table.texts(ids))) == len(cells)
+    has_row_ids = has_row_ids and not table.is_row_counter(ids or 0)
+    if has_row_ids and (len(values) > 1 or id_column(table, ids or 0).claim > Claim.NONE):
         return
-    names = [_plain_name(table.columns[column]) for column in values]
-    message = _looks_long(table, *pair)
-    if not is_joined:
+    table.expect(columns)
+    labels = [table.factor(table.columns.index(n)) for n in own if n not in options.kept_values]
+    given, joined = hints.labels, None
+    if (
+        given is not None
+        and (not given.has_ids or given.default_index)
+        and len(given) == table.n_rows
+    ):
+        labels += map(given.column, given.wanted)
+    elif given is not None:
+        if ids is None or not options.kept_values.keys().isdisjoint(own):
+            return  # --keep may choose among a sample's rows
+        joined = ids
+    if not (found := _crossed_columns(table, columns, labels, joined)):
+        return
+    sample, gene, is_once = found
+    message = _looks_long(table, sample, gene)
+    if joined is None:
         shown = some(table.columns[column] for column in values)
         message += f" If each row is a sample, and the genes are {shown}, give --genes-in columns."
-    is_named = any(name in _VALUE_WORDS or _QUANTITY.search(name) for name in names)
-    if len(values) == 1 or is_named or is_joined:  # a join would refuse its repeated ids anyway
+    names = [_plain_name(table.columns[column]) for column in values]
+    is_value = len(values) == 1 or any(n in _VALUE_WORDS or _QUANTITY.search(n) for n in names)
+    # A join would refuse the repeated ids in any case.
+    if is_once and (joined is not None or (is_value and given is None and not has_row_ids)):
         raise XiscanError(message)
-    table.warnings.append(f"Each row is scanned as a sample, though {message}")
+    if is_once or len(values) == 1:
+        table.warnings.append(f"Each row is scanned as a sample, though {message}")
 
 
 def _crossed_columns(
-    table: Table, texts: list[int], labels: list[int], joined: int | None
-) -> tuple[int, int] | None:
-    """Find a column of samples and one of genes whose pairs are the rows of the table."""
-    table.expect([*texts, *labels])
+    table: Table, columns: list[int], labels: list[Factor], joined: int | None
+) -> tuple[int, int, bool] | None:
+    """Find a column of samples and one of genes, and say whether each pair has only one row.
+
+    Failing such a pair, one will do in which every sample has every gene, equally often.
+    """
     n_rows = table.n_rows
-    factors = {c: table.factor(c) for c in {*texts, *labels, joined} if c is not None}
-    codes = {column: factor.codes + 1 for column, factor in factors.items()}
-    sizes = {column: len(factor.levels) for column, factor in factors.items()}
-    recurring = [c for c in sorted(sizes) if c not in labels and 2 <= sizes[c] <= n_rows / 2]
-    samples = [c for c in recurring if joined in (None, c)]
-    samples = [c for c in samples if all(_is_fixed_by(codes[n], codes[c]) for n in labels)]
-    counts = {
-        (sample, gene): _n_pairs(codes[sample], codes[gene])
-        for sample, gene in permutations(recurring, 2)
-        if sample in samples and sizes[sample] * sizes[gene] >= 0.9 * n_rows
-    }
-
-    def merit(pair: tuple[int, int]) -> tuple[int, bool]:
-        return counts[pair], _plain_name(table.columns[pair[0]]) in _SAMPLE_NAMES
-
-    best = max(counts, key=merit, default=None)
-    return best if best and counts[best] >= 0.9 * n_rows else None
+    factors = {column: table.factor(column) for column in columns}
+    codes = {c: f.codes + 1 for c, f in factors.items() if 2 <= len(f.levels) <= n_rows / 2}
+    samples = [
+        column
+        for column in codes
+        if joined in (None, column)
+        and all(_is_fixed_by(label.codes, codes[column]) for label in labels)
+    ]
+    merits = {}
+    for sample, gene in product(samples, codes):
+        n_samples, n_genes = len(factors[sample].levels), len(factors[gene].levels)
+        if sample == gene or n_samples < _FEWEST_SAMPLES:
+            continue
+        counts = np.unique(_pair_codes(codes[sample], codes[gene]), return_counts=True)[1]
+        is_even = len(counts) == n_samples * n_genes and counts.min() == counts.max()
+        if is_even or len(counts) >= 0.9 * n_rows:
+            merits[sample, gene] = len(counts), _plain_name(table.columns[sample]) in _SAMPLE_NAMES
+    best = max(merits, key=merits.__getitem__, default=None)
+    return (*best, merits[best][0] >= 0.9 * n_rows) if best else None
 
 
 def _looks_long(table: Table, sample: int, gene: int) -> str:
@@ -416,7 +432,8 @@ class _Start:
         if not (all(recurring) or (any(recurring) and has_measure and not self.is_whole)):
             return False
         looks_long = bool(header.named_measures) and 2 * n_pairs > self.n_rows
-        return header.is_declared or looks_long or not has_row_names
+        is_replicated = header.is_report and 2 * len(header.quantities) >= len(header.measures)
+        return header.is_declared or looks_long or is_replicated or not has_row_names
 
     def _may_name_samples(self, column: int) -> bool:
         header = self.header
