@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from xiscan.errors import XiscanError
@@ -36,6 +36,7 @@ class LabelTable:
     """Named columns about samples. Without `ids`, its rows go by position.
 
     `ids` are the columns likely to name the samples; `more_ids` gives others to try after them.
+    `ids` may be a function too, since labels that go by position never need them.
     """
 
     in_memory = False
@@ -49,10 +50,11 @@ class LabelTable:
         names: Sequence[str],
         read: Callable[[str], Factor],
         n_rows: int,
-        ids: Sequence[IdColumn] = (),
+        ids: Sequence[IdColumn] | Callable[[], list[IdColumn]] = (),
         more_ids: Callable[[], list[IdColumn]] = list,
     ) -> None:
-        self.name, self.names, self.ids = name, list(names), list(ids)
+        self.name, self.names, self._ids = name, list(names), ids
+        self.has_ids = bool(ids)
         self._read, self._n_rows, self._more_ids = read, n_rows, more_ids
         self.wanted: Sequence[str] = ()  # the columns that decide what a scan gives
         self.notes: list[str] = []
@@ -61,9 +63,9 @@ class LabelTable:
     def __len__(self) -> int:
         return self._n_rows
 
-    @property
-    def has_ids(self) -> bool:
-        return bool(self.ids)
+    @cached_property
+    def ids(self) -> list[IdColumn]:
+        return self._ids() if callable(self._ids) else list(self._ids)
 
     @cached_property
     def likely_ids(self) -> set[str]:
@@ -79,6 +81,7 @@ class LabelTable:
         column = next((c for c in self.ids if c.name == name), None)
         cells = column.cells if column else trim_all(self.column(name).texts())
         self.ids, self.more_ids = [IdColumn(name, cells, given=True)], []
+        self.has_ids = True
         self.default_index = self.default_index and not name
 
     def search_order(self) -> Iterator[tuple[list[IdColumn], bool]]:
@@ -141,7 +144,8 @@ def labels_of_table(table: Table, wanted: Sequence[str], options: InputOptions) 
         factor = table.factor(columns.index(name))
         return factor.renamed(map(once, factor.levels)) if is_sheet else factor
 
-    labels = LabelTable(table.name, columns, read, table.n_rows, id_columns(likely), more_ids)
+    ids = partial(id_columns, likely) if likely else ()
+    labels = LabelTable(table.name, columns, read, table.n_rows, ids, more_ids)
     labels.notes, labels.warnings = table.notes, table.warnings
     return labels
 

@@ -13,8 +13,9 @@ import pandas as pd
 from xiscan.io.factor import Factor, as_texts, factor_of
 from xiscan.io.matrices.staging import Retype
 from xiscan.io.tables.base import RowPiece, Table, common_type, fit_in_floats
-from xiscan.io.vocabulary import GENE_ID_COLUMNS, SAMPLE_ID_COLUMNS, plain
+from xiscan.io.vocabulary import GENE_ID_COLUMNS, SAMPLE_ID_COLUMNS, are_whole_numbers, plain
 
+_HEAD_ROWS = 1000  # all that `are_whole_numbers` looks at
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -22,6 +23,8 @@ def index_texts(index: pd.Index) -> list[str]:
     if isinstance(index, pd.MultiIndex):
         levels = (as_texts(index.get_level_values(i)) for i in range(index.nlevels))
         return ["/".join(parts) for parts in zip(*levels, strict=True)]
+    if isinstance(index, pd.RangeIndex):
+        return list(map(str, range(index.start, index.stop, index.step)))
     items = np.asarray(index, object).tolist()
     try:
         return list(map(str.strip, items))
@@ -84,6 +87,11 @@ class FrameTable(Table):
     @property
     def n_rows(self) -> int:
         return len(self._frame)
+
+    def is_row_counter(self, column: int) -> bool:
+        if column == self.index_column and not self.columns[column]:
+            return are_whole_numbers(index_texts(self._frame.index[:_HEAD_ROWS]))
+        return super().is_row_counter(column)
 
     def texts(self, column: int) -> list[str]:
         if column == self.index_column:

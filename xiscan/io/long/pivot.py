@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.io.tables.pivot import LongMatrix as LongMatrix

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.io.labels.given import Hints as Hints

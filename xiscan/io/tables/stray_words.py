@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.io.tables.base import not_numbers as not_numbers
