@@ -1,5 +1,6 @@
 """The fold change on each scale, and what is assumed when the user names none."""
 
+import json
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 import xiscan
+from tests.engine.helpers import run
 from tests.markers.helpers import counts_study
 from xiscan.engine import plan
 
@@ -140,3 +142,20 @@ def test_scaled_values_have_no_share_detected_and_the_raw_layer_has():
     row, _ = first_gene(cells, label="ct", layer="raw")
     assert row["detected_in"] == 1
     assert row["log2_fold_change"] == pytest.approx(2, abs=0.1)
+
+
+def test_the_scale_is_the_same_from_any_file_and_from_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "MAX_PART_GENES", 20)
+    counts, classes = sparse_study()
+    values = pd.DataFrame(np.log2(counts + 1.0)).add_prefix("g").assign(ct=classes)
+    values = values.rename(index="s{}".format).rename_axis("sample")
+    values.to_csv(tmp_path / "m.csv")
+    values.to_parquet(tmp_path / "m.parquet")
+    for shard in ("3/3", "1/3", "2/3"):
+        arguments = ("--label", "ct", "--work-dir", tmp_path / "work", "--shard", shard)
+        run("markers", tmp_path / "m.csv", *arguments)
+    run("merge", tmp_path / "work", "-o", tmp_path / "merged.tsv")
+    run("markers", tmp_path / "m.parquet", "--label", "ct", "-o", tmp_path / "whole.tsv")
+    assert (tmp_path / "merged.tsv").read_bytes() == (tmp_path / "whole.tsv").read_bytes()
+    record = json.loads((tmp_path / "merged.tsv.run.json").read_text())
+    assert record["value_scale"]["scale"] == "log2p1"

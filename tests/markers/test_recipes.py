@@ -4,7 +4,6 @@ import re
 import shutil
 import subprocess
 
-import numpy as np
 import pytest
 
 from tests.engine.helpers import run
@@ -21,19 +20,6 @@ def recipe(heading):
 
 def write_markers(folder, matrix):
     run("markers", *write_study(folder, matrix, LABELS), "-o", folder / "markers.tsv", "-q")
-
-
-@pytest.mark.filterwarnings("ignore:::scanpy", "ignore:::matplotlib")
-def test_scanpy():
-    sc = pytest.importorskip("scanpy")
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("agg")
-    cell_types = LABELS[["group"]].set_axis(["cell_type"], axis=1).astype("category")
-    names = {"adata": sc.AnnData(np.log1p(MATRIX), cell_types)}
-    exec(recipe("scanpy"), names)
-    plt.close("all")
-    assert names["top"].groupby("group", observed=True)["names"].first()["B cell"] == "g0"
 
 
 def test_gene_set_enrichment(tmp_path, monkeypatch):

@@ -6,6 +6,10 @@ import pytest
 
 from tests.study.helpers import count_study, scan, warnings_of
 from xiscan.errors import XiscanError
+from xiscan.io.workspace import Workspace
+from xiscan.settings import Settings
+from xiscan.study.opening import open_study
+from xiscan.study.options import StudyOptions
 
 N_GENES = 400
 
@@ -276,3 +280,73 @@ def test_colorectal_counts_are_to_be_normalised(reference_data):
     options = {"label": "MSI", "keep": {"MSI": ["MSIH", "MSS"]}}
     assert "Give --normalise median-ratio" in warnings_of(shift(*files, **options))
     assert not warnings_of(shift(*files, **options, normalise="median-ratio"))
+
+
+def remedies():
+    """For each message: the input that raises it, and that input once its advice is followed."""
+    counts, about = count_study(deeper=1.5)
+    about["age"], about["donor"] = [">89", *map(str, range(119))], np.arange(120) % 20
+    about["cells"] = [f"{1000 + number:,}" for number in range(120)]
+    about["same"], about["copy"] = "x", about["group"].str.upper()
+    total, thin, match = {"normalise": "total"}, {"depth": "thin"}, {"depth": "match"}
+    ratios, pool = {"normalise": "median-ratio"}, {"pool": "cage"}
+    per_million = counts.div(counts.sum(axis=1), axis=0) * 1e6
+    tpm, estimated = per_million / np.linspace(1, 9, 60), counts + 0.3 * (counts > 50)
+    gaps, few_full = counts * (1 - np.eye(120, 60)), counts * (1 - np.eye(120, 60, 20))
+    apart, apart_about = count_study(deeper=4.5)
+    infinite = counts.astype(float).mask(np.eye(120, 60, 59, bool), np.inf)
+    given = {**match, "depth_column": "reads"}
+
+    def case(before, after, values=counts, mended=None, table=about, **columns):
+        mended = values if mended is None else mended
+        return (values, table, before), (mended, table.assign(**columns), after)
+
+    age, cells = ({**thin, "covariate": name} for name in ("age", "cells"))
+    return {
+        "with NA to leave": case(age, age, age=about["age"].replace(">89", "NA")),
+        "numbers without it": case(cells, cells, cells=about["cells"].str.replace(",", "")),
+        "nothing to allow for. Leave it out": case({**thin, "covariate": "same"}, thin),
+        "Leave out that covariate": case({**thin, "covariate": "copy"}, thin),
+        "as a term of the model": case(
+            {"paired": "pair", "covariate": "purity"},
+            {"paired": "pair", "covariate": "purity", "test": "moderated"},
+        ),
+        "with --keep site=VALUE": case({**pool, "strata": "site"}, {**pool, "keep": "site=north"}),
+        "--depth thin in place of --depth match": case({**pool, **match}, {**pool, **thin}),
+        "With pairs, give --depth thin": case({"paired": "pair"}, {"paired": "pair", **thin}),
+        "single cells. Give --normalise total": case(ratios, total, gaps),
+        "--normalise total uses all genes": case(ratios, total, few_full),
+        "Give the matrix of raw counts": case(thin, thin, per_million, counts),
+        "Round them": case(thin, thin, estimated, estimated.round()),
+        "leave it empty": case(thin, thin, infinite, infinite.replace(np.inf, np.nan)),
+        "total count as --depth-column": case(match, given, tpm),
+        "barely overlap, give --depth thin": case(match, thin, apart, table=apart_about),
+        "Leave out --depth-column": case(given, match, np.log2(per_million + 1) - 1),
+    }
+
+
+REMEDIES = remedies()
+
+
+def said(values, about, options):
+    """The warnings or the refusal as the command line words them, and the table if there is one."""
+    options = {"test": "shift", **options}
+    settings = Settings(test=options.pop("test"))
+    try:
+        open_study(
+            values, about, "group", StudyOptions(**options), 0, Workspace(), settings
+        ).close()
+    except XiscanError as error:
+        return str(error), None
+    table = scan(values, about, test=settings.test, **options)
+    return warnings_of(table), table
+
+
+@pytest.mark.parametrize("advice", REMEDIES)
+def test_following_the_advice_finds_the_one_true_gene(advice):
+    before, after = REMEDIES[advice]
+    assert advice in said(*before)[0]
+    message, table = said(*after)
+    assert advice not in message
+    assert table["gene"].iloc[0] == "G0"
+    assert 1 <= hits(table) <= 3

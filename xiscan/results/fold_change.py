@@ -6,9 +6,7 @@ import math
 
 import numpy as np
 
-from xiscan.study.scale import SCALE_WORDS as SCALE_WORDS
-from xiscan.study.scale import ValueRange as ValueRange
-from xiscan.study.scale import ValueScale as ValueScale
+from xiscan.study.scale import ValueScale
 
 _PSEUDOCOUNT = 1e-9  # scanpy's
 

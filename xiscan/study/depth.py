@@ -55,6 +55,7 @@ class Depths:
     def __init__(self, matrix: Matrix, given: np.ndarray | None, scale: CountScale | None = None):
         self.matrix, self.given, self._known_scale = matrix, given, scale
         self.pool_sums: PoolSums | None = None
+        self.recorded_factors: dict[bytes, dict[str, float]] = {}  # one for each set of samples
         self._size_factors: dict[bytes, tuple[np.ndarray, int] | None] = {}
 
     @cached_property
@@ -249,7 +250,8 @@ class DepthEstimate:
     """Each sample's depth from a sample of the genes, which is quick enough to do unasked."""
 
     def __init__(self, matrix: Matrix, scale: CountScale | None) -> None:
-        self._n_samples, self._genes = matrix.n_samples, GeneSample(matrix)
+        # The scale is known of pools, which each label has its own of, and which are quickly read.
+        self._n_samples, self._genes = matrix.n_samples, GeneSample(matrix, hold=scale is None)
         self.scale = scale or sampled_scale(matrix, self._genes)
         self._is_counts = self.scale.is_counts or self.scale.is_unscaled
         self._countable = partial(_countable, self._genes, self.scale)

@@ -181,10 +181,11 @@ def _size_factors(comparison: LabelPlan) -> np.ndarray:
             "sample. --normalise total uses all genes."
         )
     comparison.drop(np.isnan(factors), "no value for the genes that give the size factors")
-    ids, rows = comparison.sample_ids, np.flatnonzero(comparison.used).tolist()
-    comparison.facts["size_factors"] = {
-        ids[row] if ids else str(row): float(factors[row]) for row in rows
-    }
+    recorded, key = comparison.depths.recorded_factors, comparison.used.tobytes()
+    if key not in recorded:
+        ids, rows = comparison.sample_ids, np.flatnonzero(comparison.used).tolist()
+        recorded[key] = {ids[row] if ids else str(row): float(factors[row]) for row in rows}
+    comparison.facts["size_factors"] = recorded[key]
     comparison.notes.append(
         f"Counts are divided by median-ratio size factors from {n_genes:,} genes, which run from "
         f"{np.nanmin(factors):.3g} to {np.nanmax(factors):.3g}."

@@ -98,8 +98,9 @@ class DepthCheck:
         is_normalised = self._options.scaling or self._comparison.tests_by_model
         if self._by_ratios and (unsteady := unsteady_warning(self._comparison, *self._gene_sums)):
             return unsteady
-        if self.needs_thinning or (profile.basis == "column" and not is_normalised):
-            return self.difference and self._advise_thinning(profile, self.difference)
+        is_unknown = profile.basis == "column" and not is_normalised  # no gene has been read
+        if self.difference and (self.needs_thinning or is_unknown):
+            return self._advise_thinning(profile, self.difference)
         if profile.basis == "counts" and not is_normalised:
             return self._advise_normalising(profile)
         return None
@@ -117,8 +118,9 @@ class DepthCheck:
 
     @cached_property
     def _compared(self) -> Difference | None:
-        profile = self.profile
-        return profile and depth_difference(profile.values, self.label, self._comparison.strata)
+        if self.profile is None:
+            return None
+        return depth_difference(self.profile.values, self.label, self._comparison.strata)
 
     @property
     def _is_clear(self) -> bool:

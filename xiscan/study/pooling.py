@@ -54,7 +54,8 @@ class PoolSums(StagedMatrix):
         """Return the columns in which these pools' sums will be."""
         members = np.flatnonzero(pools.codes != UNUSED)
         members = members[np.argsort(pools.codes[members], kind="stable")]
-        keys = [sha256(x).digest() for x in np.split(members, pools.class_sizes.cumsum()[:-1])]
+        of_pools = np.split(members, pools.class_sizes.cumsum()[:-1])
+        keys = [sha256(own.tobytes()).digest() for own in of_pools]
         if new := [at for at, key in enumerate(keys) if key not in self._columns]:
             self._added.append((pools, new))
         columns = [self._columns.setdefault(key, len(self._columns)) for key in keys]

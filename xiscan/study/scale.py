@@ -329,7 +329,8 @@ def marker_scale(
 class GeneSample:
     """The blocks of a few genes. Which genes depends on the matrix's shape alone."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, hold: bool = True) -> None:
+        """With `hold`, a small sample is read once and kept."""
         n_genes = len(matrix.gene_ids)
         span = min(n_genes, SAMPLED_FROM)
         wanted = max(n_genes * _SHARE_SAMPLED, _FEWEST_GENES, _FEWEST_VALUES / matrix.n_samples)
@@ -345,7 +346,8 @@ class GeneSample:
         self._matrix, self.n_genes = matrix, sum(map(len, runs))
         self._runs = [small for run in runs for small in small_runs(matrix, run)]
         self._held: Block | None = None
-        if sum(matrix.stored_in(run.start, run.stop) for run in self._runs) <= 2 * VALUES_AT_ONCE:
+        n_stored = sum(matrix.stored_in(run.start, run.stop) for run in self._runs)
+        if hold and n_stored <= 2 * VALUES_AT_ONCE:
             self._held = stack_genes(list(self))
 
     def __iter__(self) -> Iterator[Block]:

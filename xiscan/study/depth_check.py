@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.study.noticing import DepthCheck as DepthCheck
