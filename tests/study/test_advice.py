@@ -159,6 +159,19 @@ def test_where_normalising_is_enough_that_is_the_advice():
     assert (hits(mended), warnings_of(mended)) == (0, "")
 
 
+def test_the_linear_model_scales_counts_but_not_their_logarithms():
+    counts, about, _ = bulk(2, n_samples=12)
+    logged = scan(np.log2(counts + 1), about, test="moderated")
+    assert hits(logged) > 100
+    assert "give the raw counts with --normalise median-ratio" in warnings_of(logged)
+    as_given = scan(counts, about, test="moderated", value_scale="none")
+    assert "give --normalise median-ratio" in warnings_of(as_given)
+    for options in ({}, {"normalise": "median-ratio"}):
+        mended = scan(counts, about, test="moderated", **options)
+        assert hits(mended) <= 3
+        assert not warnings_of(mended)
+
+
 def test_where_normalising_is_not_enough_thinning_is():
     counts, about = count_study(400, N_GENES, deeper=2)
     normalised = scan(counts, about, normalise="total")

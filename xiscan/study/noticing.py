@@ -78,7 +78,7 @@ class DepthCheck:
         if profile.basis == "detected":  # which understates the ratio of the depths
             return True
         plan = self._comparison
-        if plan.tests_by_model:
+        if self._model_of_counts:
             return found.strength >= _TOO_STRONG_FOR_MODEL
         uses_xi = plan.settings.test != "shift" and not plan.paired
         if uses_xi and plan.used.sum() >= _SAMPLES_FOR_XI and profile.share_low > _SHARE_LOW_FOR_XI:
@@ -95,7 +95,7 @@ class DepthCheck:
         profile = None if self._options.depth else self.profile
         if profile is None:
             return None
-        is_normalised = self._options.scaling or self._comparison.tests_by_model
+        is_normalised = self._options.scaling or self._model_of_counts
         if self._by_ratios and (unsteady := unsteady_warning(self._comparison, *self._gene_sums)):
             return unsteady
         is_unknown = profile.basis == "column" and not is_normalised  # no gene has been read
@@ -106,11 +106,15 @@ class DepthCheck:
         return None
 
     @property
+    def _model_of_counts(self) -> dict[str, Any]:
+        """The facts of the test's linear model, if it scales counts. It takes logs as they are."""
+        model = self._comparison.facts.get("model", {})
+        return model if self._comparison.tests_by_model and model.get("values") == "counts" else {}
+
+    @property
     def _by_ratios(self) -> bool:
         """Whether the samples are scaled by medians of ratios, by --normalise or by the model."""
-        plan = self._comparison
-        by_model = plan.facts.get("model", {}).get("normalised") if plan.tests_by_model else None
-        return (self._options.scaling or by_model) == "median-ratio"
+        return (self._options.scaling or self._model_of_counts.get("normalised")) == "median-ratio"
 
     @property
     def _ones(self) -> np.ndarray:
