@@ -97,7 +97,7 @@ def shown(browser, name):
 
 
 def sort_by(browser, name):
-    browser.find_element("xpath", f"//th/button[text()='{name}']").click()
+    browser.find_element("xpath", f"//th/button[.='{name}']").click()
 
 
 def search(browser, text):

@@ -94,15 +94,10 @@ def _sample_figure(
     edges = np.cumsum([0, *sizes.values()])
     with style.house_style():
         titles = [style.fit(title, 2.2) for title, _ in genes]
-        names = [style.fit(name, 1.9) for name in sizes]
         ids = [style.fit(sample, 1.7) for sample in samples]
         left, height = style.text_width(titles, 8) + 0.45, max(_ROW * n_genes, 0.5)
         width = min(style.WIDTH - left - 0.2, _WIDEST_CELL * n_samples)
-        are_level = all(
-            style.text_width([name], 9) + 0.05 < width * size / n_samples
-            for name, size in zip(names, sizes.values(), strict=True)
-        )
-        top = 0.5 if are_level else style.text_width(names, 9) + 0.35
+        names, turn, top = _class_names({x: width * size / n_samples for x, size in sizes.items()})
         foot = style.text_width(ids, 7.5) + 0.15 + style.LEGEND
         figure = Figure(figsize=(style.WIDTH, top + height + foot))
         axes = style.place_axes(figure, left, top, width, height)
@@ -116,7 +111,6 @@ def _sample_figure(
         above = -0.08 * n_genes / height
         axes.hlines([above] * len(sizes), edges[:-1], edges[1:], [colours[x] for x in sizes], **bar)
         for name, middle in zip(names, (edges[:-1] + edges[1:]) / 2, strict=True):
-            turn = 0 if are_level else 90
             axes.text(middle, 2.1 * above, name, ha="center", va="bottom", rotation=turn)
         first = 0
         for name, group in groupby(of_class for _, of_class in genes):
@@ -125,6 +119,15 @@ def _sample_figure(
             first = last
         style.colour_bar(figure, left, cells, "rank within the gene", ["lowest", "", "highest"])
     return figure
+
+
+def _class_names(widths: dict[str, float]) -> tuple[list[str], int, float]:
+    """Fit names over columns of these widths. Return them, their angle and the height needed."""
+    names = [style.fold(name, max(int(width / 0.085), 8), 3) for name, width in widths.items()]
+    if all(style.text_width([x], 9) < y for x, y in zip(names, widths.values(), strict=True)):
+        return names, 0, 0.5 + 0.16 * max(name.count("\n") for name in names)
+    names = [style.fit(name, 1.9) for name in widths]
+    return names, 90, style.text_width(names, 9) + 0.35
 
 
 def named_grid(

@@ -58,7 +58,8 @@ class Run:
         """Read a record. `kind` is the class of its settings, if it is not a ranked table's."""
 
         def known(options: Any, given: dict[str, Any]) -> Any:
-            return options(**{f.name: given[f.name] for f in fields(options) if f.name in given})
+            chosen = {f.name: given[f.name] for f in fields(options) if f.name in given}
+            return options(**{n: tuple(x) if isinstance(x, list) else x for n, x in chosen.items()})
 
         try:
             absent = [key for key in _RECORD_KEYS if key not in record]

@@ -16,7 +16,7 @@ from xiscan.phrases import UNTESTABLE, counted, natural_order
 from xiscan.results.delimited_output import is_formula
 
 # A row takes about 100 bytes of the page.
-MOST_ROWS = 60_000  # beyond these, rows that are not hits are left to the result file
+MOST_ROWS = 65_000  # every human gene; beyond that, rows that are not hits are left to the file
 MOST_HITS = 150_000
 ALWAYS_SHOWN_RANKS = 5  # so that a class without hits still has rows
 

@@ -239,6 +239,7 @@
           box.append(content);
         }
       }
+      measure();
       const range = `${withCommas(first + 1)}–${withCommas(last)} of ${withCommas(matches.length)}`;
       const nothing = isGeneKnown ? "No row to show" : "No gene matches";
       part("count").textContent = matches.length ? range : nothing;
@@ -246,6 +247,13 @@
       part("previous").disabled = first === 0;
       part("next").disabled = last === matches.length;
       part("download").disabled = !matches.length;
+    }
+
+    function measure() {
+      const table = part("rows");
+      table.style.cssText = "width: min-content; font-size: 100px";
+      section.style.setProperty("--ems", (1.04 * table.offsetWidth) / 100); // small type is a little wider
+      table.style.cssText = "";
     }
 
     function choicesInWords() {
