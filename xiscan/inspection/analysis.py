@@ -28,6 +28,15 @@ from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 
 _SETTINGS = ("test", "ties", "seed", "permutations", "ci", "level", "knn")
+_CANNOT_RECOMPUTE = {
+    "adaptive": "The adaptive test weights its parts by what all the other genes show, so its "
+    "p-value and scale cannot be worked out for one gene: take them from the scan's table. ξ′ and "
+    "the parts' own p-values are those of the scan.",
+    "moderated": "The moderated test shares variances across all genes, so its p-value and effect "
+    "cannot be worked out for one gene: take them from the table, which also says whether the gene "
+    "was too rare to test. ξ′ is that of the scan. The values shown are not the model's "
+    "logarithms, and counts are scaled only if you give --normalise.",
+}
 _DIRECTION = ("highest_class", "lowest_class")  # no default columns of a scan
 
 
@@ -99,6 +108,9 @@ def inspect(
     if missing := int(classes.class_sizes.sum() - given.used.sum()):
         notes.append(f"Left out {counted(missing, 'labelled sample')} with no value for this gene.")
 
+    if scorer.lacks_p_value:
+        notes.append(_CANNOT_RECOMPUTE[settings.test])
+
     views, about_views = three_views(given)
     measured = {name: measures(view) for name, view in views.items()}
     notes += dict.fromkeys(gap for _, gaps in measured.values() for gap in gaps)
@@ -121,6 +133,7 @@ def inspect(
         notes=notes,
         warnings=cautions,
         _scored=views,
+        test_parts={name: 10**-logarithm for name, logarithm in given.parts.items()},
         _inputs=tuple(dataset.files),
     )
 

@@ -15,7 +15,7 @@ import pandas as pd
 from xiscan.errors import OptionError, XiscanError, import_extra
 from xiscan.inspection import VIEWS
 from xiscan.io.atomic import atomic_output, check_output
-from xiscan.phrases import counted, decimals_for, fixed, percent, significant, visible
+from xiscan.phrases import counted, decimals_for, fixed, percent, probability, significant, visible
 from xiscan.results.one_gene import BELOW_INTERVAL, ScoredGene
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ class Inspection:
     _scored: dict[str, ScoredGene] = field(repr=False)
     _inputs: tuple[Path, ...] = field(repr=False)
     highest_class: str | None = None  # by mean rank; the top class need not be high
+    test_parts: dict[str, float] = field(default_factory=dict)  # the adaptive test's own p-values
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for strict JSON: a number that is missing or infinite becomes None."""
@@ -52,6 +53,7 @@ class Inspection:
             "label": self.label,
             "scores": _finite(self.scores),
             "highest_class": self.highest_class,
+            **({"test_parts": _finite(self.test_parts)} if self.test_parts else {}),
             "classes": [_finite(row) for row in self.classes.reset_index().to_dict("records")],
             "views": [_finite(row) for row in self.views.reset_index().to_dict("records")],
             "options": self.options,
@@ -88,6 +90,9 @@ class Inspection:
             lines.append(visible(given.classes_named))
         if self.scores["scale"]:
             lines.append(f"Strongest evidence at the scale: {self.scores['scale']}")
+        if given.parts and self.scores["xi"] is not None:
+            parts = ", ".join(f"{name} {probability(x)}" for name, x in given.parts.items())
+            lines.append(f"P-values of its parts, each taken alone: {parts}")
         if self.options["unlog"]:
             lines.append(f"Values are {given.value_name}, where x is the matrix's value.")
         lines += ["", *self._class_table()]

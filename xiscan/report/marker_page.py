@@ -28,7 +28,15 @@ from xiscan.report.page import (
     Section,
     Text,
 )
-from xiscan.report.run import LabelKey, Run, about_run, facts_of_test, rows_by_key, title_of
+from xiscan.report.run import (
+    LabelKey,
+    Run,
+    about_run,
+    facts_of_test,
+    remarks_on_test,
+    rows_by_key,
+    title_of,
+)
 from xiscan.report.source import Source, Unavailable
 from xiscan.report.table import Filter, Table, filters_for, hits_in, titles_of
 from xiscan.results.markers import COLUMNS, MarkerTable
@@ -235,6 +243,7 @@ def marker_page(
     if run:
         facts = facts_of_test(run) | {"Values": _about_values(run)}
         page.about = about_run(run, facts, methods.of_markers(run, table))
+        page.remarks += remarks_on_test(run)
     return page
 
 
@@ -375,7 +384,7 @@ def _class_plots(label: LabelMarkers, most: int, run: Run | None) -> Iterator[Bl
         is_large = len(with_effect) <= 4
         plots = [_volcano_plot(label, each, run, is_large) for each in with_effect]
         yield Plots(plots, "columns" if is_large else "small-plots")
-    if drawn:
+    if drawn and not (run and run.test == "moderated"):  # which finds nothing but shifts
         yield Heading("Shift against ξ′")
         yield from which
         yield Text(_ABOUT_SHIFT_PLOTS, "muted")
@@ -391,9 +400,8 @@ def _volcano_plot(
     rows = markers.tested.dropna(subset="effect")
     unit = "as in the table"
     if run:
-        unit = (
-            "in the values' own units" if run.record["value_scale"]["scale"] == "none" else "log2"
-        )
+        is_as_given = any(model["values"] == "as given" for model in run.models)
+        unit = "in the values' own units" if is_as_given else "log2"
     title = f"{markers.name} against {label.reference or 'the others'}" if run else markers.name
     caption = f"{counted(markers.n_hits, 'marker')}.{markers.about_drawn(len(rows))}"
     draw = partial(marker_plots.volcano_plot, title, rows, unit, is_large)

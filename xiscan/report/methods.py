@@ -15,7 +15,7 @@ from xiscan.results.summary import samples_in_input
 from xiscan.scoring.panel.held_out import VOTERS
 from xiscan.scoring.panel.settings import MOST_MISSING
 from xiscan.scoring.significance import named_test
-from xiscan.settings import Settings
+from xiscan.scoring.significance.moderated import model_sentences
 from xiscan.study.scale import ValueScale
 
 _NULL_METHODS = {
@@ -50,6 +50,7 @@ _GENES_NOT_ELIGIBLE = {
     "missing": f"were missing in over {MOST_MISSING:.0%} of the samples",
     "filtered": "were detected too rarely",
 }
+_XI = "the coefficient ξ′ (Kim, Moon and Jung, “An association measure for mixed-type variables”)"
 _MISSING_VALUES = "Missing values were dropped gene by gene."
 
 
@@ -61,11 +62,12 @@ def of_scan(run: Run, table: pd.DataFrame) -> list[str]:
     )
     extras = [_EXTRAS[name] for name in run.settings.also if name in _EXTRAS]
     return [
-        f"The association of {genes} with {labels} was measured {_by_xi(run)}.",
+        f"The association of {genes} with {labels} was measured {_by_measure(run)}.",
         *_preparation(run),
         _comparisons(run),
-        _about_ties(run.settings),
+        *_about_xi(run),
         _MISSING_VALUES * has_gaps,
+        *_model(run),
         _test(run),
         _adjustment(run),
         _interval(run),
@@ -86,16 +88,20 @@ def of_markers(run: Run, table: pd.DataFrame) -> list[str]:
     groups = "blocks" if run.paired else "strata"
     within = f" within {groups}" if run.strata else ""
     sentences = [
-        f"Each class of {labels} was compared with {others} in {genes} {_by_xi(run)}.",
+        f"Each class of {labels} was compared with {others} in {genes} {_by_measure(run)}.",
         *_preparation(run),
         _comparisons(run),
-        _about_ties(settings),
+        *_about_xi(run),
         _MISSING_VALUES * has_gaps,
+        *_model(run),
         named_test(run.test).methods_sentence(settings, within, ""),
         f"P-values were adjusted by {ADJUSTMENT_NAMES[settings.adjust]} over the testable genes "
         f"of each class{' in each subset' * bool(run.input_options.by)}.",
-        f"The direction of a marker was described by the area under the ROC curve{within}.",
     ]
+    if run.test != "moderated":
+        sentences.append(
+            f"The direction of a marker was described by the area under the ROC curve{within}."
+        )
     if change := _fold_change(ValueScale(run.record["value_scale"]["scale"])):
         pooled = f"; they ignore the {groups}" if run.strata else ""
         sentences.append(f"Fold changes are {change}{pooled}.")
@@ -191,11 +197,8 @@ def _labels_with_sizes(run: Run) -> str:
     )
 
 
-def _by_xi(run: Run) -> str:
-    return (
-        "by the coefficient ξ′ (Kim, Moon and Jung, “An association measure for mixed-type "
-        f"variables”), using xiscan {run.version}"
-    )
+def _by_measure(run: Run) -> str:
+    return f"by {'a linear model' if run.test == 'moderated' else _XI}, using xiscan {run.version}"
 
 
 def _about_samples(options: InputOptions) -> str:
@@ -218,10 +221,33 @@ def _about_samples(options: InputOptions) -> str:
     return text and f"{text[0].upper()}{text[1:]}."
 
 
-def _about_ties(settings: Settings) -> str:
-    if settings.ties == "random":
-        return f"Tied values were ordered at random (seed {settings.seed})."
-    return "The coefficient was averaged over all orders of tied values."
+def _about_xi(run: Run) -> Iterator[str]:
+    if run.test == "moderated":
+        yield f"Beside the model, each gene was described by {_XI}."
+    if run.settings.ties == "random":
+        yield f"Tied values were ordered at random (seed {run.settings.seed})."
+    else:
+        yield "The coefficient was averaged over all orders of tied values."
+
+
+def _model(run: Run) -> list[str]:
+    """Describe the linear model, if there is one. Subsets may differ in its filter."""
+    rules = [model["filter"] for model in run.models if model.get("filter")]
+    least = sorted({rule["samples"] for rule in rules})
+    sentences = [
+        sentence
+        for model in run.models
+        for sentence in model_sentences(
+            model | {"filter": None} if least[1:] else model, run.settings
+        )
+    ]
+    if least[1:]:
+        sentences.append(
+            f"Genes were tested if they had at least {rules[0]['counts']} counts, at the median "
+            f"depth, in as many samples as the smallest class called for ({least[0]:,} to "
+            f"{least[-1]:,}; Chen, Lun and Smyth 2016)."
+        )
+    return list(dict.fromkeys(sentences))
 
 
 def _test(run: Run) -> str:

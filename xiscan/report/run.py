@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from xiscan.phrases import counted, listed, percent
 from xiscan.report.page import AboutRun
 from xiscan.report.table import CODES
 from xiscan.results.kind import table_name_in
+from xiscan.results.one_gene import needs_every_gene
 from xiscan.results.summary import about_genes, design_made_strata, samples_in_input
 from xiscan.settings import TABLES, Settings, changed_flags
 from xiscan.study.options import StudyOptions
@@ -106,6 +107,11 @@ class Run:
         return self.record.get("design", {}).get("labels", {})
 
     @property
+    def models(self) -> list[dict[str, Any]]:
+        """What the linear model fitted, for each label that has one."""
+        return [design["model"] for design in self.designs.values() if "model" in design]
+
+    @property
     def paired(self) -> bool:
         return any("paired" in design for design in self.designs.values())
 
@@ -178,10 +184,46 @@ def facts_of_test(run: Run) -> dict[str, str | None]:
     return {
         "Strata": strata,
         "Test": f"{settings.test}: {_TESTS[run.test]}",
+        "Learnt across genes": _learnt(run),
         "Tied values": _TIES[settings.ties],
         "P-values": "\n".join(ways),
         "Adjustment": f"{settings.adjust}: {ADJUSTMENT_NAMES[settings.adjust]}",
     }
+
+
+def _learnt(run: Run) -> str | None:
+    families = {
+        name or title_of(key): own["learnt"]
+        for key, label in run.by_key.items()
+        for name, own in label.get("classes", {"": label}).items()
+        if own.get("learnt")
+    }
+    if len(families) != 1 or len(run.labels) > 1:
+        return "for each comparison apart; the run record has it" if families else None
+    (learnt,) = families.values()
+    said = []
+    if weights := learnt.get("weights"):
+        said.append("weights of " + ", ".join(f"{name} {x:.3g}" for name, x in weights.items()))
+    if "prior_df" in learnt:
+        worth = "infinitely many" if learnt["prior_df"] is None else f"{learnt['prior_df']:.1f}"
+        said.append(f"a trend in the variance, worth {worth} degrees of freedom")
+    return "; ".join(said)
+
+
+def remarks_on_test(run: Run) -> Iterator[str]:
+    """Say what a page cannot work out again, and where it draws other values than were tested."""
+    if needs_every_gene(run.settings, run.paired):
+        yield (
+            f"The {run.test} test's p-values depend on all the genes, so this page takes them from "
+            "the table, and xiscan inspect cannot give them. Only the ranks and ξ′ of a gene can "
+            "be worked out again alone."
+        )
+    is_scaled = run.input_options.scaling or run.input_options.depth == "thin"
+    if run.test == "moderated" and not is_scaled and any(x.get("normalised") for x in run.models):
+        yield (
+            "The model allowed for sequencing depth, but ξ′, ranks and the plots of samples are of "
+            "the raw counts. --normalise median-ratio scales those too."
+        )
 
 
 def about_interval(run: Run) -> str:

@@ -23,6 +23,7 @@ from xiscan.report.run import (
     about_interval,
     about_run,
     facts_of_test,
+    remarks_on_test,
     rows_by_key,
     title_of,
 )
@@ -194,6 +195,7 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
     if run:
         facts = facts_of_test(run) | {"Interval": about_interval(run)}
         page.about = about_run(run, facts, methods.of_scan(run, table))
+        page.remarks += remarks_on_test(run)
         if not named_test(run.test).sees_shifts:
             page.remarks.append(_ABOUT_SHIFTS)
     return page

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -88,6 +87,9 @@ class Source:
         for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
             for index in unused[row["gene"]]:
                 gene = scorer.score(read_row(matrix, index), row["gene"], name_of(matrix, index))
+                if scorer.lacks_p_value:
+                    from_table = {name: row[name] for name in ("p_value", "neg_log10_p")}
+                    gene = replace(gene, scores=gene.scores | from_table)
                 if _same_scores(gene, row, run):
                     genes[number] = replace(gene, value_name=run.input_options.value_name)
                     unused[row["gene"]].remove(index)
@@ -229,10 +231,8 @@ def _recorded(path: str | None, kind: str) -> Path:
 def _same_scores(gene: ScoredGene, row: dict[Any, Any], run: Run) -> bool:
     """Approximate p-values may become more accurate from one version to the next."""
     names = ["n", "xi", "neg_log10_p"] if run.version == __version__ else ["n", "xi"]
-    return all(
-        gene.scores[name] is not None and _is_close(gene.scores[name], row[name]) for name in names
-    )
+    return all(_is_close(gene.with_nan[name], row[name]) for name in names)
 
 
 def _is_close(found: float, in_table: float) -> bool:
-    return math.isclose(found, in_table, rel_tol=1e-6, abs_tol=1e-9)
+    return bool(np.isclose(found, in_table, rtol=1e-6, atol=1e-9, equal_nan=True))

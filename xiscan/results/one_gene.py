@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
-from xiscan.columns import Status
+from xiscan.columns import Scale, Status
 from xiscan.design import UNUSED, Design, Label
 from xiscan.phrases import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
 from xiscan.results.decoding import decode
 from xiscan.results.scan import ScanTable
 from xiscan.scoring.scorer import Scorer, Scores
+from xiscan.scoring.significance import LEARNING_TESTS
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class ScoredGene:
     scores: dict[str, Any]  # the result columns, None where empty
     contributions: np.ndarray  # one for each class of the label
     value_name: str = "value"
+    parts: dict[str, float] = field(default_factory=dict)  # the adaptive test's, as −log10 p
 
     @property
     def label(self) -> Label:
@@ -77,7 +79,8 @@ class ScoredGene:
         scores = self.scores
         size = f"n = {scores['n']:,}"
         if scores["status"] != Status.ok.name:
-            return f"Not tested: {UNTESTABLE[scores['status']]}; {size}"
+            lack = "No ξ′" if self.settings.test == "moderated" else "Not tested"
+            return f"{lack}: {UNTESTABLE[scores['status']]}; {size}"
         digits = decimals_for(scores["xi"], 3)
         effect = f"ξ′ = {fixed(scores['xi'], digits)}"
         if scores["ci_low"] is not None:
@@ -85,6 +88,8 @@ class ScoredGene:
             effect += f" ({percent(self.settings.level)} interval {ends})"
         if scores["p_method"] is None:
             return f"{effect}, {size}; a description of transformed values, not a test"
+        if scores["neg_log10_p"] is None:
+            return f"{effect}, {size}; the {scores['p_method']} test's p-value needs every gene"
         return f"{effect}, p = {probability(scores['neg_log10_p'])} ({scores['p_method']}), {size}"
 
 
@@ -97,17 +102,36 @@ class GeneScorer:
         """Of the extra columns it gives contributions and `also`, whatever the settings say."""
         self._design = replace(design, labels=(label,))
         self._settings = replace(settings, also=("contributions", *also))
-        self._scorer = Scorer(self._design, self._settings)
+        self.lacks_p_value = needs_every_gene(settings, design.paired)
+        own = (
+            without_test(self._settings, design) if settings.test == "moderated" else self._settings
+        )
+        self._scorer = Scorer(self._design, own)
         self.warnings = list(self._scorer.warnings)
 
     def score(self, row: np.ndarray, gene: str, gene_name: str | None = None) -> ScoredGene:
         (numbers,) = self._scorer.score(row[np.newaxis], [gene])
+        parts = {
+            scale.name: abs(float(numbers[key][0])) / math.log(10)
+            for scale in reversed(Scale)
+            if (key := f"log_p_{scale.name}") in numbers
+        }
         columns = decode(numbers, ScanTable.columns(self._settings), self._design.labels[0].classes)
         scores = dict.fromkeys(_ALWAYS) | {
             name: _plain_cell(cells[0]) for name, cells in columns.items()
         }
-        contributions = numbers["contributions"][0]
-        return ScoredGene(gene, gene_name, self._design, self._settings, row, scores, contributions)
+        if self.lacks_p_value:
+            scores |= dict.fromkeys(("p_value", "neg_log10_p", "scale"))
+            scores["p_method"] = scores["p_method"] and self._settings.test
+        design, contributions = self._design, numbers["contributions"][0]
+        return ScoredGene(
+            gene, gene_name, design, self._settings, row, scores, contributions, parts=parts
+        )
+
+
+def needs_every_gene(settings: Settings, paired: bool) -> bool:
+    """Return whether a p-value depends on the other genes. Pairs turn adaptive into shift."""
+    return settings.test in LEARNING_TESTS and not (paired and settings.test == "adaptive")
 
 
 def without_test(settings: Settings, design: Design) -> Settings:
