@@ -45,7 +45,7 @@ def pages(tmp_path_factory, inputs):
     also = "weighted,eta2,kruskal,chatterjee,dcor,direction,position"
     tables = {
         "scan": xiscan.scan(**inputs, label=["group", "batch"], test="multiscale", also=also),
-        "markers": xiscan.markers(**inputs, label="group", also="position"),
+        "markers": xiscan.markers(**inputs, label="group", also="position,effect"),
     }
     for kind, table in tables.items():
         xiscan.write_report(table, folder / f"{kind}.html", **inputs, top_genes=1)
@@ -265,7 +265,7 @@ def test_on_a_phone_nothing_sticks_out_and_figures_grow(browser, pages, kind):
         image = browser.find_element("css selector", ".wide img")
         assert image.size["width"] < 390
         image.find_element("xpath", "../..//button[.='Enlarge']").click()
-        assert image.size["width"] > 1000
+        assert image.size["width"] >= max(int(image.get_dom_attribute("width")), 500)
         assert overflow(browser, "p, li, input, select, .counts td, .facts, .scroll") <= 1
         for cell in browser.find_elements("css selector", ".counts tbody .name"):
             assert cell.size["width"] > 300

@@ -61,7 +61,9 @@ def by_sample(
     if design.strata is not None:
         caption += f" The ranks ignore the {'blocks' if design.paired else 'strata'}."
 
-    rows = sorted(range(len(genes)), key=lambda row: natural_order(classes_of_genes[row]))
+    # A gene may mark several classes, and is drawn with the first.
+    firsts = {(genes[row], shares[row].tobytes()): row for row in reversed(range(len(genes)))}
+    rows = sorted(sorted(firsts.values()), key=lambda row: natural_order(classes_of_genes[row]))
     columns = np.concatenate(list(members.values()))
     shares = shares[rows][:, columns]
     caption += " Grey cells have no value." * bool(np.isnan(shares).any())
@@ -99,7 +101,7 @@ def _sample_figure(
         width = min(style.WIDTH - left - 0.2, _WIDEST_CELL * n_samples)
         names, turn, top = _class_names({x: width * size / n_samples for x, size in sizes.items()})
         foot = style.text_width(ids, 7.5) + 0.15 + style.LEGEND
-        figure = Figure(figsize=(style.WIDTH, top + height + foot))
+        figure = Figure(figsize=(left + max(width, 2.2) + 0.2, top + height + foot))
         axes = style.place_axes(figure, left, top, width, height)
         cells = _draw_cells(axes, shares, style.LOW_TO_HIGH, (0, 1))
         axes.vlines(edges[1:-1], 0, n_genes, color=style.INK, linewidth=0.6)
@@ -148,7 +150,7 @@ def named_grid(
         left, height = style.text_width(rows, 9) + 0.35, 0.25 * n_rows
         width = min(style.WIDTH - left - 0.2, _WIDEST_CELL * n_columns)
         foot = style.text_width(columns, 8) + 0.2 + style.LEGEND
-        figure = Figure(figsize=(style.WIDTH, 0.1 + height + foot))
+        figure = Figure(figsize=(left + max(width, 2.2) + 0.2, 0.1 + height + foot))
         axes = style.place_axes(figure, left, 0.1, width, height)
         cells = _draw_cells(axes, values.to_numpy(float), shades, limits)
         axes.hlines(range(n_rows), 0, n_columns, color="white", linewidth=0.6)

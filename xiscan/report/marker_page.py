@@ -39,11 +39,11 @@ from xiscan.report.run import (
 )
 from xiscan.report.source import Source, Unavailable
 from xiscan.report.table import Filter, Table, filters_for, hits_in, titles_of
-from xiscan.results.markers import COLUMNS, MarkerTable
+from xiscan.results.markers import COLUMNS, MarkerTable, first_markers, reference_of
 from xiscan.study.scale import ValueScale, scale_in_words
 
 _MOST_CLASSES_DRAWN = 48
-_MOST_SMALL_PLOTS = 24  # of one kind
+_MOST_SMALL_PLOTS = 18  # of one kind
 _MOST_GENES = 60  # across the page
 _FIRST_MARKERS = 5
 _SPARSE = 0.6  # data get a dot plot if less than this share of their values are not zero
@@ -98,9 +98,7 @@ class ClassMarkers:
         return sum(count for word, count in self.patterns.items() if word not in SHIFTS)
 
     def first_markers(self, count: int) -> pd.DataFrame:
-        """Return hits that are up, which readers look for; then others, if those are too few."""
-        hits = self.hits
-        return hits.iloc[np.argsort((hits["pattern"] != "up").to_numpy(), kind="stable")[:count]]
+        return self.hits.iloc[first_markers(self.hits["pattern"], self.hits["q_value"], count)]
 
     def about_drawn(self, n_drawn: int) -> str:
         if self.n_tested in (None, n_drawn):
@@ -152,7 +150,7 @@ def _split_by_label(table: pd.DataFrame, run: Run | None) -> list[LabelMarkers]:
             classes.append(ClassMarkers(name, rows, size, found["patterns"], found["tested"]))
             if rows["rank"].count() > found["tested"] or (rows["n_in"] > size).any():
                 raise _mismatch(key, name)
-        reference = label.get("reference", run.settings.reference)  # 0.2.0 kept it there
+        reference = reference_of(label, run.record)
         labels.append(LabelMarkers(key, classes, reference, label))
     if rows_of:
         raise _mismatch(*next(iter(rows_of)))
@@ -182,12 +180,15 @@ class Profiles:
         drawn = label.with_most_markers(_MOST_CLASSES_DRAWN)
         self.label, self.classes = label, [each.name for each in drawn]
         n_marked = sum(len(each.hits) > 0 for each in drawn)
-        if len(label.classes) <= 2:  # the heat map by sample is then the only one, and has space
-            top_genes *= 4 // max(n_marked, 1)
+        if len(label.classes) <= 2:  # two sides leave space for more
+            top_genes *= 2
         self.per_class = min(top_genes, max(_MOST_GENES // max(n_marked, 1), 1))
         chosen = [each.first_markers(self.per_class) for each in drawn]
+        if len(drawn) == 1:  # the reference has no rows, so its markers are those that are down
+            later = drawn[0].hits.drop(chosen[0].index)
+            chosen.append(later[later["pattern"] == "down"].head(self.per_class))
         self.genes = pd.concat(chosen, ignore_index=True)
-        self.numbers = {x: np.full((len(chosen), len(self.genes)), np.nan) for x in _NUMBERS}
+        self.numbers = {x: np.full((len(drawn), len(self.genes)), np.nan) for x in _NUMBERS}
         self.by_sample: tuple[Design, np.ndarray] | None = None
         self.is_complete = True
         for place, each in enumerate(drawn):
@@ -217,8 +218,8 @@ def marker_page(
     """Lay out a table of markers. Up to `top_genes` of each class are drawn across all classes."""
     table = table.sort_values("rank", kind="stable")  # so that it opens with every class's best
     labels = _split_by_label(table, run)
-    names = listed(list(dict.fromkeys(label.key[1] for label in labels)))
-    page = Page(f"Markers of {names}", [], [], [] if run else [NO_RECORD], None)
+    names = list(dict.fromkeys(label.key[1] for label in labels))
+    page = Page(f"Markers of {listed(names)}", [], [], [] if run else [NO_RECORD], None)
     detailed = labels
     if "subset" in table:
         found = [
@@ -238,7 +239,8 @@ def marker_page(
             blocks += _top_markers(profiles, source, page.warnings)
         n_plots = max(_MOST_SMALL_PLOTS // len(detailed), 1)
         blocks += _class_plots(label, n_plots, run)
-        page.parts.append(Section(f"Classes of {label.name}", label.name, blocks))
+        link = label.name if len(names) > 1 else label.key[0] or label.name
+        page.parts.append(Section(f"Classes of {label.name}", link, blocks))
     page.parts.append(_table(table, labels, run))
     if run:
         facts = facts_of_test(run) | {"Values": _about_values(run)}
@@ -293,15 +295,19 @@ def _table(table: pd.DataFrame, labels: list[LabelMarkers], run: Run | None) -> 
 def _summary(label: LabelMarkers) -> str:
     n_classes, marked = len(label.classes), sum(each.n_hits > 0 for each in label.classes)
     against = "" if label.reference is None else f" against {label.reference}"
+    total = sum(each.n_hits for each in label.classes)
     text = (
         f"{marked:,} of {counted(n_classes, 'class')} {'has' if marked == 1 else 'have'} "
         f"markers{against} at q ≤ {HIT_Q}."
     )
+    if n_classes == 1:
+        text = f"{label.classes[0].name} has {counted(total, 'marker')}{against} at q ≤ {HIT_Q}."
     if without := sum(each.n_without_shift for each in label.classes):
-        total = sum(each.n_hits for each in label.classes)
         text += (
             f" Of the {total:,} markers, {without:,} differ in spread or shape more than in level."
         )
+    elif marked > 1:
+        text += f" There are {total:,} in all."
     return text
 
 
@@ -334,6 +340,8 @@ def _top_markers(profiles: Profiles, source: Source | None, warnings: list[str])
 
     first = "marker" if profiles.per_class == 1 else f"{profiles.per_class} markers"
     which = f"The first {first} of each class; those that are up are taken first."
+    if len(profiles.classes) == 1:
+        which = f"At most {profiles.per_class} each of the first markers that are up, and down."
     detected = np.concatenate([each.tested["detected_out"] for each in label.classes])
     if np.isfinite(detected).any() and np.nanmean(detected) < _SPARSE:
         yield Plots([_dot_plot(profiles, which)])

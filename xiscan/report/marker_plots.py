@@ -204,7 +204,7 @@ def _name_points(
     scale = 72 / axes.figure.dpi
     left, bottom, right, top = np.array(axes.bbox.extents) * scale
     for title, point in zip(titles_of(rows), rows[place_by].to_numpy(float), strict=True):
-        text = style.fit(title, 1.2)
+        text = style.fit(title, 1.45)
         width = 72 * style.text_width([text], 7.5) + 4
         x, y = axes.transData.transform(point) * scale
         above = max(y + 8, bottom + lowest * (top - bottom))

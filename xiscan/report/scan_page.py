@@ -156,8 +156,10 @@ def _agrees(label: LabelRows, run: Run) -> bool:
 def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_genes: int) -> Page:
     """Lay out a scan. The first `top_genes` of each label get a panel; subsets share them."""
     labels = _split_by_label(table, run)
-    names = listed(list(dict.fromkeys(label.key[1] for label in labels)))
-    page = Page(f"Genes ranked by {names or 'ξ′'}", [], [], [] if run else [NO_RECORD], None)
+    names = list(dict.fromkeys(label.key[1] for label in labels))
+    page = Page(
+        f"Genes ranked by {listed(names) or 'ξ′'}", [], [], [] if run else [NO_RECORD], None
+    )
     detailed = labels
     if "subset" in table:
         found = [subsets.Found(x.key, None, x.recorded, x.hits, x.tested) for x in labels]
@@ -186,14 +188,15 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
             top = label.tested.head(top_genes)
             anchors |= {row: f"gene-{row}" for row in top.index if row in genes}
             blocks = [*_class_sizes(label), *depth, *_plots(label, top, genes)]
-            page.parts.append(Section(f"Genes by {label.name}", label.name, blocks))
+            link = label.name if len(names) > 1 else label.key[0] or label.name
+            page.parts.append(Section(f"Genes by {label.name}", link, blocks))
     page.warnings += filter(None, (label.cut_warning() for label in labels))
 
     if highest and "highest_class" not in table:
         table = table.assign(highest_class=pd.Series(highest, dtype=object))
     page.parts.append(_table(table, labels, anchors))
     if run:
-        facts = facts_of_test(run) | {"Interval": about_interval(run)}
+        facts = facts_of_test(run) | {"Interval for ξ′": about_interval(run)}
         page.about = about_run(run, facts, methods.of_scan(run, table))
         page.remarks += remarks_on_test(run)
         if not named_test(run.test).sees_shifts:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,7 +20,7 @@ MOST_HITS = 150_000
 ALWAYS_SHOWN_RANKS = 5  # so that a class without hits still has rows
 
 CODES = {
-    "status": {"ok": "tested", **UNTESTABLE},
+    "status": UNTESTABLE | {"filtered": "too rare, by --min-detected or for the moderated test"},
     "p_method": {
         "exact": "from the exact null distribution",
         "saddlepoint": "from a saddlepoint approximation to the null distribution",
@@ -169,12 +168,12 @@ class Table:
                 content["leftOut"] = np.unique(codes[~shown & is_tested]).tolist()
         elif _LOGARITHM_OF.get(name, "") in self.rows:
             logarithms = self.rows[_LOGARITHM_OF[name]][shown]
-            content |= {"kind": "probability", "values": _rounded(logarithms, ".6f")}
+            content |= {"kind": "probability", "values": _rounded(logarithms, 6)}
         elif name.startswith(("p_", "q_")):
-            content |= {"kind": "tail", "values": _rounded(cells[shown], ".5g")}
+            content |= {"kind": "tail", "values": _rounded(cells[shown], 6)}
         else:
             content["kind"] = "whole" if column.kind is int else "real"
-            content["values"] = _rounded(cells[shown], ".4f", small=".2g")
+            content["values"] = _rounded(cells[shown], 4)
             content["decimals"] = _DECIMALS.get(name, 4)
             if name in self.unbounded:
                 content["unbounded"] = np.flatnonzero(self.unbounded[name][shown]).tolist()
@@ -200,9 +199,15 @@ def titles_of(rows: pd.DataFrame) -> list[str]:
     return list(rows["gene_name"].fillna(rows["gene"]) if "gene_name" in rows else rows["gene"])
 
 
-def _rounded(cells: pd.Series, pattern: str, small: str | None = None) -> list[float | None]:
-    numbers = (
-        float(format(value, small if small and abs(value) < 0.001 else pattern))
-        for value in cells.astype(float).tolist()
-    )
-    return [None if not math.isfinite(x) else int(x) if x.is_integer() else x for x in numbers]
+def _rounded(cells: pd.Series, decimals: int) -> list[float | None]:
+    """Return short numbers for JSON, with None for gaps. Small ones keep three digits or more."""
+    exact = cells.to_numpy(float, na_value=np.nan)
+    with np.errstate(over="ignore"):
+        rounded = np.where(np.abs(exact) < 1e15, exact.round(decimals), exact)
+    is_small = (np.abs(exact) < 10.0 ** (2 - decimals)) & (exact != 0)
+    rounded[is_small] = [float(f"{value:.3g}") for value in exact[is_small].tolist()]
+    numbers = rounded.astype(object)
+    is_whole = (np.abs(rounded) < 1e15) & (rounded == rounded.round())
+    numbers[is_whole] = rounded[is_whole].astype(np.int64).tolist()
+    numbers[~np.isfinite(rounded)] = None
+    return numbers.tolist()

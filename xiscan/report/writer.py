@@ -212,7 +212,9 @@ def _joined(scan: Page, markers: Page) -> Page:
 
 def _joined_runs(scan: AboutRun, markers: AboutRun) -> AboutRun:
     facts = {}
-    for name, value in (markers.facts | scan.facts).items():
+    both = markers.facts | scan.facts
+    for name in sorted(both, key=lambda name: name in ("Options", "Versions")):
+        value = both[name]
         if markers.facts.get(name, value) == value:
             facts[name] = value
         else:

@@ -116,6 +116,8 @@ class GeneScorer:
             for scale in reversed(Scale)
             if (key := f"log_p_{scale.name}") in numbers
         }
+        if parts.get(Scale.local.name) == 0:  # a small study has no bins
+            del parts[Scale.local.name]
         columns = decode(numbers, ScanTable.columns(self._settings), self._design.labels[0].classes)
         scores = dict.fromkeys(_ALWAYS) | {
             name: _plain_cell(cells[0]) for name, cells in columns.items()
