@@ -1,5 +1,6 @@
 """What the pages show for subsets, tests that learn across genes, effects, panels and analyses."""
 
+import json
 import logging
 import re
 import shlex
@@ -91,13 +92,14 @@ def test_first_markers_are_up_and_are_those_of_the_plot_and_the_summary(tmp_path
 
 
 @pytest.mark.parametrize("command", ["scan", "markers"])
-def test_subsets_show_their_hits_and_the_genes_that_they_share(tmp_path, command):
+def test_subsets_show_their_hits_and_the_genes_that_they_share(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
     matrix, labels = two_classes().values()
     labels.loc[["s000", "s002"], "batch"] = "only a"
     inputs = write_study(tmp_path, matrix, labels.replace({"batch": {"x": "x's cells"}}))
     options = ["--test", "shift", "--by", "batch", *["--reference", "a"] * (command == "markers")]
     run(command, *inputs, *options, "-o", tmp_path / "out.tsv")
-    made = run("report", tmp_path / "out.tsv", "-o", tmp_path / "p.html", "--top-genes", 1)
+    made = run("report", tmp_path / "out.tsv", "-o", tmp_path / "p.html", "--top-genes", 2)
     page, table = Page(tmp_path / "p.html"), pd.read_csv(tmp_path / "out.tsv", sep="\t")
     hits = table[table["q_value"] <= 0.05]
     n_subsets = hits["gene"].value_counts()
@@ -112,6 +114,55 @@ def test_subsets_show_their_hits_and_the_genes_that_they_share(tmp_path, command
 
     inspected = run(*shlex.split(re.search(r"xiscan (inspect .*)", page.text)[1])).stdout
     assert f"ξ′ = {table['xi'][0]:.3f}" in inspected and "n = 43" in inspected
+
+
+def mutations(folder):
+    """A matrix and a MAF file. TP53 raises g0, KRAS lowers g3, and FEW is too rare to test."""
+    matrix, _ = study(classes="a", n_genes=8)
+    every = np.arange(90)
+    mutated = {"TP53": every % 4 == 0, "KRAS": every % 5 == 0, "TTN": every > 9}
+    mutated |= {"MUC16": every < 12, "FEW": every < 2}
+    matrix["g0"] += 5 * mutated["TP53"]
+    matrix["g3"] -= 5 * mutated["KRAS"]
+    matrix.T.rename_axis("gene").to_csv(folder / "matrix.tsv", sep="\t")
+    lines = [f"{x}\t{y}\tMissense_Mutation" for x in mutated for y in matrix.index[mutated[x]]]
+    header = "Hugo_Symbol\tTumor_Sample_Barcode\tVariant_Classification"
+    (folder / "calls.maf").write_text("\n".join([header, *lines, ""]))
+    return [folder / "matrix.tsv", "--labels", folder / "calls.maf"]
+
+
+def test_a_screen_shows_its_labels_and_pairs_and_how_to_inspect_one(tmp_path, monkeypatch):
+    drawn, draw = [], heat_maps.named_grid
+    monkeypatch.setattr(heat_maps, "named_grid", lambda *a: drawn.append(a) or draw(*a))
+    monkeypatch.chdir(tmp_path)
+    run("screen", *mutations(tmp_path), "--max-q", 0.001, "-o", "out.tsv", "--report", "a.html")
+    run("report", "out.tsv", "-o", "b.html")
+    page, table = Page("a.html"), pd.read_csv("out.tsv", sep="\t")
+    assert page.text == Page("b.html").text
+    assert page.column("gene") == ["g0", "g3"] and page.column("label") == ["TP53", "KRAS"]
+    for words in ("2 of 28 tested pairs", "No hits for 2 labels", "Skipped 1 label"):
+        assert words in page.text
+    assert "over all of the 28 tested pairs" in page.methods
+    marks = drawn[0][-1]
+    assert [name.partition(":")[0] for name in marks.index] == ["TP53", "KRAS"]
+    assert marks.to_numpy().tolist() == [["▲", ""], ["", "▼"]]
+
+    command = shlex.split(re.search(r"xiscan (inspect .*)", page.text)[1])
+    scores = json.loads(run(*command, "--json").stdout)["scores"]
+    for name in ("xi", "neg_log10_p", "n"):
+        assert scores[name] == pytest.approx(table[name][0], rel=1e-9)
+
+
+@pytest.mark.parametrize("ending", ["tsv", "parquet"])
+def test_a_screen_without_hits_or_without_its_record(tmp_path, ending):
+    inputs, out = mutations(tmp_path), tmp_path / f"out.{ending}"
+    run("screen", *inputs, "--max-q", 1e-90, "-o", out)
+    run("report", out, "-o", tmp_path / "p.html")
+    assert "0 of 28 tested pairs" in Page(tmp_path / "p.html").text
+    run("screen", *inputs, "--max-q", 0.001, "-o", out)
+    out.with_name(f"{out.name}.run.json").unlink()
+    assert "no run record" in run("report", out, "-o", tmp_path / "p.html").stderr
+    assert Page(tmp_path / "p.html").image("The leading pairs")
 
 
 def test_hundreds_of_classes_give_few_figures(tmp_path):

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
 CLASSES = ["CD4+/CD45RA+/CD25- Naive T", "=1+1", "CD14+ Monocyte"]
 NAMES = {"g0": "=SUM(A1)", "g3": 'a "b"\tc', "g4": "01005", "g5": "HLA class I", "g39": "JAK2"}
 NAMES |= {f"g{number}": f"ENSG{number:011d}.12" for number in range(20, 30)}
-KINDS = ["scan", "markers", "panel", "analysis"]
+KINDS = ["scan", "markers", "panel", "screen", "analysis"]
 A4_WIDTH = 703  # CSS pixels, inside the margins
 
 
@@ -46,6 +46,7 @@ def pages(tmp_path_factory, inputs):
     tables = {
         "scan": xiscan.scan(**inputs, label=["group", "batch"], test="multiscale", also=also),
         "markers": xiscan.markers(**inputs, label="group", also="position,effect"),
+        "screen": xiscan.screen(**inputs),
     }
     for kind, table in tables.items():
         xiscan.write_report(table, folder / f"{kind}.html", **inputs, top_genes=1)
@@ -105,7 +106,9 @@ def overflow(browser, selector):
 def test_the_hits_download_with_names_as_text(browser, pages, tmp_path, kind):
     path, table = pages[kind]
     load(browser, path)
-    click(browser, "hits")
+    if kind != "screen":  # which has nothing else
+        click(browser, "hits")
+        assert text_of(browser, "count").split()[-1] != str(len(table))
     saved = saved_by(browser, browser.find_element("id", "download"), tmp_path / "saved")
     rows = pd.read_csv(saved, sep="\t", dtype={"gene": str})
     if kind == "panel":
@@ -116,7 +119,6 @@ def test_the_hits_download_with_names_as_text(browser, pages, tmp_path, kind):
         assert {NAMES["g3"], NAMES["g4"]} <= set(rows["gene"])
         for name in ("p_value", "q_value"):
             assert list(rows[name]) == pytest.approx(list(hits[name]), rel=1e-3, abs=0)
-    assert 0 < len(hits) < len(table)
     assert list(rows["gene"]) == [name.replace("=", "'=") for name in hits["gene"]]
     assert list(rows["xi"]) == pytest.approx(list(hits["xi"]), abs=5e-5)
     assert not any(
@@ -258,7 +260,7 @@ def test_a_printed_page_says_which_rows_it_has(browser, pages, tmp_path):
     assert "Download" not in text
 
 
-@pytest.mark.parametrize("kind", ["scan", "markers", "panel"])
+@pytest.mark.parametrize("kind", KINDS[:-1])
 def test_on_a_phone_nothing_sticks_out_and_figures_grow(browser, pages, kind):
     with window(browser, 390):
         load(browser, pages[kind][0])

@@ -38,7 +38,15 @@ from xiscan.report.run import (
     title_of,
 )
 from xiscan.report.source import Source, Unavailable
-from xiscan.report.table import Filter, Table, filters_for, hits_in, titles_of
+from xiscan.report.table import (
+    NOT_IN_RUN,
+    NOT_IN_TABLE,
+    Filter,
+    Table,
+    filters_for,
+    hits_in,
+    titles_of,
+)
 from xiscan.results.markers import COLUMNS, MarkerTable, first_markers, reference_of
 from xiscan.study.scale import ValueScale, scale_in_words
 
@@ -278,6 +286,7 @@ def _table(table: pd.DataFrame, labels: list[LabelMarkers], run: Run | None) -> 
     if (table["xi"] < 0).any():
         notes.append("An estimate of ξ′ falls below 0 by chance: read it as 0.")
     classes = [each for label in labels for each in label.classes]
+    is_whole = run is not None and len(table) == len(classes) * run.n_genes
     return Table(
         "markers",
         table,
@@ -288,7 +297,7 @@ def _table(table: pd.DataFrame, labels: list[LabelMarkers], run: Run | None) -> 
         filters=filters,
         unbounded={"log2_fold_change": is_absent.to_numpy()},
         notes=notes,
-        is_whole=run is not None and len(table) == len(classes) * run.n_genes,
+        if_absent=NOT_IN_RUN if is_whole else NOT_IN_TABLE,
     )
 
 
@@ -392,7 +401,11 @@ def _class_plots(label: LabelMarkers, most: int, run: Run | None) -> Iterator[Bl
         is_large = len(with_effect) <= 4
         plots = [_volcano_plot(label, each, run, is_large) for each in with_effect]
         yield Plots(plots, "columns" if is_large else "small-plots")
-    if drawn and not (run and run.test == "moderated"):  # which finds nothing but shifts
+    # Beside a volcano plot, this one adds only the markers without a shift.
+    if with_effect:
+        drawn = [each for each in drawn if each.n_without_shift]
+        which = [Text("These plots show those classes that have markers without a shift.")]
+    if drawn:
         yield Heading("Shift against ξ′")
         yield from which
         yield Text(_ABOUT_SHIFT_PLOTS, "muted")

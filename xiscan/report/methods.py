@@ -120,6 +120,23 @@ def _fold_change(scale: ValueScale) -> str:
     return f"differences of mean values, taken to be {logarithm}(x){converted}"
 
 
+def of_screen(run: Run) -> list[str]:
+    options, n_skipped = run.input_options, len(run.record["labels"]) - len(run.labels)
+    matched = listed([*filter(None, [options.strata]), *options.covariate])
+    return [
+        f"The association of {_each_gene(run)} with each of {counted(len(run.labels), 'label')} "
+        f"({run.range_of_sizes} samples) was measured {_by_measure(run)}.",
+        f"Another {counted(n_skipped, 'label')} could not be tested." if n_skipped else "",
+        *_preparation(run),
+        "Samples without a class or a value were left out pair by pair.",
+        f"Samples were compared only within strata of {matched}." if matched else "",
+        *_about_xi(run),
+        named_test(run.test).methods_sentence(run.settings, " within strata" * bool(matched), ""),
+        f"P-values were adjusted by {ADJUSTMENT_NAMES[run.settings.adjust]} over all of the "
+        f"{counted(run.record['screen']['tested'], 'tested pair')}.",
+    ]
+
+
 def of_panel(run: Run) -> list[str]:
     record = run.record
     settings, panel = record["settings"], record["panel"]
@@ -185,9 +202,7 @@ def _labels_with_sizes(run: Run) -> str:
     if run.input_options.by:
         names = listed(list(dict.fromkeys(name for _, name in run.by_key)))
         n_subsets = len({subset for subset, _ in run.by_key})
-        sizes = sorted({label["n"] for label in run.labels})
-        span = f"{sizes[0]:,} to {sizes[-1]:,}" if len(sizes) > 1 else f"{sizes[0]:,}"
-        return f"{names} ({counted(n_subsets, 'subset')} of {span} samples)"
+        return f"{names} ({counted(n_subsets, 'subset')} of {run.range_of_sizes} samples)"
     return listed(
         [
             f"{label['name']} ({counted(label['n'], 'sample')} in "

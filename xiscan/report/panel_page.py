@@ -56,6 +56,7 @@ def panel_page(panel: Panel) -> Page:
         heading="The panel",
         hits_label="Suggested genes only" if size else None,
         shades_hits=True,
+        if_absent="Not in the panel",
         notes=[_ABOUT_HELD_OUT] if held_out else [],
     )
     plots = {

@@ -23,8 +23,10 @@ from xiscan.settings import TABLES, Settings, changed_flags
 from xiscan.study.options import StudyOptions
 
 _RECORD_KEYS = ("versions", "matrix", "labels_file", "strata", "dropped", "notes", "warnings")
-_LABEL_KEYS = ("name", "n", "class_sizes", "tested", "hits", "p_methods", "untested")
+_LABEL_KEYS = ("name", "n", "class_sizes", "tested", "hits")
+_KEYS_OF_RANKINGS = ("p_methods", "untested")
 _TEST_SETTINGS = ("test", "ties", "seed", "permutations")
+_MOST_LABELS_NAMED = 12
 _MOST_IDS = 500  # for each reason; the run record has them all
 
 ADJUSTMENT_NAMES = {
@@ -65,7 +67,9 @@ class Run:
         try:
             absent = [key for key in _RECORD_KEYS if key not in record]
             if kind is None:
-                absent += [key for x in record["labels"] for key in _LABEL_KEYS if key not in x]
+                keys = _LABEL_KEYS + (() if "screen" in record else _KEYS_OF_RANKINGS)
+                tested = (label for label in record["labels"] if "skipped" not in label)
+                absent += [key for label in tested for key in keys if key not in label]
             if absent:
                 raise KeyError(absent[0])
             settings = known(kind or TABLES[table_name_in(record)], record["settings"])
@@ -82,12 +86,18 @@ class Run:
         return {(label.get("subset"), label["name"]): label for label in self.labels}
 
     @property
+    def range_of_sizes(self) -> str:
+        """How many samples the labels have, such as "40 to 96"."""
+        sizes = [label["n"] for label in self.labels]
+        return " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
+
+    @property
     def files(self) -> list[str]:
         return list(filter(None, [self.record["matrix"]["path"], self.record["labels_file"]]))
 
-    @property
+    @cached_property
     def labels(self) -> list[dict[str, Any]]:
-        return self.record["labels"]
+        return [label for label in self.record["labels"] if "skipped" not in label]
 
     @property
     def n_genes(self) -> int:
@@ -122,7 +132,7 @@ class Run:
 
     @property
     def p_methods(self) -> Counter[str]:
-        return sum((Counter(label["p_methods"]) for label in self.labels), Counter())
+        return sum((Counter(label.get("p_methods")) for label in self.labels), Counter())
 
     @property
     def cuts(self) -> list[str]:
@@ -246,7 +256,12 @@ def inspect_command(run: Run, key: LabelKey, gene: str) -> str:
         words += ["--label", column]
     test = as_typed(Settings(**{each: getattr(run.settings, each) for each in _TEST_SETTINGS}))
     return " ".join(
-        ["xiscan inspect", shlex.join([*words, "--gene", gene]), *test, *as_typed(options)]
+        [
+            "xiscan inspect",
+            shlex.join([*words, "--gene", gene, "--plot", "gene.pdf"]),
+            *test,
+            *as_typed(options),
+        ]
     )
 
 
@@ -269,6 +284,8 @@ def _notes_of_subsets(record: dict[str, Any]) -> list[str]:
 
 def _samples_kept(run: Run) -> str:
     used = listed([f"{label['n']:,} for {title_of(key)}" for key, label in run.by_key.items()])
+    if len(run.labels) > _MOST_LABELS_NAMED:
+        used = f"{run.range_of_sizes} for each of {len(run.labels):,} comparisons"
     used += " after pooling" * bool(run.input_options.pool)
     return f"Of the matrix's {counted(samples_in_input(run.record), 'sample')}, kept {used}."
 

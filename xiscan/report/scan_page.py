@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -28,7 +27,7 @@ from xiscan.report.run import (
     title_of,
 )
 from xiscan.report.source import Source, Unavailable
-from xiscan.report.table import Table, filters_for, hits_in, titles_of
+from xiscan.report.table import NOT_IN_RUN, NOT_IN_TABLE, Table, filters_for, hits_in, titles_of
 from xiscan.results.one_gene import BELOW_INTERVAL, ScoredGene
 from xiscan.results.scan import ScanTable
 from xiscan.scoring.formulas.coefficient import moves_in_large_steps
@@ -165,10 +164,10 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
         found = [subsets.Found(x.key, None, x.recorded, x.hits, x.tested) for x in labels]
         keys = subsets.add_overview(page, found, run)
         detailed = [label for label in labels if label.key in keys]
-        top_genes = math.ceil(top_genes / max(len(detailed), 1))
     else:
         page.findings = [(x.name if len(labels) > 1 else None, _summary(x)) for x in labels]
 
+    n_top = top_genes // max(len(detailed), 1) if "subset" in table else top_genes
     highest: dict[int, str] = {}
     anchors: dict[int, str] = {}
     for label in labels:
@@ -176,8 +175,8 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
         depth: list[Block] = []
         if source and top_genes and not label.tested.empty:
             try:
-                if label in detailed:
-                    genes = source.scored_genes(label.key, _rows_to_read(label, top_genes))
+                if n_top and label in detailed:
+                    genes = source.scored_genes(label.key, _rows_to_read(label, n_top))
                     highest |= {row: gene.scores["highest_class"] for row, gene in genes.items()}
                     depth = list(_depth_plot(source, label))
                 if "highest_class" not in table:
@@ -185,7 +184,7 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
             except Unavailable as reason:
                 page.warnings.append(f"The report has no gene panels: {str(reason).rstrip('.')}.")
         if label in detailed:
-            top = label.tested.head(top_genes)
+            top = label.tested.head(n_top)
             anchors |= {row: f"gene-{row}" for row in top.index if row in genes}
             blocks = [*_class_sizes(label), *depth, *_plots(label, top, genes)]
             link = label.name if len(names) > 1 else label.key[0] or label.name
@@ -239,7 +238,7 @@ def _table(table: pd.DataFrame, labels: list[LabelRows], anchors: dict[int, str]
         filters=filters_for(table, menus),
         anchors=anchors,
         notes=notes,
-        is_whole=is_whole,
+        if_absent=NOT_IN_RUN if is_whole else NOT_IN_TABLE,
     )
 
 

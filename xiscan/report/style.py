@@ -92,7 +92,6 @@ def house_style() -> Iterator[None]:
         "ytick.labelsize": 8,
         "svg.fonttype": "none",  # text stays text: editable, and drawn with the viewer's fonts
         "svg.hashsalt": "xiscan",
-        "pdf.fonttype": 42,
     }
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
@@ -186,11 +185,15 @@ def fold(name: str, width: int, lines: int) -> str:
     return "\n".join(folded)
 
 
-def render(figure: Figure, file_format: str) -> bytes:
-    """The figure as a file's bytes, the same on every run."""
+def render(figure: Figure, file_format: str, *, editable: bool = True) -> bytes:
+    """Return the figure as a file's bytes, the same on every run.
+
+    An `editable` PDF file embeds TrueType fonts, which takes longer than drawing the figure.
+    """
     buffer = io.BytesIO()
     with house_style(), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _MISSING_GLYPH)
+        matplotlib.rcParams["pdf.fonttype"] = 42 if editable else 3
         figure.savefig(buffer, format=file_format, dpi=160, metadata=_NO_TIMESTAMP[file_format])
     if file_format != "svg" and any("Glyph" in str(warning.message) for warning in caught):
         warn(

@@ -49,8 +49,8 @@ CODES = {
 }
 _LEFT_TO_THE_FILE = ("neg_log10_p", "neg_log10_q", "se", "z", "p_wald", "n_classes", "tie_fraction")
 _LOGARITHM_OF = {"p_value": "neg_log10_p", "q_value": "neg_log10_q"}
-_NOT_IN_RUN = "Not among the genes of this run"
-_NOT_IN_TABLE = "Not in this table, which holds only some of the genes that were tested"
+NOT_IN_RUN = "Not among the genes of this run"
+NOT_IN_TABLE = "Not in this table, which may hold only some of the genes that were tested"
 _GENE_COLUMNS = ("gene", "gene_name")
 _DECIMALS = {  # on the screen, where 4 are too many
     **dict.fromkeys(("auc", "xi_conditional", "xi_held_out", "accuracy_held_out"), 3),
@@ -86,7 +86,7 @@ class Table:
     unbounded: dict[str, np.ndarray] = field(default_factory=dict)  # by column: cells shown as ∞
     anchors: dict[int, str] = field(default_factory=dict)  # of gene panels, by the rows' index
     notes: list[str] = field(default_factory=list)
-    is_whole: bool = False  # it is known to have a row for every gene of the run
+    if_absent: str = NOT_IN_TABLE  # what a search says of a gene that no row has
 
     @cached_property
     def is_shown(self) -> np.ndarray:
@@ -126,7 +126,7 @@ class Table:
             "columns": [self._encode(column) for column in self.columns if self._has(column.name)],
             "hits": "".join("01"[is_hit] for is_hit in self.is_hit[self.is_shown].tolist()),
             "panels": {places[row]: name for row, name in self.anchors.items() if row in places},
-            "ifAbsent": _NOT_IN_RUN if self.is_whole else _NOT_IN_TABLE,
+            "ifAbsent": self.if_absent,
         }
 
     @property

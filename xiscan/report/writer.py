@@ -139,12 +139,13 @@ def _lay_out(
     from xiscan.report.marker_page import marker_page
     from xiscan.report.run import Run
     from xiscan.report.scan_page import scan_page
+    from xiscan.report.screen_page import screen_page
     from xiscan.report.source import Source
 
     table, own_record = _read(results)
     record = record or own_record
     run = Run.of(record) if record else None
-    lay_out = marker_page if "class" in table else scan_page
+    lay_out = marker_page if "class" in table else screen_page if "auc" in table else scan_page
     with ExitStack() as stack:
         source = None
         if run:
@@ -240,7 +241,7 @@ def _write(page: Page, path: StrPath, figures: Path | None = None) -> list[Path]
         figures.mkdir(parents=True, exist_ok=True)
         saved.append(figures / f"{name}.pdf")
         with atomic_output(saved[-1]) as temporary:
-            temporary.write_bytes(style.render(figure, "pdf"))
+            temporary.write_bytes(style.render(figure, "pdf", editable=False))
 
     html = render(replace(page, warnings=list(dict.fromkeys(page.warnings))), save)
     with atomic_output(path) as temporary:

@@ -301,7 +301,7 @@
           const isWanted = (option) => option.value && JSON.parse(option.value)[0] === wanted[menu.dataset.column];
           chosen[menu.id] = Array.from(menu.options).find(isWanted)?.value;
         }
-        change({ query: "", hitsOnly: true, chosen });
+        change({ query: "", hitsOnly: !part("hits").parentNode.hidden, chosen });
       });
     }
     // A browser may fill in the controls by itself once the page is shown, so they are set after.
