@@ -1,6 +1,6 @@
-"""One gene's figure. Each class has a row through three panels, so no legend is needed.
+"""One gene's figure. Each class has a row through three axes, so no legend is needed.
 
-What the functions that draw a panel return goes into the figure's footnote.
+What the functions that draw them return goes into the figure's footnote.
 """
 
 from __future__ import annotations
@@ -57,11 +57,11 @@ def gene_figure(gene: ScoredGene) -> Figure:
 
         widths = (space - 2 * _GAP) * np.array([0.39, 0.41, 0.2])
         starts = left + np.r_[0, np.cumsum(widths[:-1] + _GAP)]
-        values, curves, bars = panels = [
+        values, curves, bars = across = [
             style.place_axes(figure, start, top, width, height)
             for start, width in zip(starts, widths, strict=True)
         ]
-        for axes in panels:
+        for axes in across:
             _band_rows(axes, len(names))
         _name_rows(values, rows, names, sizes, size_width)
         strip = style.place_axes(figure, left, strip_top, space, 0.5)

@@ -48,7 +48,7 @@ _DEPTH_BASES = {
     "detected": "as the number of rarer genes detected",
 }
 NO_RECORD = (
-    "The table has no run record, so this report lacks the options, the samples, the gene panels "
+    "The table has no run record, so this report lacks the options, the samples, the gene plots "
     "and the methods, and cannot tell whether the table was cut. If it was, the p-value plots "
     "mislead. Keep OUT.run.json beside OUT."
 )
@@ -57,7 +57,7 @@ _ABOUT_SHIFTS = (
     "matter too, as in differential expression, --test multiscale adds them, and xiscan analyse "
     "chooses a test for the study."
 )
-_ABOUT_PANELS = (
+_ABOUT_GENE_PLOTS = (
     "ξ′ is high when samples that are neighbours in value share a class, which shows as runs of "
     "one colour in the strip. A class's contribution is its part of that excess over chance."
 )
@@ -153,7 +153,7 @@ def _agrees(label: LabelRows, run: Run) -> bool:
 
 
 def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_genes: int) -> Page:
-    """Lay out a scan. The first `top_genes` of each label get a panel; subsets share them."""
+    """Lay out a scan. The first `top_genes` of each label get a plot; subsets share them."""
     labels = _split_by_label(table, run)
     names = list(dict.fromkeys(label.key[1] for label in labels))
     page = Page(
@@ -204,7 +204,7 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
 
 
 def _rows_to_read(label: LabelRows, top_genes: int) -> pd.DataFrame:
-    """Return the rows that get a panel, and the hits of the heat map."""
+    """Return the rows that get a plot, and the hits of the heat map."""
     is_hit = hits_in(label.tested)
     is_top = np.arange(len(is_hit)) < top_genes
     return label.tested[is_top | (is_hit & (is_hit.cumsum() <= _GENES_IN_HEAT_MAP))]
@@ -284,8 +284,8 @@ def _plots(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGene]) ->
     if "eta2" in label.tested and label.tested["eta2"].notna().any():
         yield Plots([_eta_plot(label, settings)])
     if genes:
-        yield from (Heading("Why the top genes scored"), Text(_ABOUT_PANELS, "muted"))
-        yield Plots([_gene_panel(top, row, genes[row]) for row in top.index], "panel")
+        yield from (Heading("Why the top genes scored"), Text(_ABOUT_GENE_PLOTS, "muted"))
+        yield Plots([_gene_plot(top, row, genes[row]) for row in top.index], "panel")
 
 
 def _heat_map(label: LabelRows, genes: dict[int, ScoredGene]) -> Iterator[Block]:
@@ -304,7 +304,7 @@ def _heat_map(label: LabelRows, genes: dict[int, ScoredGene]) -> Iterator[Block]
     )
 
 
-def _gene_panel(top: pd.DataFrame, row: int, gene: ScoredGene) -> Plot:
+def _gene_plot(top: pd.DataFrame, row: int, gene: ScoredGene) -> Plot:
     caption = f"Rank {top['rank'][row]}: {gene.title}, q = {probability(top['neg_log10_q'][row])}"
     name, description = f"gene {gene.gene_name or gene.gene}", f"{gene.title}: {gene.headline}"
     return Plot(partial(gene_figure, gene), name, description, caption, f"gene-{row}")

@@ -149,10 +149,10 @@ def _leading_pairs(table: pd.DataFrame, lines: list[dict[str, Any]]) -> Plot:
     values, texts = grid(pairs["neg_log10_p"]), grid(marks).fillna("")
     draw = partial(heat_maps.named_grid, values, shades, (0, reach), legend, texts)
     caption = (
-        f"The {counted(len(labels), 'label')} with the best pairs, and the best genes of each. ▲ and "
-        "▼ say whether the gene is higher or lower in the class named after the label, which is "
-        "the smaller of its two. A dot marks a hit of any other label. An empty cell is a pair "
-        "that is not in the table."
+        f"The {counted(len(labels), 'label')} with the best pairs, and the best genes of each. "
+        "▲ and ▼ say whether the gene is higher or lower in the class named after the label, "
+        "which is the smaller of its two. A dot marks a hit of any other label. An empty cell is "
+        "a pair that is not in the table."
     )
     description = f"The leading pairs, of the genes {', '.join(titles_of(genes))}"
     return Plot(draw, "leading pairs", description, caption)

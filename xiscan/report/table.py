@@ -84,7 +84,7 @@ class Table:
     download_only: Sequence[str] = ()
     filters: Sequence[Filter] = ()
     unbounded: dict[str, np.ndarray] = field(default_factory=dict)  # by column: cells shown as ∞
-    anchors: dict[int, str] = field(default_factory=dict)  # of gene panels, by the rows' index
+    anchors: dict[int, str] = field(default_factory=dict)  # of gene plots, by the rows' index
     notes: list[str] = field(default_factory=list)
     if_absent: str = NOT_IN_TABLE  # what a search says of a gene that no row has
 

@@ -103,7 +103,7 @@ def write_analysis_report(
     """Write one page about a scan and its markers, which opens with the lines of `plan`.
 
     Each figure is also saved as a PDF file in the folder `figures`; their paths are returned.
-    `top_genes` get a panel. The other arguments are those of `write_report`.
+    `top_genes` get a plot of their own. The other arguments are those of `write_report`.
     """
     _check(path, top_genes, [scan, markers, matrix, labels])
     from xiscan.report.source import Inputs
