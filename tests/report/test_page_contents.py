@@ -118,7 +118,7 @@ def test_subsets_show_their_hits_and_the_genes_that_they_share(tmp_path, monkeyp
 
 def mutations(folder):
     """A matrix and a MAF file. TP53 raises g0, KRAS lowers g3, and FEW is too rare to test."""
-    matrix, _ = study(classes="a", n_genes=8)
+    matrix, _ = study(classes=["a"], n_genes=8)
     every = np.arange(90)
     mutated = {"TP53": every % 4 == 0, "KRAS": every % 5 == 0, "TTN": every > 9}
     mutated |= {"MUC16": every < 12, "FEW": every < 2}

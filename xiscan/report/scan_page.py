@@ -154,6 +154,8 @@ def _agrees(label: LabelRows, run: Run) -> bool:
 
 def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_genes: int) -> Page:
     """Lay out a scan. The first `top_genes` of each label get a plot; subsets share them."""
+    if run and "direction" not in run.settings.also:  # a scan may pass it on from its summary
+        table = table.drop(columns="lowest_class", errors="ignore")
     labels = _split_by_label(table, run)
     names = list(dict.fromkeys(label.key[1] for label in labels))
     page = Page(

@@ -41,7 +41,9 @@ def screen_page(
         )
     table = table.sort_values("rank", kind="stable")
     rows_of = {str(name): rows for name, rows in table.groupby("label", sort=False, observed=True)}
-    lines = run.labels if run else [{"name": name, "hits": len(x)} for name, x in rows_of.items()]
+    lines: list[dict[str, Any]] = [{"name": name, "hits": len(x)} for name, x in rows_of.items()]
+    if run:
+        lines = run.labels
     hits_of = {line["name"]: line["hits"] for line in lines}
     if odd := [name for name, rows in rows_of.items() if len(rows) > hits_of.get(name, 0)]:
         raise XiscanError(
