@@ -43,8 +43,7 @@ POOLED = {"pool": "donor", "min_cells": 10, "by": "cell_type", "test": "moderate
     ],
 )
 def test_a_clean_study_gets_its_options_its_genes_and_no_warning(study, expected):
-    assert expected.items() <= chosen(*study).items()
-    assert chosen(*study).keys() <= {*expected, "normalise"}
+    assert chosen(*study) == expected
     analysis = xiscan.analyse(*study, label="group")
     for table in (analysis.scan, analysis.markers):
         assert len(hits(table) & studies.PLANTED) >= 18

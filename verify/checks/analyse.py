@@ -10,7 +10,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,10 @@ from verify.studies import blood_cells, reference_file
 
 LEAST_SHARE, MOST_RUNS_WITH_A_HIT, MOST_TIME = 0.9, 0.07, 1.3
 TESTS = ("auto", "shift", "multiscale", "adaptive", "moderated")
+PLAIN_TOTALS: dict[str, Any] = {"normalise": "total"}
 SCALINGS: list[dict[str, Any]] = [
     {"normalise": "median-ratio"},
-    {"normalise": "total"},
+    PLAIN_TOTALS,
     {"depth": "thin"},
 ]
 # Model-written, from the usual accounts of blood cells.
@@ -89,7 +90,8 @@ def _real_studies() -> Iterator[RealStudy]:
         yield RealStudy("MaxQuant, condition", path, about, "condition", "intensities", sound)
     if path := reference_file("single_cell/kang_stim_2donors.h5ad"):
         design: dict[str, Any] = {"pool": "donor", "by": "cell_type"}
-        sound = [design | x | {"min_cells": n} for x, n in product(SCALINGS, (1, 10))]
+        scalings = [{}, *(x for x in SCALINGS if x != PLAIN_TOTALS)]
+        sound = [design | x | {"min_cells": n} for x, n in product(scalings, (1, 10))]
         yield RealStudy("Kang, interferon", path, None, "condition", "cells", sound)
 
 
@@ -166,7 +168,9 @@ def analyse_hits(run: Run) -> Iterator[Row]:
     """The hits of xiscan analyse, against the best sound options and limma-trend
 
     The best is the most hits of any of five tests, with each way to scale counts and the study's
-    pairs or donors. limma is run where R has it. The lists of known markers are model-written.
+    pairs or donors. In Kang's cells, plain totals give more hits than analyse, and are shown apart:
+    the genes that interferon raises swell those totals, and the extra hits are genes that then seem
+    to fall. limma is run where R has it. The lists of known markers are model-written.
     """
     for study in _real_studies():
         analysis = _quietly(xiscan.analyse, study.matrix, study.labels, label=study.label)
@@ -176,6 +180,10 @@ def analyse_hits(run: Run) -> Iterator[Row]:
             if theirs is not None:
                 yield Row(study.name, rival, theirs, format=",.0f")
                 yield at_least(study.name, f"share of {rival}", ours / theirs, LEAST_SHARE, ".2f")
+        if study.values == "cells":
+            options = study.sound[0] | PLAIN_TOTALS
+            share = ours / _best_by_hand(replace(study, sound=[options]))
+            yield Row(study.name, "share of plain totals", share, format=".2f", aim=LEAST_SHARE)
     if blood_cells() is not None:
         markers = _quietly(xiscan.analyse, blood_cells(), label="celltype").markers
         names = markers["gene_name"].fillna(markers["gene"])
@@ -210,6 +218,7 @@ def _bulk_nulls(rng: np.random.Generator) -> Iterator[tuple[str, Null]]:
     if study := studies.get("Colorectal, MSI"):
         counts = _as_frames(study)[0].to_numpy().T.astype(int)
         yield "Colorectal, shuffled, 6 a class", shuffled(counts, [6, 6])
+        yield "Colorectal, shuffled, 80 + 6", shuffled(counts, [80, 6])
         yield "Colorectal, one class halved, 6 a class", shuffled(counts, [6, 6], 0.5)
         yield "Colorectal, one class halved, 20 a class", shuffled(counts, [20, 20], 0.5)
     if study := studies.get("BRCA, 909 genes, PAM50"):

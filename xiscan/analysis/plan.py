@@ -343,7 +343,10 @@ def allow_for_depth(planner: Planner) -> None:
                 "would not make up for in rare genes.",
                 depth="thin",
             )
-    if not planner.is_open("normalise") or planner.options.get("depth") == "thin":
+    # Donors' sums are scaled unasked, in a way that allows for genes that take over the totals.
+    if not planner.is_open("normalise") or planner.has("pool"):
+        return
+    if planner.options.get("depth") == "thin":
         return
     suited = [check.suited_normalisation for check in planner.study().depth_checks.values()]
     if all(suited):
