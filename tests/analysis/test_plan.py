@@ -1,5 +1,9 @@
 """What `analyse` chooses for each kind of study, and where it stops."""
 
+import re
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +11,13 @@ from scipy import sparse
 
 import xiscan
 from tests.analysis import studies
+from tests.engine.helpers import run
 
-pytestmark = pytest.mark.filterwarnings("error::xiscan.XiscanWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::xiscan.XiscanWarning",
+    "ignore:.*(constant within|sums cells of)",  # said to one who rules out pooling or subsets
+)
+ROOT = Path(__file__).parents[2]
 PATIENTS = [f"P{number // 2}" for number in range(8)]
 
 
@@ -48,6 +57,7 @@ def test_a_clean_study_gets_its_options_its_genes_and_no_warning(study, expected
     for table in (analysis.scan, analysis.markers):
         assert len(hits(table) & studies.PLANTED) >= 18
         assert len(hits(table)) < 30
+        assert table.attrs["run"]["warnings"] == []
     for name in ("scan", "markers"):
         again = getattr(xiscan, name)(*study, label="group", **getattr(analysis.plan, name))
         pd.testing.assert_frame_equal(getattr(analysis, name), again, check_exact=True)
@@ -146,6 +156,31 @@ def test_zero_intensities_are_missing_and_decoys_are_left_out():
     analysis = xiscan.analyse(matrix, about, label="group")
     assert analysis.plan.scan["missing_value"] == 0
     assert set(matrix) - set(analysis.scan["gene"]) == {"REV__P1", "CON__P2"}
+
+
+def test_a_batch_is_judged_by_donors_and_not_by_their_cells():
+    matrix, about = studies.cells(donors=12)
+    donor = np.arange(len(about)) // 120
+    assert chosen(matrix, about.assign(batch=np.where(donor < 5, "x", "y"))) == POOLED
+    with pytest.warns(xiscan.XiscanWarning, match="nearly every batch has one class"):
+        chosen(matrix, about.assign(batch=np.where(donor % 2, "x", "y")))
+
+
+def test_numbered_replicates_cost_no_sample():
+    assert chosen(*studies.bulk(replicate=[1, 1, 2, 2, 3, 3, 4, 4]))["paired"] == "replicate"
+    matrix, about = studies.bulk(replicate=[1, 1, 2, 2, 3, 3, 4, 4])
+    assert "paired" not in chosen(matrix[:7], about[:7])
+
+
+def test_the_manual_shows_a_real_plan(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    page = (ROOT / "docs" / "analyse.md").read_text(encoding="utf-8")
+    blocks = dict(re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page)[::-1])  # the first of each kind
+    command = shlex.split(blocks["sh"].replace("\\\n", " "))[1:]
+    assert run(*command, "--dry-run").stdout.split() == blocks["text"].split()
+    names = {}
+    exec(blocks["python"], names)
+    assert len(hits(names["analysis"].scan)) > 1000
 
 
 def test_several_labels_are_refused_unless_they_are_crossed():

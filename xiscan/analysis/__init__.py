@@ -25,6 +25,7 @@ from xiscan.settings import TABLES, MarkerSettings, Resources, Settings, as_name
 from xiscan.study.opening import prepare_study
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
+from xiscan.study.scale import SAMPLED_FROM
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,8 +89,9 @@ def analyse(
     """
     how = Execution.in_library(options)
     destination = None if output is None else Path(output).expanduser()
-    with open_analysis((matrix, labels, label), options, how, destination) as run:
+    with open_analysis((matrix, labels, label), options, how, destination, dry_run) as run:
         if dry_run:
+            run.check()
             return Analysis(None, None, run.plan)
         results = run.run()
     return Analysis(results["scan"].frame(), results["markers"].frame(), run.plan)
@@ -97,14 +99,18 @@ def analyse(
 
 @contextmanager
 def open_analysis(
-    sources: tuple[Any, Any, Any], given: Mapping[str, Any], how: Execution, output: Path | None
+    sources: tuple[Any, Any, Any],
+    given: Mapping[str, Any],
+    how: Execution,
+    output: Path | None,
+    dry_run: bool,
 ) -> Iterator[AnalysisRun]:
     """Read the study and make its plan. `sources` are the matrix, the labels and the label."""
     resources = vars(Resources())
     given = {name: x for name, x in given.items() if x is not None and name not in resources}
     with ExitStack() as stack:
         stack.enter_context(each_warning_once())
-        source = _Source(sources, how, stack.enter_context(how.workspace()), stack)
+        source = _Source(sources, how, stack.enter_context(how.workspace()), stack, dry_run)
         yield AnalysisRun(source, given, None if output is None else folder.Folder(output))
 
 
@@ -112,11 +118,17 @@ class _Source:
     """The input, read once for all the studies that are prepared from it."""
 
     def __init__(
-        self, sources: tuple[Any, Any, Any], how: Execution, workspace: Workspace, stack: ExitStack
+        self,
+        sources: tuple[Any, Any, Any],
+        how: Execution,
+        workspace: Workspace,
+        stack: ExitStack,
+        dry_run: bool,
     ) -> None:
         self.sources, self.how, self.workspace = sources, how, workspace
         self.named: list[str] = []  # the columns that the user's own options name
         self._stack = stack
+        self._most_genes = SAMPLED_FROM if dry_run else None  # the plan looks at no others
         self._studies: dict[tuple[StudyOptions, Settings], Study] = {}
         self._opened: tuple[InputOptions, Dataset] | None = None
 
@@ -139,7 +151,8 @@ class _Source:
         dataset = open_dataset(*self.sources, options, workspace=self.workspace, columns=columns)
         self._opened = reading, self._stack.enter_context(dataset)
         with self.how.progress.stage("Reading"):
-            dataset.matrix.prepare(0, len(dataset.matrix.gene_ids), self.how.progress.update)
+            genes = range(len(dataset.matrix.gene_ids))[: self._most_genes]
+            dataset.matrix.prepare(0, len(genes), self.how.progress.update)
         return dataset
 
 
@@ -158,7 +171,10 @@ class AnalysisRun:
             table: source.prepare(keywords, pick(TABLES[table], keywords))
             for table, keywords in self._keywords.items()
         }
-        for message in self.plan.warnings:
+
+    def check(self) -> None:
+        """Give the warnings that are known before any gene is scored."""
+        for message in [*self._studies["scan"].warnings, *self.plan.warnings]:
             warn(message)
 
     def run(self) -> dict[str, Result]:

@@ -25,8 +25,8 @@ from xiscan.study.depth import layer_of_counts
 from xiscan.study.genes import find_decoys
 from xiscan.study.missing_values import find_code
 from xiscan.study.prepared import Study
-from xiscan.study.sample_columns import Grouping
-from xiscan.study.scale import CountScale, ValueScale, describe_values
+from xiscan.study.sample_columns import Grouping, names_cell_types
+from xiscan.study.scale import SAMPLED_FROM, CountScale, ValueScale, describe_values
 
 OFF = "none"  # given for one of these options, it keeps a rule from choosing it
 CAN_BE_OFF = ("normalise", "depth", "pool", "paired", "by")
@@ -39,6 +39,7 @@ _BATCH_P = 0.01
 _OF_A_CELL = re.compile(r".*(guide|grna|perturb|target).*|(cellcycle)?phase")
 # Columns that may divide a donor, and so give way to one that names the donor itself.
 _PART_OF_A_DONOR = re.compile(r".*(sample|specimen|biopsy|library|rep|ident).*")
+_NUMBERING = re.compile(r".*rep(licate)?(id|no|nr|num|number)?")
 _OF_MARKERS = ("reference", "only")
 _OF_SCAN = ("ci", "knn")
 
@@ -139,7 +140,7 @@ class Planner:
         return (
             self.scale.values.are_mostly_zero
             or self.dataset.matrix.sparse
-            or any(map(sample_columns.names_cell_types, names))
+            or any(map(names_cell_types, names))
         )
 
     def find_counts(self) -> bool:
@@ -206,7 +207,7 @@ def _is_within(fine: Grouping, coarse: Grouping, label: Label) -> bool:
 
 def _is_of_each_cell(label: Label) -> bool:
     name = label.name
-    return sample_columns.names_cell_types(name) or bool(_OF_A_CELL.fullmatch(plain(name)))
+    return names_cell_types(name) or bool(_OF_A_CELL.fullmatch(plain(name)))
 
 
 def _needs_pooling(donors: Grouping, planner: Planner) -> bool:
@@ -240,7 +241,7 @@ def join_samples(planner: Planner) -> None:
 def leave_out_non_measurements(planner: Planner) -> None:
     dataset = planner.dataset
     if planner.is_open("missing_value") and not dataset.matrix.sparse:
-        code = find_code(dataset.matrix, 0, len(dataset.matrix.gene_ids))
+        code = find_code(dataset.matrix, 0, min(len(dataset.matrix.gene_ids), SAMPLED_FROM))
         if code is not None:
             reason = "it lies far below all other values, and so means 'not measured'."
             planner.choose(reason, missing_value=int(code) if code.is_integer() else code)
@@ -289,9 +290,7 @@ def _choose_pool(planner: Planner, donors: Grouping) -> None:
 
 def divide_by_cell_type(planner: Planner) -> None:
     label = planner.label
-    if not (planner.is_open("by") and planner.has_cells) or sample_columns.names_cell_types(
-        label.name
-    ):
+    if not planner.is_open("by") or not planner.has_cells or names_cell_types(label.name):
         return
     found = sample_columns.cell_type_columns(planner.dataset, label)
     found = [types for types in found if not _tell_each_other(types.counts)]
@@ -317,17 +316,25 @@ def _tell_each_other(counts: np.ndarray) -> bool:
 
 
 def pair_samples(planner: Planner) -> None:
-    if not planner.is_open("paired") or planner.has("pool", "by") or planner.has_cells:
+    if not planner.is_open("paired") or planner.has("pool") or planner.has_cells:
         return
     options = planner.options
     takes_covariates = options.get("test", "moderated") == "moderated"
     if options.get("depth") == "match" or (planner.has("covariate") and not takes_covariates):
         return
     found = sample_columns.pair_columns(planner.dataset, planner.label)
+    n_samples = int(planner.label.class_sizes.sum())
+    # Replicates are often merely numbered, which is no reason to leave any sample out.
+    found = [
+        blocks
+        for blocks in found
+        if blocks.n_in_complete_blocks == n_samples or not _NUMBERING.fullmatch(plain(blocks.name))
+    ]
     if blocks := _the_one(found, planner.label, "what pairs the samples", "--paired"):
-        complete = blocks.n_in_complete_blocks // len(planner.label.classes)
+        complete = blocks.n_in_complete_blocks
         planner.choose(
-            f"it makes {complete:,} sets with one sample of each class.",
+            f"it puts {'all' if complete == n_samples else f'{complete:,} of the'} {n_samples:,} "
+            "samples in sets with one of each class.",
             paired=blocks.name,
         )
 
@@ -359,7 +366,8 @@ def choose_test(planner: Planner) -> None:
     compares_cells = planner.has_cells and not planner.has("pool")
     if planner.is_open("test"):
         # A rank test has power once two classes are large. Of subsets, the middle one decides.
-        sizes = [np.sort(plan.label.class_sizes)[-2] for plan in planner.study().plans]
+        plans = planner.study().plans
+        sizes = [np.sort(plan.label.class_sizes)[-2] for plan in plans]
         size, units = int(np.median(sizes)), "donors" if planner.has("pool") else "samples"
         if planner.has("paired") and planner.has("covariate"):
             planner.choose("only a linear model takes both pairs and covariates.", test="moderated")
@@ -370,6 +378,8 @@ def choose_test(planner: Planner) -> None:
                 f"with only {size} {units} in a class, genes must share their variances.",
                 test="moderated",
             )
+        elif all(plan.paired for plan in plans):
+            planner.choose("there are enough pairs for a test of ranks.", test="shift")
         else:
             planner.choose(
                 f"there are enough {units} to learn whether genes differ in level or in shape.",
@@ -402,8 +412,8 @@ def warn_of_batches(planner: Planner) -> None:
     for batches in sample_columns.batch_columns(planner.dataset, label):
         if batches.name in planner.chosen.values():
             continue
-        if pool is not None:
-            batches = Grouping.of(batches.name, batches.column, _one_of_each_pool(planner, pool))
+        if pool is not None and not (batches := _among_pools(batches, planner, pool)).n_groups:
+            continue
         about = f"{quoted(batches.name)} looks like a batch, and"
         if batches.label_is_constant and batches.association_p < 5 * _BATCH_P:
             planner.warnings.append(
@@ -417,13 +427,16 @@ def warn_of_batches(planner: Planner) -> None:
             )
 
 
-def _one_of_each_pool(planner: Planner, pool: str) -> Label:
-    """Return the label of only one cell for each donor and class, so that donors are counted."""
+def _among_pools(batches: Grouping, planner: Planner, pool: str) -> Grouping:
+    """Count each donor's sum once, rather than its cells, and only if it is of one batch."""
     label, donors = planner.label, planner.study().as_read.columns[pool]
-    _, first = np.unique(np.stack([donors.codes, label.codes]), axis=1, return_index=True)
+    columns = np.stack([donors.codes, label.codes, batches.column.codes])
+    distinct, first = np.unique(columns, axis=1, return_index=True)
+    _, pools, n_batches = np.unique(distinct[:2], axis=1, return_inverse=True, return_counts=True)
+    first = first[n_batches[pools.ravel()] == 1]
     codes = np.full_like(label.codes, UNUSED)
     codes[first] = label.codes[first]
-    return replace(label, codes=codes)
+    return Grouping.of(batches.name, batches.column, replace(label, codes=codes))
 
 
 # The design comes first, since depths and class sizes are those of the samples that it leaves.

@@ -88,11 +88,12 @@ def analyse_command(
     from xiscan.results.kind import table_named
     from xiscan.results.summary import about_run
 
-    with open_analysis((matrix, labels, label or None), typed, how, output) as run:
+    with open_analysis((matrix, labels, label or None), typed, how, output, dry_run) as run:
         lines = [f"  {visible(line)}" for line in run.plan.lines]
         plan = "\n".join(["Chosen for this study:", *(lines or ["  nothing but what was given."])])
         if dry_run:
             click.echo(plan)
+            run.check()
             return
         how.progress.say(plan)
         results = run.run()
