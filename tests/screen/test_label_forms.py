@@ -90,7 +90,7 @@ def test_a_maf_gives_a_label_for_each_mutated_gene(cohort, tmp_path):
 def test_a_maf_gives_the_burden_and_a_second_table_the_rest(cohort, tmp_path):
     as_maf(cohort.labels, tmp_path / "calls.maf")
     labels = cohort.labels.assign(mutation_burden=2 * cohort.labels[MUTATIONS].sum(axis=1))
-    options = {"covariate": ["mutation_burden", "age"], "keep": "gap2=no", "min_class_size": 3}
+    options = {"covariate": ["mutation_burden", "age"], "keep": "gap2=no", "max_q": 0.5}
     table = screened(cohort.matrix, tmp_path / "calls.maf", sample_table=cohort.table, **options)
     assert_same(table, screened(cohort.matrix, labels, label="mut?", **options))
 
@@ -117,10 +117,13 @@ def test_unknown_kinds_of_mutation_are_reported(cohort, tmp_path):
 def test_a_pair_can_be_scanned_and_inspected(cohort, tmp_path, form):
     path = tmp_path / "calls.txt"
     if form == "maf":
-        as_maf(cohort.labels, path)
+        maf = as_maf(cohort.labels, path)
+        maf.sort_values("Hugo_Symbol", key=lambda x: x != "mut3").to_csv(
+            path, sep="\t", index=False
+        )
     else:
         cohort.labels[MUTATIONS].T.rename_axis("Hugo_Symbol").to_csv(path, sep="\t")
-    best = xiscan.screen(cohort.matrix, path).iloc[0]
+    best = xiscan.screen(cohort.matrix, path, label="mut3").iloc[0]
     scan = xiscan.scan(cohort.matrix, path, label=best["label"], test="shift").set_index("gene")
     assert scan.loc[best["gene"], "p_value"] == pytest.approx(best["p_value"], rel=1e-9, abs=0)
     pair = ["--label", best["label"], "--gene", best["gene"]]
