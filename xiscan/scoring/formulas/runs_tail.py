@@ -26,7 +26,6 @@ class RunsNull:
     def __init__(self, complete_sizes: np.ndarray) -> None:
         self._complete = complete_sizes
         self._of_two: dict[tuple[int, int | None] | bytes, RunsNull] = {}
-        self._lock = threading.Lock()
         self._sizes = _descending(complete_sizes.reshape(-1, *complete_sizes.shape[-2:]))
         self._table_of = np.zeros(1, np.int64)  # for each label; equal sizes share a table
         if len(self._sizes) > 1:
@@ -41,11 +40,7 @@ class RunsNull:
         self._most_runs = most * has_table
         self._stops = np.cumsum(self._most_runs + 1)
         self._log_cdf, self._is_made = np.empty(self._stops[-1]), ~has_table
-
-    @property
-    def nbytes(self) -> int:
-        """The memory that all its tables take once they are made."""
-        return self._log_cdf.nbytes
+        self._locks = [threading.Lock() for _ in has_table]
 
     def log_tail(
         self, sizes: np.ndarray, matches: np.ndarray, labels: np.ndarray | None = None
@@ -100,20 +95,24 @@ class RunsNull:
 
     def _look_up(self, tables: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return log P(runs ≤ r) at one below `runs`, and at `runs`."""
-        if not self._is_made[tables].all():
+        # Tables that another thread is making are waited for last.
+        for waits in () if self._is_made[tables].all() else (False, True):
             for table in np.unique(tables[~self._is_made[tables]]).tolist():
-                self._make(table)
+                if self._locks[table].acquire(waits):
+                    try:
+                        self._make(table)
+                    finally:
+                        self._locks[table].release()
         last = self._stops[tables] - 1
         places = last - self._most_runs[tables] + runs
         return self._log_cdf[np.minimum(places - 1, last)], self._log_cdf[np.minimum(places, last)]
 
     def _make(self, table: int) -> None:
-        with self._lock:
-            if not self._is_made[table]:
-                own, stop = slice(table, table + 1), self._stops[table]
-                length = int(self._most_runs[table]) + 1
-                found = exact_log_cdf(self._sizes[own], self._most_runs[own], length)
-                self._log_cdf[stop - length : stop], self._is_made[table] = found[0], True
+        if not self._is_made[table]:
+            own, stop = slice(table, table + 1), self._stops[table]
+            length = int(self._most_runs[table]) + 1
+            found = exact_log_cdf(self._sizes[own], self._most_runs[own], length)
+            self._log_cdf[stop - length : stop], self._is_made[table] = found[0], True
 
 
 def exact_log_cdf(sizes: np.ndarray, most_runs: np.ndarray, n_kept: int) -> np.ndarray:
