@@ -19,13 +19,18 @@ ARM_TESTS ?= $(addprefix tests/scoring/test_,lanes.py sort.py against_oracle.py)
 	short_length or number_of_blocks or (sample_major and f4 and shape3) or several_tiles or \
 	(long_genes and None-9)'
 
-.PHONY: demo test test-quick test-bounds test-slurm test-arm lint kernels verify bench bench-scale clean
+.PHONY: demo docs test test-quick test-bounds test-slurm test-arm lint kernels verify bench bench-scale clean
 
 demo: $(VENV)/.has-report
 	@mkdir -p demo
 	$(BIN)/xiscan scan $(LEUKAEMIA) -o demo/all.tsv --report demo/all.html 2>&1
 	$(BIN)/xiscan markers $(LEUKAEMIA) --min-class-size 5 --value-scale log2 \
 		-o demo/markers.tsv --report demo/markers.html 2>&1
+
+# Any warning is an error, so a link to a page, a heading or a picture that is gone fails it.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html."
 
 # The kernels are compiled first, or each of pytest's workers would compile them.
 test: $(VENV)/.has-dev
@@ -68,7 +73,7 @@ bench-scale: $(VENV)/.has-dev
 	$(BIN)/python -m bench.scale $(ARGS)
 
 clean:
-	rm -rf .venv .arm demo .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .arm build demo docs/generated .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	@echo "Making a Python environment in $(VENV)."
