@@ -1,4 +1,4 @@
-"""Sphinx's settings for `make docs`. The reference pages are written from the code at each build."""
+"""Sphinx settings for `make docs`. Each build writes the reference pages from the code."""
 
 from pathlib import Path
 

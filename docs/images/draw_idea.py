@@ -20,7 +20,9 @@ def made_up_genes():
         "No association": rng.permutation(N_SAMPLES) % 2,
         "One class is higher": (place + 1.5 * noise > 0).astype(int),
         "One class is in the middle": (np.abs(place + noise) < 0.5).astype(int),
-        "The classes lie in bands": np.array([0, 1, 0, 1, 0, 1, 0]).repeat([7, 10, 8, 10, 8, 10, 7]),
+        "The classes lie in bands": np.array([0, 1, 0, 1, 0, 1, 0]).repeat(
+            [7, 10, 8, 10, 8, 10, 7]
+        ),
     }
 
 

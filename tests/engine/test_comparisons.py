@@ -189,7 +189,7 @@ def test_a_table_that_does_not_fit_in_memory_is_the_same_file(
         return (tmp_path / folder / name).read_bytes(), record, said.replace(folder, "")
 
     monkeypatch.setattr(files, "_ROWS_AT_ONCE", 50)
-    expected = written("whole")
+    expected = written("in-memory")
     monkeypatch.setattr(Budget, "for_results", lambda *_: 0)
     monkeypatch.setattr(ranking, "_LEADING_ROWS", 5)
     monkeypatch.setattr(ranking, "_CELLS_AT_ONCE", 90)

@@ -103,8 +103,9 @@ class Scan:
             self._join_work_dir()
 
     def run(self) -> Result:
-        memory = self._how.budget.for_results(self._demand(), *self._fit())
-        workspace = Workspace(memory, self._scratch)
+        threads, block_genes = self._fit()
+        memory = self._how.budget.for_results(self._demand(), threads, block_genes)
+        workspace = Workspace(memory, self._scratch, min(threads, self._how.threads))
         gathering = Gathering(self._genes, self.record, self._settings, workspace)
         self.score(gathering.add)
         inherited = self.work if self.work and self.work.release != __version__ else None

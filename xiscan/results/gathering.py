@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -78,6 +79,7 @@ class _OnDisk:
 
     def __init__(self, n_genes: int, part: Sequence[Scores], folder: Path | None) -> None:
         self._n_genes, self._folder = n_genes, folder
+        self._seeking = threading.Lock()
         self._parts: list[tuple[range, int]] = []  # with their places in the file
         # For each comparison and array: bytes before it for each gene, its type and its shape.
         self._layout: list[dict[str, tuple[int, np.dtype, tuple[int, ...]]]] = []
@@ -106,8 +108,9 @@ class _OnDisk:
             rows, cell = _rows_of(families, n_rows), dtype.itemsize * math.prod(further)
             arrays[name] = values = np.empty((len(rows), self._n_genes, *further), dtype)
             for genes, start in self._parts:
-                self._file.seek(start + (before + rows.start * cell) * len(genes))
-                piece = np.frombuffer(self._file.read(len(rows) * len(genes) * cell), dtype)
+                with self._seeking:
+                    self._file.seek(start + (before + rows.start * cell) * len(genes))
+                    piece = np.frombuffer(self._file.read(len(rows) * len(genes) * cell), dtype)
                 values[:, genes.start : genes.stop] = piece.reshape(len(rows), len(genes), *further)
         return arrays
 

@@ -169,7 +169,8 @@ class MarkerTable(RankedTable):
             for name in totals:
                 totals[name] += found[name]
             for name, total in counts.items():
-                total.update(found.pop(name))
+                for word, count in found.pop(name).items():  # far quicker than `update`
+                    total[word] += count
             del found["hit_q"], found["opposed_fold_changes"]
         return {
             **totals,

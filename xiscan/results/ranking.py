@@ -7,10 +7,12 @@ scored them. A *family* is the genes of one comparison, or of one class in it.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -37,6 +39,7 @@ _ROUNDING = 1 + 1e-12  # a q-value that prints as the limit is within it
 
 # Gives the sort key of some cells, which are flat positions in an array of families × genes.
 SortKey = Callable[[np.ndarray], np.ndarray]
+Outcome = TypeVar("Outcome")
 
 
 @dataclass
@@ -147,16 +150,24 @@ class RankedTable(ResultTable):
         keeps_all = n_cells <= (min(most_rows, _ROWS_KEPT_UNCUT) if is_cut else most_rows)
         n_leading = max(_LEADING_ROWS // n_families, _LEAST_LEADING)
 
+        def rows_of(ranked: Ranked) -> tuple[int, list[dict[str, Any]], Rows, int, Rows]:
+            shown = ranked.is_listed if keeps_all else self.leading(ranked, n_leading)
+            kept = self._cut(ranked)
+            return (
+                ranked.comparison,
+                self.findings(ranked),
+                self._rows(ranked, shown, for_summary),
+                int(np.count_nonzero(kept)),
+                self._rows(ranked, kept, names) if is_cut and n_rows <= most_rows else {},
+            )
+
         found: list[list[dict[str, Any]]] = [[] for _ in entries]
         uncut, cut, n_rows = [], [], 0
-        for ranked in self._rank_all():
-            found[ranked.comparison] += self.findings(ranked)
-            shown = ranked.is_listed if keeps_all else self.leading(ranked, n_leading)
-            uncut.append(self._rows(ranked, shown, for_summary))
-            kept = self._cut(ranked)
-            n_rows += int(kept.sum())
-            if is_cut and n_rows <= most_rows:
-                cut.append(self._rows(ranked, kept, names))
+        for comparison, findings, shown, n_kept, kept in self._for_each_ranked(rows_of):
+            found[comparison] += findings
+            uncut.append(shown)
+            cut.append(kept)
+            n_rows += n_kept
         shown_rows = joined(uncut)
         rows = {name: shown_rows[name] for name in names}
         table: Rows | LongTable
@@ -177,14 +188,25 @@ class RankedTable(ResultTable):
         return Result(rows, table, record, shown_rows)
 
     def _pieces(self, names: Sequence[str]) -> Iterator[Rows]:
-        return (self._rows(ranked, self._cut(ranked), names) for ranked in self._rank_all())
+        return self._for_each_ranked(lambda ranked: self._rows(ranked, self._cut(ranked), names))
 
-    def _rank_all(self) -> Iterator[Ranked]:
-        step = max(_CELLS_AT_ONCE // len(self.genes.ids), 1)
+    def _for_each_ranked(self, work: Callable[[Ranked], Outcome]) -> Iterator[Outcome]:
+        """Rank some families at a time, on threads, and yield what `work` makes of them in turn."""
+        step, batches = max(_CELLS_AT_ONCE // len(self.genes.ids), 1), []
         for comparison in range(len(self.record["labels"])):
             families = range(self.n_families(comparison))
-            for start in families[::step]:
-                yield self._rank(comparison, families[start : start + step])
+            batches += [(comparison, families[at : at + step]) for at in families[::step]]
+        threads = min(self.workspace.threads, len(batches))
+        if threads == 1:
+            yield from (work(self._rank(*batch)) for batch in batches)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            running: deque[Future[Outcome]] = deque()
+            for batch in batches:
+                running.append(pool.submit(lambda own: work(self._rank(*own)), batch))
+                if len(running) > threads:
+                    yield running.popleft().result()
+            yield from (future.result() for future in running)
 
     def _rank(self, comparison: int, families: range) -> Ranked:
         scores = self._gathered.families(comparison, families)
@@ -217,7 +239,9 @@ class RankedTable(ResultTable):
             for name, values in ranked.scores.items()
             if name in names or name in ("log_p", "contributions")
         }
-        numbers |= {"log_q": ranked.log_q.take(chosen), "position": self.genes.places(genes)}
+        numbers["log_q"] = ranked.log_q.take(chosen)
+        if POSITION.name in names:
+            numbers[POSITION.name] = self.genes.places(genes)
         ranks, same = ranked.is_listed.cumsum(axis=1).take(chosen), np.zeros(len(cells), np.int32)
         rows: Rows = {
             "subset": Text([entry.get("subset", "")], same),
