@@ -36,13 +36,18 @@ each_design = pytest.mark.parametrize(
 )
 
 
+def count_genes_read(monkeypatch):
+    kind = type(arrays.array_matrix("m", CELLS, Workspace()))
+    genes, read = [], kind.read
+    monkeypatch.setattr(kind, "read", lambda self, a, b: genes.append(b - a) or read(self, a, b))
+    return genes
+
+
 @each_design
 def test_the_matrix_is_read_as_often_for_many_as_for_one(options, monkeypatch):
     for module in (wrapped, scale, depth):  # so that not even the sample of genes is held
         monkeypatch.setattr(module, "VALUES_AT_ONCE", 10_000)
-    kind = type(arrays.array_matrix("m", CELLS, Workspace()))
-    genes, read = [], kind.read
-    monkeypatch.setattr(kind, "read", lambda self, a, b: genes.append(b - a) or read(self, a, b))
+    genes = count_genes_read(monkeypatch)
 
     def genes_read(**more):
         genes.clear()
@@ -50,6 +55,13 @@ def test_the_matrix_is_read_as_often_for_many_as_for_one(options, monkeypatch):
         return sum(genes)
 
     assert genes_read(by="kind") == genes_read(label=list(LABELS)) == genes_read() >= 210
+
+
+def test_pooling_reads_once_to_judge_the_values_and_once_to_sum_them(monkeypatch):
+    monkeypatch.setattr(scale, "SAMPLED_FROM", 100)
+    genes = count_genes_read(monkeypatch)
+    scan(CELLS, ABOUT, test="moderated", pool="donor", by="kind")
+    assert sum(genes) == 2 * 210
 
 
 @each_design

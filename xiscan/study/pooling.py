@@ -66,8 +66,9 @@ class PoolSums(StagedMatrix):
         return "pooled", self._read_as, sha256(b"".join(self._columns)).hexdigest()
 
     def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
+        """Sum all genes, whichever are asked for, since the pools' totals will need them."""
         self.is_open = False
-        super().prepare(start, stop, progress)
+        super().prepare(0, len(self.gene_ids), progress)
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
         source, done = self._source, start
