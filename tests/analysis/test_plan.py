@@ -125,6 +125,9 @@ def test_donors_of_logged_cells_need_the_counts():
     with pytest.raises(xiscan.XiscanError, match=r'needs raw counts.*pool="none"'):
         chosen(cells, None)
     assert chosen(cells, None, pool="none")["test"] == "shift"
+    cells.raw = cells.copy()
+    cells.X = logs.toarray() - np.asarray(logs.mean(axis=0))
+    assert chosen(cells, None, label="cell_type", depth="none")["layer"] == "raw"
     cells.layers["counts"] = counts
     assert {"layer": "counts", "pool": "donor"}.items() <= chosen(cells, None).items()
 

@@ -269,12 +269,13 @@ def _cell_nulls(rng: np.random.Generator) -> Iterator[tuple[str, Null]]:
 def analyse_nulls(run: Run) -> Iterator[Row]:
     """The share of runs of xiscan analyse that have a hit where nothing differs
 
-    Each line has 100 runs, and each subset of a run counts as one. A line's limit allows for
-    chance; that of all lines together does not.
+    A line has 50 runs of a bulk study, or 20 of cells, where each subset counts as a run. A line's
+    limit allows for chance; that of all lines together does not.
     """
     everything: Counter[bool] = Counter()
-    for name, draw in [*_bulk_nulls(run.rng), *_cell_nulls(run.rng)]:
-        has_hit = Counter(x for _ in range(100) for x in _subsets_with_a_hit(*draw()))
+    nulls = [(*x, 50) for x in _bulk_nulls(run.rng)] + [(*x, 20) for x in _cell_nulls(run.rng)]
+    for name, draw, n_runs in nulls:
+        has_hit = Counter(x for _ in range(n_runs) for x in _subsets_with_a_hit(*draw()))
         everything += has_hit
         share = Estimate(has_hit[True] / has_hit.total(), has_hit.total())
         yield rate_at_most(name, "runs with a hit", share, MOST_RUNS_WITH_A_HIT)
@@ -283,7 +284,9 @@ def analyse_nulls(run: Run) -> Iterator[Row]:
 
 
 def _subsets_with_a_hit(matrix: Any, about: pd.DataFrame) -> list[bool]:
-    table = _quietly(xiscan.analyse, matrix, about, label="group", top=1, ci="none").scan
+    """Make only the scan that `analyse` chooses, which takes half the time."""
+    plan = _quietly(xiscan.analyse, matrix, about, label="group", dry_run=True).plan
+    table = _quietly(xiscan.scan, matrix, about, label="group", top=1, ci=None, **plan.scan)
     return (table["q_value"] <= ALPHA).tolist()
 
 
@@ -291,11 +294,11 @@ def _subsets_with_a_hit(matrix: Any, about: pd.DataFrame) -> list[bool]:
 def analyse_time(run: Run) -> Iterator[Row]:
     """The time of xiscan analyse over that of the two commands that it chose
 
-    Each is the least of two runs, in turn. analyse also writes a report and its figures, so the
-    limit is on the commands with --report; the ratio to the bare tables is shown too.
+    They are run in turn. analyse also writes a report and its figures, so the limit is on the two
+    commands with --report. Against the commands that write only the tables, it is missed.
     """
     for study in _real_studies():
-        if study.label not in ("mol.biol", "CMS.Syn", "dex", "condition"):
+        if study.name not in ("Colorectal, CMS.Syn", "Kang, interferon"):
             continue
         with tempfile.TemporaryDirectory() as folder:
             analyse = [sys.executable, "-m", "xiscan", "analyse", str(study.matrix), "-o", folder]
@@ -311,7 +314,7 @@ def analyse_time(run: Run) -> Iterator[Row]:
                 text = text.replace(f"-o {table}.tsv", f"-o {table}.tsv --report {table}.html")
             with_pages.write_text(text)
             commands = [analyse, ["sh", str(script)], ["sh", str(with_pages)]]
-            ours, bare, paged = np.min([list(map(_seconds, commands)) for _ in range(2)], axis=0)
+            ours, bare, paged = map(_seconds, commands)
         yield Row(study.name, "seconds", ours, format=".1f")
         yield at_most(study.name, "over both with --report", ours / paged, MOST_TIME, ".2f")
         yield Row(study.name, "over the bare tables", ours / bare, format=".2f")

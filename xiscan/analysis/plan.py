@@ -146,7 +146,8 @@ class Planner:
     def find_counts(self) -> bool:
         """Return whether the values are raw counts, once any layer that has them is chosen."""
         layer = None if self.scale.is_counts else layer_of_counts(self.dataset.matrix)
-        if layer is not None and self.is_open("layer") and "layer" not in self.chosen:
+        if layer is not None and self.is_open("layer"):
+            self.choices = [choice for choice in self.choices if "layer" not in choice.options]
             self.choose("the next step needs raw counts, and this layer has them.", layer=layer)
         return bool(self.scale.is_counts)
 
@@ -236,6 +237,13 @@ def join_samples(planner: Planner) -> None:
             f"An analysis has one label, since each of {some(x.name for x in labels)} may need "
             "other options. Give one, or cross them with --combine."
         )
+
+
+def undo_scaling(planner: Planner) -> None:
+    """scanpy's usual steps leave z-scores of a few genes in X, and all genes' values in `raw`."""
+    has_raw = "raw" in planner.dataset.matrix.other_layers
+    if planner.is_open("layer") and has_raw and not planner.scale.values.zero_is_undetected:
+        planner.choose("X is centred or scaled, and this has the values before that.", layer="raw")
 
 
 def leave_out_non_measurements(planner: Planner) -> None:
@@ -442,6 +450,7 @@ def _among_pools(batches: Grouping, planner: Planner, pool: str) -> Grouping:
 # The design comes first, since depths and class sizes are those of the samples that it leaves.
 RULES: tuple[Callable[[Planner], None], ...] = (
     join_samples,
+    undo_scaling,
     leave_out_non_measurements,
     pool_donors,
     divide_by_cell_type,

@@ -98,9 +98,9 @@ def analyse_command(
         how.progress.say(plan)
         results = run.run()
     if not given["quiet"]:
-        lines = [line for result in results.values() for line in about_run(result.record)]
+        lines = list(dict.fromkeys(x for each in results.values() for x in about_run(each.record)))
         for table, result in results.items():
             lines += table_named(table).summary(result)
-        how.progress.say("\n".join(dict.fromkeys(lines)))
+        how.progress.say("\n".join(lines))
     first = "report.html" if "report.html" in run.files else "markers.tsv"
     how.progress.say(f"Wrote {output}. Begin with {Path(str(output), first)}.")
