@@ -5,6 +5,7 @@ The peers compute other statistics. These figures compare how long a scan takes,
 
 import os
 import platform
+import re
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import click
 
+import xiscan
+from bench import speed_release
 from bench.speed_timing import THREADS
 
 os.environ["NUMBA_NUM_THREADS"] = str(THREADS)
@@ -24,17 +27,30 @@ SECTIONS = {
 }
 
 
+def _processor():
+    """Return its name, and the widest vectors that it has."""
+    about = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", about)
+    vectors = " with AVX-512" if "avx512f" in about else " with AVX2" if "avx2" in about else ""
+    return (name[1] if name else platform.machine()) + vectors
+
+
 @click.command(help=__doc__)
 @click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
 @click.option("--repeats", default=5, show_default=True, help="Timings behind each median.")
 @click.option("--cpu", help="Compile for this CPU and not for the machine's: x86-64-v3 is AVX2.")
-def main(sections, repeats, cpu):
+@click.option("--beside", help="A checkout of another release, to time in turn with this one.")
+def main(sections, repeats, cpu, beside):
+    if beside:
+        os.environ[speed_release.VARIABLE] = str(Path(beside).resolve())
     if cpu and os.environ.get("NUMBA_CPU_NAME") != cpu:  # Numba reads it once, and has done so
         environment = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
         os.execve(sys.executable, sys.orig_argv, environment)
-    packages = ("xiscan", "numba", "numpy", "pandas", "pyarrow", "illico")
-    print(", ".join(f"{name} {version(name)}" for name in packages))
-    print(f"Python {platform.python_version()}, {platform.machine()}, {THREADS} threads")
+    packages = ("numba", "numpy", "pandas", "pyarrow", "illico")
+    print(
+        f"xiscan {xiscan.__version__},", ", ".join(f"{name} {version(name)}" for name in packages)
+    )
+    print(f"Python {platform.python_version()}, {_processor()}, {THREADS} threads")
     print(f"Compiled code, the peers' too, is for {os.environ.get('NUMBA_CPU_NAME', 'this CPU')}.")
     print("The peers compute other statistics; only the time to scan a matrix is compared.")
     for name in sections or SECTIONS:

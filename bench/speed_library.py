@@ -3,6 +3,7 @@
 import contextlib
 import io
 import multiprocessing
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -11,14 +12,24 @@ import pandas as pd
 
 import xiscan
 from bench import speed_inputs as inputs
+from bench import speed_release as release
 from bench.speed_timing import THREADS, at_least, at_most, medians
 
 
-def _scan(matrix, labels, threads=THREADS, **options):
-    return partial(xiscan.scan, matrix, labels, threads=threads, **options)
+def _run(name, arguments, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xiscan.XiscanWarning)
+        return getattr(xiscan, name)(*arguments, **options)
 
 
-def illico_call(matrix, labels):
+def library_call(name, matrix, labels, threads=THREADS, **options):
+    return partial(_run, name, (matrix, labels), {"threads": threads, **options})
+
+
+_scan = partial(library_call, "scan")
+
+
+def illico_call(matrix, labels, is_logged=False, reference=None):
     import anndata
     import illico
     from loguru import logger
@@ -29,7 +40,7 @@ def illico_call(matrix, labels):
 
     def run():
         with contextlib.redirect_stderr(io.StringIO()):
-            illico.asymptotic_wilcoxon(data, False, "y", n_threads=THREADS)
+            illico.asymptotic_wilcoxon(data, is_logged, "y", reference, n_threads=THREADS)
 
     return run
 
@@ -83,13 +94,16 @@ def against_illico(repeats):
 
 
 def _beside_illico(workloads, repeats):
-    yield "Matrix", "Options", "xiscan", "illico", "Speed", "Target"
+    yield "Matrix", "Options", "xiscan", "illico", "Speed", "Target", *release.header()
     for name, matrix, labels, runs in workloads:
         calls = {title: _scan(matrix, labels, **options) for title, options, _ in runs}
-        seconds = medians({**calls, "illico": illico_call(matrix, labels)}, repeats)
+        seconds = medians(
+            release.with_rivals(calls) | {"illico": illico_call(matrix, labels)}, repeats
+        )
         for title, _, target in runs:
             ours, theirs = seconds[title], seconds["illico"]
-            yield name, title, f"{ours:.3f} s", f"{theirs:.3f} s", *at_least(theirs / ours, target)
+            cells = [*at_least(theirs / ours, target), *release.cells(seconds, title)]
+            yield name, title, f"{ours:.3f} s", f"{theirs:.3f} s", *cells
 
 
 def against_other_peers(repeats):
@@ -187,12 +201,15 @@ def many_strata(repeats):
     matrix, labels = inputs.single_cell()
     strata = np.random.default_rng(0).permutation(len(labels)) % 1000
     columns = pd.DataFrame({"y": labels, "stratum": strata})
-    yield "Test", "Plain", "With strata", "Ratio", "Target"
+    yield "Test", "Plain", "With strata", "Ratio", "Target", *release.header()
     for test in ("auto", "wald"):
         scan = partial(_scan, matrix, columns, label="y", test=test, ci=None)
-        plain, split = medians({"plain": scan(), "split": scan(strata="stratum")}, repeats).values()
+        calls = {"plain": scan()} | release.with_rivals({"split": scan(strata="stratum")})
+        seconds = medians(calls, repeats)
+        plain, split = seconds["plain"], seconds["split"]
         ratio, target = at_most(split / plain, 3)
-        yield test, f"{plain:.3f} s", f"{split:.3f} s", ratio, target if test == "auto" else ""
+        cells = [ratio, target if test == "auto" else "", *release.cells(seconds, "split")]
+        yield test, f"{plain:.3f} s", f"{split:.3f} s", *cells
 
 
 def awkward_shapes(repeats):

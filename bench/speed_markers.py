@@ -6,21 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-import xiscan
 from bench import speed_inputs as inputs
-from bench.speed_library import illico_call
+from bench import speed_release as release
+from bench.speed_library import illico_call, library_call
 from bench.speed_timing import THREADS, at_least, medians
 
 TARGETS = {"illico": 1, "scanpy": 10}
-
-
-def _markers(matrix, labels, **options):
-    def run():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xiscan.XiscanWarning)
-            xiscan.markers(matrix, labels, threads=THREADS, **options)
-
-    return run
 
 
 def _scanpy(matrix, labels):
@@ -50,11 +41,15 @@ def workloads():
 
 def against_wilcoxon_tools(repeats):
     """Markers of every class, as a whole table, against the Wilcoxon tests of illico and scanpy."""
-    yield "Matrix", "Test", "xiscan", *(x for name in TARGETS for x in (name, "Speed", "Target"))
+    of_peers = [x for name in TARGETS for x in (name, "Speed", "Target")]
+    yield "Matrix", "Test", "xiscan", *of_peers, *release.header()
     for name, matrix, labels in workloads():
-        ours = {test: _markers(matrix, labels, test=test) for test in ("multiscale", "shift")}
+        ours = {
+            test: library_call("markers", matrix, labels, test=test)
+            for test in ("multiscale", "shift")
+        }
         peers = {"illico": illico_call(matrix, labels), "scanpy": _scanpy(matrix, labels)}
-        seconds = medians(ours | peers, repeats)
+        seconds = medians(release.with_rivals(ours) | peers, repeats)
         for test in ours:
             cells = [name, test, f"{seconds[test]:.3f} s"]
             for peer, target in TARGETS.items():
@@ -62,7 +57,7 @@ def against_wilcoxon_tools(repeats):
                     f"{seconds[peer]:.3f} s",
                     *at_least(seconds[peer] / seconds[test], target),
                 ]
-            yield cells
+            yield cells + release.cells(seconds, test)
 
 
 SECTIONS = {"markers": against_wilcoxon_tools}

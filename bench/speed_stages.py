@@ -12,9 +12,7 @@ from xiscan.kernels.measures.variance import KNN_VARIANCE, knn_variance, sliding
 from xiscan.kernels.nulls.fitted import SHAPE, matches_shape
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import NO_CODES, Sorter
-from xiscan.scoring.tiles import cut_into_tiles
+from xiscan.scoring.tiles import NO_CODES, Buffers, Sorter, cut_into_tiles
 
 
 def _stage_times(matrix, labels, repeats):

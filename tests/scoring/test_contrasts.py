@@ -14,12 +14,10 @@ from xiscan.kernels.measures.rank_sums import RANK_SUM
 from xiscan.kernels.measures.reference import sum_against_reference
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.scoring import class_scores
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.class_scores import contrasts_in
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.significance.base import Context
-from xiscan.scoring.sorter import Sorter, random_keys
-from xiscan.scoring.tiles import cut_into_tiles, dense_tile
+from xiscan.scoring.tiles import Buffers, Sorter, cut_into_tiles, dense_tile, random_keys
 from xiscan.settings import TESTS, Settings
 
 

@@ -7,9 +7,8 @@ from tests.scoring.helpers import as_sparse, assert_identical, label, score
 from tests.scoring.test_against_oracle import ALSO, assert_matches_oracle
 from xiscan.design import Design
 from xiscan.kernels.sorting.sort import sort_genes
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.scorer import Scorer
-from xiscan.scoring.tiles import dense_tile
+from xiscan.scoring.tiles import Buffers, dense_tile
 from xiscan.settings import Settings
 
 N = 500

@@ -7,8 +7,7 @@ from tests.scoring.helpers import as_sparse, assert_identical, score, varied_gen
 from xiscan.kernels.compiler.network import BLOCK
 from xiscan.kernels.sorting.sort import sort_genes
 from xiscan.scoring import tiles
-from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.tiles import cut_into_tiles, dense_tile
+from xiscan.scoring.tiles import Buffers, cut_into_tiles, dense_tile
 
 
 def assert_sorts(genes):

@@ -18,8 +18,9 @@ from xiscan.io.matrices.arrays import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
 from xiscan.kernels.thinning import thin_counts
 from xiscan.scoring import panel
+from xiscan.scoring.formulas.one_gene import knn_probabilities
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
-from xiscan.scoring.probabilities import knn_probabilities
+from xiscan.scoring.linear_model import LinearModel, Response, Terms
 from xiscan.scoring.scorer import Scorer
 from xiscan.scoring.tiles import LOADED_TYPES
 from xiscan.settings import (
@@ -52,6 +53,9 @@ def fill_cache(progress: Progress) -> None:
         panel.compile_kernels()
         thin_counts(np.empty(0), np.empty(0), np.empty(0, np.uint64))
         knn_probabilities(_POSITIONS, _label("label", 3), None)
+        LinearModel(_label("label", 3), Terms(), Response()).measure(
+            np.zeros((1, _N_SAMPLES)), [""]
+        )
         saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
         for dtype in (np.float32, np.float64):  # only large CSR matrices reach these
             one_entry = (np.arange(2), np.zeros(1, np.int32), np.ones(1, dtype))

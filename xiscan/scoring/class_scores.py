@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import gammaln
 
-from xiscan.columns import NO_CODE, PMethod, Scores, Status
+from xiscan.columns import NO_CODE, Pattern, PMethod, Scores, Status
 from xiscan.design import Comparison
 from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.fused import ClassMeasures, ClassSteps, Measures
@@ -34,14 +34,12 @@ from xiscan.kernels.measures.variance import KNN_VARIANCE
 from xiscan.kernels.nulls.policy import LOG_COUNTABLE_STUDY, POOLED
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient
-from xiscan.scoring.formulas.pattern import pattern_of
-from xiscan.scoring.fusing import Fusing
+from xiscan.scoring.kernel_calls import Fusing
+from xiscan.scoring.label_scores import status_of
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
 from xiscan.scoring.significance.nulls import pooled_log_p
-from xiscan.scoring.sorter import Sorter
-from xiscan.scoring.status import status_of
-from xiscan.scoring.tiles import Source
+from xiscan.scoring.tiles import Sorter, Source
 
 # The arrays that have one entry for each gene. The others are genes × classes.
 ABOUT_VALUES = ("smallest", "largest", "is_whole", "n_values", "n_zeros")
@@ -316,3 +314,24 @@ class _Cases:
     def finish(self) -> Scores:
         """Return an entry for each case. `with_tests` empties those that could not be tested."""
         return {"status": self._status, "xi": self._xi, **self.test.columns_found()}
+
+
+_ROUNDING = 1e-9  # a class on a boundary gets the same word whatever the order of the sums
+
+
+def pattern_of(auc: np.ndarray, spread: np.ndarray, xi: np.ndarray) -> np.ndarray:
+    """Codes of Pattern. `spread` is that of kernels.measures.placements.
+
+    Against the others' own samples, a class reaches further above their median by
+    (spread/2 + shift)/2, and further below it by (spread/2 − shift)/2. The two signs give the word.
+    """
+    shift = 2 * auc - 1
+    level, width = np.abs(shift), np.abs(spread)
+    pattern = np.where(
+        2 * level + _ROUNDING >= width,
+        np.where(shift > 0, np.int8(Pattern.up), np.int8(Pattern.down)),
+        np.where(spread > 0, np.int8(Pattern.ends), np.int8(Pattern.middle)),
+    )
+    # A class that has one band of values to itself has ξ′ = 1 and level + width of a half or more.
+    pattern[level + width < np.maximum(xi / 2 - _ROUNDING, _ROUNDING)] = Pattern.mixed
+    return pattern

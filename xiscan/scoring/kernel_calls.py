@@ -1,4 +1,8 @@
-"""The main kernels, each with empty arguments of the types that it is always given."""
+"""The main kernels, each with empty arguments of the types that it is always given.
+
+With those a first run can compile them side by side, and `Fusing` can have `sort_and_count` call
+them by their addresses, which gives the same numbers faster.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xiscan.kernels.compiler.jit import Call
-from xiscan.kernels.fused import ClassSteps, Measures, SampleCodes, Steps, sort_and_count
+from xiscan.kernels.fused import (
+    ClassMeasures,
+    ClassSteps,
+    Measures,
+    SampleCodes,
+    Steps,
+    batch_values,
+    sort_and_count,
+)
+from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.in_strata import Strata, StrataMeasures, count_in_strata
 from xiscan.kernels.measures.matches import TOTALS, count_against_rest, count_matches
@@ -33,9 +46,8 @@ from xiscan.kernels.nulls.untied import runs_log_cdf
 from xiscan.kernels.sorting.sort import Tile, sort_genes
 from xiscan.kernels.sorting.tabulate import tabulate
 from xiscan.kernels.sorting.transpose import load_genes
-from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import NO_CODES
-from xiscan.scoring.tiles import no_source
+from xiscan.scoring.significance.base import Context
+from xiscan.scoring.tiles import NO_CODES, Buffers, Sorter, Source, no_source
 
 
 def calls_named(names: Iterable[str], slides: bool, dtype: DTypeLike) -> list[Call]:
@@ -147,3 +159,65 @@ def fused_steps(
         return None
     steps = Steps(*(found[name] for name in Steps._fields))
     return steps, ClassSteps(*(found[name] for name in ClassSteps._fields))
+
+
+_READERS_OF_VALUES = {"knn_variance", "place_classes"}
+
+
+class Fusing:
+    """For one label, with no strata and with averaged ties."""
+
+    def __init__(
+        self,
+        context: Context,
+        kernels: tuple[str, ...],
+        neighbours: tuple[int, np.ndarray | None] = (0, None),
+    ) -> None:
+        """`kernels` name the steps that are wanted besides sorting and counting matches."""
+        self._context, self._kernels, self._neighbours = context, kernels, neighbours
+        self._slides = neighbours[1] is not None
+
+    @property
+    def suits_design(self) -> bool:
+        return self._context.settings.ties == "average" and len(self._context.stratum_sizes) == 1
+
+    @property
+    def is_possible(self) -> bool:
+        return self.suits_design and fused_steps(self._kernels, self._slides, None) is not None
+
+    def measure(
+        self,
+        tile: Tile,
+        source: Source,
+        sorter: Sorter,
+        out: Measures,
+        of_classes: ClassMeasures | None = None,
+    ) -> Groups:
+        """Of the table that it returns, only the sizes of classes and groups are whole."""
+        buffers, sizes = self._context.buffers, self._context.stratum_sizes
+        dtype = source.memory.dtype if len(source.memory) else None
+        steps = fused_steps(self._kernels, self._slides, dtype)
+        assert steps is not None
+        n_genes, n_values = len(out.totals), int(tile.offsets[-1])
+        most_values = batch_values(len(sorter.used))
+        capacity = min(n_values, max(most_values, len(sorter.used)))
+        groups = buffers.groups("groups", n_genes, sizes.shape[1], capacity)
+        n_groups = n_values + n_genes + len(groups.size)  # at most, and the spare capacity
+        groups = groups._replace(
+            size=buffers.array("group sizes", n_groups, np.uint32),
+            value=groups.value[: 0 if _READERS_OF_VALUES.isdisjoint(self._kernels) else None],
+        )
+        sort_and_count(
+            steps[0],
+            most_values,
+            tile,
+            *source,
+            SampleCodes(sorter.used, sorter.aliases, NO_CODES, sizes),
+            self._neighbours,
+            buffers.sorted("as given", np.empty_like(tile.offsets), capacity),
+            groups,
+            out,
+            steps[1],
+            of_classes,
+        )
+        return groups

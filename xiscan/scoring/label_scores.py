@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import betainc, chdtrc, ndtr
 
+from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import NO_CODE, Status
 from xiscan.design import Comparison
 from xiscan.kernels.compiler.lanes import LANES
@@ -21,14 +22,11 @@ from xiscan.kernels.measures.variance import (
     subsample_variance,
 )
 from xiscan.kernels.sorting.sort import Sorted, Tile
-from xiscan.scoring.formulas import coefficient, interval
-from xiscan.scoring.formulas.classical_tests import f_test, kruskal_test
-from xiscan.scoring.fusing import Fusing
+from xiscan.scoring.formulas import coefficient
+from xiscan.scoring.kernel_calls import Fusing
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import CELLS_IN_TILE, Context
-from xiscan.scoring.sorter import Sorter
-from xiscan.scoring.status import status_of
-from xiscan.scoring.tiles import Source
+from xiscan.scoring.tiles import Sorter, Source
 
 COMPARATORS = ("eta2", "kruskal", "chatterjee", "dcor")
 
@@ -170,13 +168,13 @@ class LabelScores:
             return {name: np.full(len(totals), np.nan) for name in ("ci_low", "ci_high", "se")}
         averaged = settings.ties == "average"
         if self._ci == "subsample":
-            spread = interval.fixed_spread(self._subsample_variance, totals)
+            spread = coefficient.fixed_spread(self._subsample_variance, totals)
         elif averaged:
-            spread = interval.averaged_spread(self._knn, totals)
+            spread = coefficient.averaged_spread(self._knn, totals)
         else:
-            spread = interval.fixed_spread(self._knn["paper"], totals)
-        widened = interval.with_least_width(spread, totals)
-        ci_low, ci_high = interval.ends(widened, totals, n_classes, settings.level)
+            spread = coefficient.fixed_spread(self._knn["paper"], totals)
+        widened = coefficient.with_least_width(spread, totals)
+        ci_low, ci_high = coefficient.interval_ends(widened, totals, n_classes, settings.level)
         se = (widened if averaged else spread).standard_error  # random ties keep the paper's
         return {"ci_low": ci_low, "ci_high": ci_high, "se": se}
 
@@ -206,3 +204,39 @@ class LabelScores:
             columns["kruskal"] *= n - 1
             columns["p_kruskal"] = kruskal_test(columns["kruskal"], n_classes)
         return columns
+
+
+_FEWEST_SAMPLES = 3
+
+
+def status_of(totals: np.ndarray) -> np.ndarray:
+    """The Status of each record of TOTALS: the first reason that applies."""
+    status = np.full(len(totals), Status.ok, np.int8)
+    status[totals["n_varying_strata"] == 0] = Status.constant
+    status[totals["expected_mismatches"] == 0] = Status.single_class
+    status[totals["n"] < _FEWEST_SAMPLES] = Status.too_few
+    return status
+
+
+def detected_enough(block: Block, used: np.ndarray, least: float) -> np.ndarray:
+    """Return whether each gene is non-zero in `least` of the samples in the mask `used`.
+
+    Below 1, `least` is a share of them. A missing value is not a detection.
+    """
+    if isinstance(block, SparseBlock):
+        block = block[:]
+        seen = (block.values != 0) & (block.values == block.values) & used[block.samples]
+        counts = np.diff(np.append(0, np.cumsum(seen))[block.offsets])
+    else:
+        counts = np.count_nonzero((block != 0) & (block == block) & used, axis=1)
+    return counts / (np.count_nonzero(used) if least < 1 else 1) >= least
+
+
+def f_test(eta2: np.ndarray, n: np.ndarray, n_classes: np.ndarray) -> np.ndarray:
+    """The p-value of one-way ANOVA; NaN if no class has two samples."""
+    within = np.where(n > n_classes, n - n_classes, np.nan)
+    return betainc(within / 2, (n_classes - 1) / 2, 1 - eta2)
+
+
+def kruskal_test(statistic: np.ndarray, n_classes: np.ndarray) -> np.ndarray:
+    return chdtrc(n_classes - 1, statistic)

@@ -13,22 +13,22 @@ from xiscan.columns import Scores
 from xiscan.design import UNUSED, Comparison, Label
 from xiscan.kernels.compiler.jit import Call
 from xiscan.kernels.measures.variance import sliding_counts
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.cautions import draws_at_random
 from xiscan.scoring.class_scores import ClassScores
 from xiscan.scoring.formulas.runs_tail import RunsNull
 from xiscan.scoring.kernel_calls import calls_named
-from xiscan.scoring.label_scores import LabelScores
+from xiscan.scoring.label_scores import LabelScores, detected_enough
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.base import Context
-from xiscan.scoring.sorter import Sorter, random_keys
-from xiscan.scoring.status import detected_enough
 from xiscan.scoring.tiles import (
     LOADED_TYPES,
     STRIP_VALUES,
     TILE_VALUES,
+    Buffers,
+    Sorter,
     cut_for_fusing,
     cut_into_tiles,
+    random_keys,
 )
 from xiscan.settings import Settings
 
@@ -83,6 +83,8 @@ class SharedSort:
         n_samples = len(self._codes[0])
         forms = 1 + (self._settings.ties == "random")
         tile = max(TILE_VALUES, n_samples) * _BYTES_PER_TILE_VALUE * (forms + (self.n_strata > 1))
+        if self._comparisons[0].reference is not None:  # the tables of pairs
+            tile += max(TILE_VALUES, n_samples) * _BYTES_PER_TILE_VALUE
         cells = max(CELLS_AT_ONCE, self._cells_per_gene()) * _BYTES_PER_CELL
         return (
             tile + cells + 9 * max(STRIP_VALUES, n_samples) + _BYTES_PER_SAMPLE * forms * n_samples

@@ -16,8 +16,8 @@ from xiscan.kernels.measures.matches import TOTALS, count_against_rest, count_ma
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.sorting.sort import Sorted
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas.runs_tail import RunsNull
+from xiscan.scoring.tiles import Buffers
 from xiscan.settings import Settings
 
 CELLS_IN_TILE = 400_000  # genes × strata × classes
