@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -231,7 +232,7 @@ class AgainstReference:
         """
         sizes = located.class_sizes.reshape(-1, *self._context.stratum_sizes.shape)
         is_varied = (np.diff(located.first) >= _MANY_GROUPS) & (located.n_tied > 0)
-        wanted = (is_varied.reshape(*sizes.shape[:2], 1) & (sizes >= 2)).any(axis=1)
+        wanted: Any = (is_varied.reshape(*sizes.shape[:2], 1) & (sizes >= 2)).any(axis=1)
         wanted[:, self._reference] = False
         if wanted.any():
             if (sizes == sizes[0]).all():

@@ -25,7 +25,7 @@ _COPIED = 2 * LANES  # groups at once: arrays need capacity for so many after th
 
 class Located(NamedTuple):
     """In segment s, the reference has the groups `first[s]:first[s + 1]` of `size`, and class j has
-    `start[s, j]:stop[s, j]` of `place` and `count`. Both are in value order."""
+    `start[s, j]:stop[s, j]` of `place` and `own_size`. Both are in value order."""
 
     class_sizes: np.ndarray  # int64, segments × classes
     first: np.ndarray  # int64
@@ -34,7 +34,7 @@ class Located(NamedTuple):
     start: np.ndarray  # uint32, segments × classes
     stop: np.ndarray
     place: np.ndarray  # uint32: twice the reference's groups below, plus 1 if it ties with the next
-    count: np.ndarray  # uint32
+    own_size: np.ndarray  # uint32
 
 
 class Pairs(NamedTuple):
@@ -92,7 +92,7 @@ def locate_classes(groups: Groups, reference: int, out: Located) -> None:
             repeats = int64(last_group[j] == group)
             own = np.uint64(stop[j] - repeats)
             out.place[own] = places[np.uint64(group - first)]
-            out.count[own] = counts[entry] + out.count[own] * repeats
+            out.own_size[own] = counts[entry] + out.own_size[own] * repeats
             stop[j], last_group[j] = own + np.uint64(1), group
 
 
@@ -122,7 +122,7 @@ def tabulate_pairs(located: Located, pairs: Pairs, out: Groups, totals: np.ndarr
                 group += until - copied
                 if own == stop:
                     break
-                is_tied, count, here = place & 1, located.count[np.uint64(own)], np.uint64(entry)
+                is_tied, count, here = place & 1, located.own_size[np.uint64(own)], np.uint64(entry)
                 out.entry_group[here], out.entry_class[here], out.entry_count[here] = (
                     group,
                     0,
@@ -165,7 +165,7 @@ def sum_against_reference(
                 continue
             _add_totals(located, segment, j, reference, totals[gene, j])
             own = slice(located.start[segment, j], located.stop[segment, j])
-            places, counts = located.place[own], located.count[own]
+            places, counts = located.place[own], located.own_size[own]
             if m == 0 or n_others == 0:
                 continue
             value, powers = _sum_scores(others, places, counts, m, sizes, scores)
@@ -179,7 +179,7 @@ def sum_against_reference(
                     scores,
                     powers,
                     int64(1),
-                    np.bool_(False),
+                    False,
                     out,
                     no_covariances,
                 )
@@ -210,7 +210,7 @@ def _add_totals(located: Located, segment: int, j: int, reference: int, totals: 
     matches = ends = share = 0.0
     passed, start = 0, located.start[segment, j]  # the first counts the reference's groups
     for i in range(start, located.stop[segment, j]):
-        place, count = int64(located.place[i]), int64(located.count[i])
+        place, count = int64(located.place[i]), int64(located.own_size[i])
         n_below, is_tied = place >> 1, place & 1
         tied = located.size[np.uint64(first + n_below)] * is_tied
         share_before, share = share * (n_below == passed), count / (count + tied)
