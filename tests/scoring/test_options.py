@@ -110,7 +110,7 @@ def test_a_label_or_a_gene_fixed_by_the_stratum_is_untestable(rng):
 
 def test_strata_say_what_they_cannot_do():
     pairs = Design((label(np.arange(20) % 2),), strata=label(np.arange(20) // 2))
-    interval, small = Scorer(pairs, Settings()).warnings
+    interval, small = Scorer(pairs, Settings(level=0.9)).warnings
     assert "interval" in interval
     assert "20 of 20 samples" in small
     with pytest.raises(OptionError, match="eta2 cannot be used with --strata"):
