@@ -144,8 +144,22 @@ def test_columns_about_the_gene_may_come_before_the_count(tmp_path, frame, group
     assert found.names == ([f"name{at}" for at in range(30)] if has_names else None)
 
 
+def test_one_odd_line_does_not_hide_a_file_with_chromosomes(tmp_path, frame, group):
+    def program(genes):
+        return table([], ([gene, at + 1, n] for at, (gene, n) in enumerate(genes.items())))
+
+    path = write_folder(tmp_path, frame, program, "{}.txt") / "s02.txt"
+    text = path.read_text()
+    path.write_text(f"Counts of s02\n{text}")
+    assert_reads_as(load(tmp_path, group), frame, group)
+    path.write_text(text.replace("G3\t4\t", "G3\t4\tx"))
+    assert "s02.txt, line 4, column 3" in refusal(tmp_path, group)
+
+
 @pytest.mark.parametrize("header", [["gene", "x", "y"], [*SIX, "x.bam", "y.bam"], [*SIX, "x", "y"]])
-@pytest.mark.parametrize("first", [lambda count: count + 1, lambda count: 0])
+@pytest.mark.parametrize(
+    "first", [lambda count: count + 1, lambda count: 0, lambda count: count % 29 // 28]
+)
 def test_a_file_of_two_samples_is_not_taken_for_its_last(tmp_path, frame, group, header, first):
     def program(genes):
         place = PLACE if len(header) > 3 else []

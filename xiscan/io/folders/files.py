@@ -228,20 +228,23 @@ def find_files(request: ReadRequest) -> Found:
 
 def _without_matrices(files: list[SampleFile]) -> list[SampleFile]:
     """Keep a file with several numbers in a row only if the last alone varies among files."""
-    versions: dict[object, set[object]] = {}
+    versions: dict[tuple[tuple[str, ...], ...], set[object]] = {}
     for file in files:
         versions.setdefault(file.heading.numbers_between, set()).add(file.heading.first_rows)
+    shared = {row for rows, seen in versions.items() if len(seen) > 1 for row in rows}
     simple = {
         file.heading.output
         for file in files
         if not file.heading.numbers_between and file.heading.evidence == Evidence.GENES
     }
-    return [
-        file
-        for file in files
-        if not (between := file.heading.numbers_between)
-        or (len(versions[between]) > 1 and file.heading.output not in simple)
-    ]
+
+    def is_sample(heading: Heading) -> bool:
+        rows = heading.numbers_between
+        # Most rows, not all: one damaged or further line must not hide the file.
+        agrees = 4 * len(shared.intersection(rows)) >= 3 * len(rows)
+        return not rows or (agrees and heading.output not in simple)
+
+    return [file for file in files if is_sample(file.heading)]
 
 
 def _without_logs(files: list[SampleFile]) -> list[SampleFile]:

@@ -244,12 +244,12 @@ def _may_head_a_sample(header: tuple[str, ...], evidence: Evidence) -> bool:
 def _may_describe_genes(rows: tuple[tuple[str, ...], ...]) -> bool:
     """Say whether the cells between the id and the value are words, or a few whole numbers.
 
-    A column of zeros proves nothing by being the same in every file, so it does not count.
+    Counts that are mostly zero may be the same in two files by chance, so they are ruled out.
     """
     columns = list(zip(*(row[1:-1] for row in rows), strict=True))
     numeric = [cells for cells in (list(filter(is_number, c)) for c in columns) if cells]
     return len(numeric) <= _MOST_NUMBERS_BETWEEN and all(
-        all(map(str.isdigit, cells)) and set(cells) != {"0"} for cells in numeric
+        all(map(str.isdigit, cells)) and 4 * cells.count("0") <= len(cells) for cells in numeric
     )
 
 
