@@ -15,7 +15,7 @@ from tests.hpc.dask_cluster import ON_LOOPBACK
 from tests.markers.helpers import same_table
 from xiscan.engine.memory import Budget
 from xiscan.io.workspace import Workspace
-from xiscan.results import files, ranking
+from xiscan.results import files, gathering, ranking
 from xiscan.results.files import read_results
 from xiscan.scoring.scorer import Scorer
 from xiscan.study.opening import open_study
@@ -191,6 +191,7 @@ def test_a_table_that_does_not_fit_in_memory_is_the_same_file(
     monkeypatch.setattr(files, "_ROWS_AT_ONCE", 50)
     expected = written("in-memory")
     monkeypatch.setattr(Budget, "for_results", lambda *_: 0)
+    monkeypatch.setattr(gathering, "_STRETCH_BYTES", 10_000)
     monkeypatch.setattr(ranking, "_LEADING_ROWS", 5)
     monkeypatch.setattr(ranking, "_CELLS_AT_ONCE", 90)
     assert written("pieces") == expected

@@ -17,6 +17,8 @@ from xiscan.columns import Scores
 from xiscan.errors import XiscanError
 from xiscan.io.workspace import Workspace
 
+_STRETCH_BYTES = 12 * 2**20  # small parts are written together, or reading would take many seeks
+
 
 class Gathered:
     """Takes parts, which are runs of genes, and gives back families over all the genes.
@@ -72,15 +74,17 @@ class _InMemory:
 
 
 class _OnDisk:
-    """The parts one after another, in a file that has no name and so is never left behind.
+    """Stretches of genes, in a file that has no name and so is never left behind.
 
-    All parts have the same arrays, so an array's place in one follows from its number of genes.
+    All have the same arrays, so an array's place in a stretch follows from its number of genes.
     """
 
     def __init__(self, n_genes: int, part: Sequence[Scores], folder: Path | None) -> None:
         self._n_genes, self._folder = n_genes, folder
         self._seeking = threading.Lock()
-        self._parts: list[tuple[range, int]] = []  # with their places in the file
+        self._waiting: list[tuple[range, Sequence[Scores]]] = []
+        self._n_added = self._n_waiting = 0
+        self._stretches: list[tuple[np.ndarray, int]] = []  # their genes and places in the file
         # For each comparison and array: bytes before it for each gene, its type and its shape.
         self._layout: list[dict[str, tuple[int, np.dtype, tuple[int, ...]]]] = []
         before = 0
@@ -89,29 +93,40 @@ class _OnDisk:
             for name, values in scores.items():
                 self._layout[-1][name] = before, values.dtype, values.shape
                 before += values[:, 0].nbytes
+        self._stretch_genes = _STRETCH_BYTES // before
         with self._explaining_errors():
             self._file: IO[bytes] = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
     def add(self, genes: range, part: Sequence[Scores]) -> None:
-        with self._explaining_errors():
-            self._parts.append((genes, self._file.seek(0, 2)))
-            for layout, scores in zip(self._layout, part, strict=True):
-                for name, (_, dtype, _) in layout.items():
-                    content = memoryview(np.asarray(scores[name], dtype).tobytes())
-                    while content:  # an unbuffered file may take only a part
-                        content = content[self._file.write(content) :]
+        self._waiting.append((genes, part))
+        self._n_added += len(genes)
+        self._n_waiting += len(genes)
+        if self._n_waiting >= self._stretch_genes or self._n_added == self._n_genes:
+            with self._explaining_errors():
+                self._write_waiting()
+
+    def _write_waiting(self) -> None:
+        genes, parts = zip(*self._waiting, strict=True)
+        self._waiting, self._n_waiting = [], 0
+        self._stretches.append((np.concatenate(genes), self._file.seek(0, 2)))
+        for layout, *own in zip(self._layout, *parts, strict=True):
+            for name, (_, dtype, _) in layout.items():
+                values = np.concatenate([scores[name] for scores in own], axis=1, dtype=dtype)
+                content = memoryview(values.tobytes())
+                while content:  # an unbuffered file may take only a part
+                    content = content[self._file.write(content) :]
 
     def read(self, comparison: int, families: range) -> Scores:
         arrays = {}
         for name, (before, dtype, (n_rows, _, *further)) in self._layout[comparison].items():
             rows, cell = _rows_of(families, n_rows), dtype.itemsize * math.prod(further)
             arrays[name] = values = np.empty((len(rows), self._n_genes, *further), dtype)
-            for genes, start in self._parts:
+            for genes, start in self._stretches:
                 with self._seeking:
                     self._file.seek(start + (before + rows.start * cell) * len(genes))
                     piece = np.frombuffer(self._file.read(len(rows) * len(genes) * cell), dtype)
-                values[:, genes.start : genes.stop] = piece.reshape(len(rows), len(genes), *further)
+                values[:, genes] = piece.reshape(len(rows), len(genes), *further)
         return arrays
 
     @contextmanager
