@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from xiscan.engine.execution import Execution
-from xiscan.errors import did_you_mean, warn
+from xiscan.errors import warn
 from xiscan.io.atomic import StrPath
 from xiscan.io.options import SAMPLES, InputOptions
 from xiscan.keywords import (
@@ -35,8 +34,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["convert", "markers", "merge", "scan", "screen", "to_scanpy"]
-
-Options = TypeVar("Options", bound=InputOptions)
 
 
 @public(Settings, StudyOptions, ClusterResources)
@@ -218,26 +215,3 @@ def _make_table(
     settings, options = pick(kind, given), pick(StudyOptions, {**kind.study_defaults, **given})
     with open_scan(*sources, options, settings, Execution.in_library(given)) as run:
         return run.run().frame()
-
-
-def checked_options(
-    function: Callable[..., Any], kind: type[Options], given: Mapping[str, Any]
-) -> Options:
-    """The options in a function's ** keywords; a TypeError for one that it does not take."""
-    known = [field.name for field in fields(kind)]
-    for name in given:
-        if name not in known:
-            raise TypeError(
-                f"{function.__name__}() got an unexpected keyword argument {name!r}."
-                + did_you_mean(name, [*known, *(function.__kwdefaults__ or ())])
-            )
-    return kind(**given)
-
-
-def library_execution(
-    threads: int | None,
-    memory: int | str | None,
-    scratch: StrPath | None,
-    progress: bool,
-) -> Execution:
-    return Execution.in_library(locals())

@@ -13,7 +13,7 @@ import xiscan
 from tests.engine.helpers import run
 from xiscan.keywords import with_keywords
 
-FUNCTIONS = [name for name in xiscan.__all__ if hasattr(getattr(xiscan, name), "__wrapped__")]
+FUNCTIONS = [name for name in xiscan.__all__ if inspect.isfunction(getattr(xiscan, name))]
 
 
 @pytest.mark.parametrize(
@@ -42,8 +42,8 @@ def test_flags_become_keywords(written, read):
 
 def test_the_library_names_keywords_and_the_command_names_flags(tmp_path):
     path = tmp_path / "no --depth thin here.tsv"
-    groups = ["up", "Up", "x --depth thin"] * 4
-    pd.DataFrame({"group": groups, "G1": np.arange(12) / 7, "G2": 0.5}).to_csv(
+    groups = ["up", "Up", "x --depth thin"] * 20
+    pd.DataFrame({"group": groups, "G1": np.arange(60) / 7, "G2": 0.5}).to_csv(
         path, sep="\t", index=False
     )
     options = {"label": "group", "ci": None}
@@ -62,6 +62,7 @@ def test_the_library_names_keywords_and_the_command_names_flags(tmp_path):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_describes_each_parameter_and_its_example_runs(name, tmp_path, monkeypatch):
     function = getattr(xiscan, name)
+    assert hasattr(function, "__wrapped__")  # by keywords.public
     section = function.__doc__.split("Parameters\n----------\n")[1].split("\n\nReturns\n")[0]
     heads = [line.split(" : ")[0] for line in section.splitlines() if not line.startswith(" ")]
     assert set(inspect.signature(function).parameters) <= set(re.findall(r"\w+", " ".join(heads)))
