@@ -92,7 +92,13 @@ def bench_classes(n_genes):
         cells = Path(name, "cells.h5ad")
         write_apart(write_screen, cells, n_genes)
         command = ["xiscan", "markers", cells, "--label=guide", "--reference=control", "--quiet"]
-        command += ["--test=shift", "--threads=2", "-o", Path(name, "out.parquet")]
+        command += [
+            "--test=shift",
+            "--normalise=total",
+            "--threads=2",
+            "-o",
+            Path(name, "out.parquet"),
+        ]
         refused = [sys.executable, "-m", *command, "--memory=100M"]
         said = subprocess.run(refused, capture_output=True, text=True).stderr
         asked = re.search(r"Give --memory (\S+) or more", said)[1]

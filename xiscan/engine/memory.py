@@ -33,6 +33,7 @@ PROGRAM_BYTES = 340 * MIB
 # Allocators keep freed blocks for a while, so a block counts for more than its size.
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
+_LEAST_BLOCK_BYTES = 8 * MIB  # smaller blocks would save little, and be far slower
 _COMPARISON_BYTES = 16_000
 
 
@@ -109,18 +110,20 @@ class Budget:
         def needed(threads: int, genes: int) -> int:
             return self._program + 2 * (demand.fixed + threads * demand.per_thread(genes))
 
-        if needed(1, 1) > self._ceiling:
-            cut_helps = needed(1, 1) - 2 * demand.of_table <= self._ceiling
-            cut = " Or keep fewer rows, with --top or --max-q." if cut_helps else ""
-            raise XiscanError(self._refusal(needed(1, 1)) + cut)
         # Blocks smaller than this would lose more time than another thread gains.
-        small = max(block_genes // 8, 1)
+        small = least = max(block_genes // 8, 1)
+        while demand.per_thread(least) > demand.per_thread(1) + _LEAST_BLOCK_BYTES:
+            least = least * 3 // 4
+        if needed(1, least) > self._ceiling:
+            cut_helps = needed(1, least) - 2 * demand.of_table <= self._ceiling
+            cut = " Or keep fewer rows, with --top or --max-q." if cut_helps else ""
+            raise XiscanError(self._refusal(needed(1, least)) + cut)
         while threads > 1 and needed(threads, small) > self._ceiling:
             threads -= 1
         # The default grows, within the limit, rather than leave threads idle.
         allowed = max(self.total, min(self._ceiling, needed(threads, small)))
-        while block_genes > 1 and needed(threads, block_genes) > allowed:
-            block_genes = block_genes * 3 // 4
+        while block_genes > least and needed(threads, block_genes) > allowed:
+            block_genes = max(block_genes * 3 // 4, least)
         return threads, block_genes
 
     def overrun(self) -> str | None:
@@ -137,11 +140,11 @@ class Budget:
         needed = -(-needed // MIB) * MIB
         if self._requested:
             return (
-                f"--memory {format_size(self.total)} is too small: even one gene at a time, this "
+                f"--memory {format_size(self.total)} is too small: even in small blocks, this "
                 f"scan needs {format_size(needed)}. Give --memory {format_size(needed)} or more."
             )
         return (
-            f"Even one gene at a time, this scan needs {format_size(needed)}, and the job's limit "
+            f"Even in small blocks, this scan needs {format_size(needed)}, and the job's limit "
             f"leaves it {format_size(self._ceiling)}. Ask the scheduler or the container for "
             f"{format_size(int(needed / SHARE_OF_LIMIT) + self._callers + MIB)} or more."
         )
