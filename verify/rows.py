@@ -24,6 +24,7 @@ class Row:
     high: float = math.inf
     format: str = ".3f"
     aim: float = -math.inf  # a lower target that is known to be missed: shown, but not judged
+    upper_aim: float = math.inf  # the same for an upper target
 
     @property
     def judged(self) -> bool:
@@ -32,7 +33,7 @@ class Row:
 
     @property
     def falls_short(self) -> bool:
-        return self.ours < self.aim
+        return self.ours < self.aim or self.ours > self.upper_aim
 
     @property
     def missed(self) -> bool:

@@ -12,14 +12,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from verify.checks.scans import LABELS, MATRIX
 from verify.registry import Run, check
-from verify.replicates import ALPHA
+from verify.replicates import ALPHA, label_of
 from verify.rows import Estimate, Row, at_least, at_most, rate_at_most
 from verify.studies import blood_cells, hits_of, quiet_scan, reference_file
+from xiscan.columns import Scores
+from xiscan.design import Design
+from xiscan.scoring.calibration import calibrate
+from xiscan.scoring.formulas.multiple_testing import adjust_log_p
+from xiscan.scoring.scorer import Scorer
+from xiscan.settings import Settings
 
+_ADAPTIVE = Settings(test="adaptive", ci=None)
 RIVALS = ("auto", "shift", "multiscale")
 SHARE_OF_BEST, FEWEST_HITS = 0.95, 100
 
@@ -161,7 +167,12 @@ def _real_matrices(run: Run) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.n
     about = pd.read_csv(LABELS, sep="\t")
     yield "ALL, mol.biol", values, about["mol.biol"].to_numpy(str), None
     yield "ALL, 12 against 12", values[:24], np.arange(24) % 2, None
-    yield "ALL, within lineage", values[:, ::2], np.arange(128) % 2, about["lineage"].to_numpy(str)
+    yield (
+        "ALL, within lineage",
+        values[:, ::2],
+        np.arange(128) % 2,
+        about["lineage"].eq("B").to_numpy(int),
+    )
     if path := reference_file(_COLORECTAL[0]):
         counts = pd.read_csv(path, sep="\t", index_col=0).to_numpy().T[:48]
         yield "Colorectal, 3 × 16", counts / counts.sum(axis=1)[:, None], np.arange(48) % 3, None
@@ -173,28 +184,29 @@ def _real_matrices(run: Run) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.n
         yield "PBMC, 2 × 150 cells", cells.X[:300].toarray(), np.arange(300) % 2, None
 
 
+def _hits_of(scores: Scores) -> np.ndarray:
+    calibrate(scores, _ADAPTIVE, paired=False)
+    return adjust_log_p(scores["log_p"], "bh") <= np.log(ALPHA)
+
+
 @check("adaptive-errors", quick=False)
 def adaptive_errors(run: Run) -> Iterator[Row]:
     """The adaptive test's false hits, in shuffles of real matrices"""
     matrices = list(_real_matrices(run))
     n_shuffles, every = -(-1200 // len(matrices)), []
     for name, values, classes, strata in matrices:
-        groups = np.zeros(len(classes)) if strata is None else strata
-        options = {"label": "group", "strata": None if strata is None else "stratum"}
-        store = sparse.csc_array if np.mean(values == 0) > 0.8 else np.asarray
-        with_true = np.hstack([values[:, :20], values])
-        outcomes = np.zeros((n_shuffles, 3))
+        groups = label_of(np.zeros(len(classes)) if strata is None else strata)
+        genes, outcomes = np.ascontiguousarray(values.T), np.zeros((n_shuffles, 3))
         for number, outcome in enumerate(outcomes):
-            shuffled = pd.Series(classes).groupby(groups).transform(run.rng.permutation)
-            about = pd.DataFrame({"group": shuffled, "stratum": groups})
-            is_in = (shuffled == shuffled.mode()[0]).to_numpy()
-            with_true[:, :20] = _planted(run.rng, KINDS[number % len(KINDS)], is_in, 20)
-            null, mixed = (
-                hits_of(quiet_scan(store(x), about, test="adaptive", max_q=ALPHA, **options))
-                for x in (values, with_true)
-            )
-            n_true = sum(int(gene) < 20 for gene in mixed)
-            outcome[:] = bool(null), (len(mixed) - n_true) / max(len(mixed), 1), n_true
+            shuffled = pd.Series(classes).groupby(groups.codes).transform(run.rng.permutation)
+            label = label_of(np.unique(shuffled, return_inverse=True)[1])
+            scorer = Scorer(Design((label,), strata=None if strata is None else groups), _ADAPTIVE)
+            is_in = label.codes == label.class_sizes.argmax()
+            true_genes = _planted(run.rng, KINDS[number % len(KINDS)], is_in, 20).T
+            planted, null = (scorer.score(x, [""] * len(x)) for x in (true_genes, genes))
+            hits = _hits_of(scorer.join([planted, null])[0])
+            n_true = hits[:20].sum()
+            outcome[:] = _hits_of(null[0]).any(), hits[20:].sum() / max(hits.sum(), 1), n_true
         any_hit, false_share, found = outcomes.mean(axis=0)
         yield rate_at_most(name, "shuffles with a hit", Estimate(any_hit, n_shuffles), ALPHA)
         yield Row(name, "false share, 20 true genes added", false_share)
