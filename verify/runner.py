@@ -82,7 +82,7 @@ def _run(check: Check, seed: int, quick: bool) -> list[Row]:
 
 
 def _line(row: Row) -> str:
-    verdict = "MISS" if row.missed else "low" if row.falls_short else "ok" if row.judged else "-"
+    verdict = "MISS" if row.missed else "off" if row.falls_short else "ok" if row.judged else "-"
     line = f"  {verdict:<5}{row.case:<34} {row.measure:<24} {row.ours:>9{row.format}}"
     if row.reference:
         line += f"  against {row.reference:<9}"
