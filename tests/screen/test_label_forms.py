@@ -137,3 +137,19 @@ def test_the_mutations_of_acute_myeloid_leukaemia(reference_data):
     lines = {line["name"]: line for line in xiscan.screen(genes, path).attrs["run"]["labels"]}
     for gene, count in {"FLT3": 52, "DNMT3A": 48, "NPM1": 33}.items():
         assert lines[gene]["class_sizes"] == {"mutated": count, "wild-type": 193 - count}
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint8, float, "Int64", bool, "category", "mixed"])
+def test_a_wide_frame_has_the_classes_of_a_narrow_one(cohort, monkeypatch, kind):
+    labels = cohort.labels[MUTATIONS].astype(float if kind == "mixed" else kind)
+    if kind in (float, "Int64"):
+        labels.iloc[:9, 6] = None
+    if kind == "mixed":
+        labels = labels.assign(
+            mut3=labels["mut3"] / 2, mut6=labels["mut6"] > 0, mut0=labels.mut0 * 500
+        )
+    expected = screened(cohort.genes, labels)
+    monkeypatch.setattr(forms, "_WIDE", 3)
+    monkeypatch.setattr(forms, "_CELLS_AT_ONCE", 300)
+    assert_same(table := screened(cohort.genes, labels), expected)
+    assert table.attrs["run"]["labels"] == expected.attrs["run"]["labels"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -13,6 +14,7 @@ from xiscan.io.factor import MISSING, Factor, trim, trim_all
 from xiscan.io.labels import tcga
 from xiscan.io.labels.given import LabelTable, check_column, labels_of_table
 from xiscan.io.labels.matching import IdColumn
+from xiscan.io.matrices.staging import Retype
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.base import Table
 from xiscan.io.text.delimited import TextTable
@@ -45,6 +47,7 @@ _NO_GENE = ("", "Unknown")
 _MANY_CELLS = 100_000  # from here, text is worth parsing with Arrow
 _CELLS_AT_ONCE = 2_000_000
 _WIDE = 500  # columns
+_SMALL = 100
 
 
 class ManyLabels(LabelTable):
@@ -120,15 +123,27 @@ def labels_in_columns(table: Table, helpers: Sequence[str], options: InputOption
         table.expect(range(len(table.columns)))
         return labels
     places = {name: place for place, name in enumerate(labels.names)}
-    cells = cache(lambda: _Cells(table, range(len(table.columns))))
+    columns = range(len(table.columns) if not table.typed else _leading_numbers(table))
+    cells = cache(lambda: _Cells(table, columns))
 
     def read(name: str) -> Factor:
-        return cells().column(places[name]) if not table.typed else table.factor(places[name])
+        place = places[name]
+        return cells().column(place) if place < len(columns) else table.factor(place)
 
     wide = ManyLabels(table, labels.names, read, labels.ids, lambda: labels.more_ids, len(labels))
     wide.by_position_if_needed = labels.by_position_if_needed
     wide.default_index = labels.default_index
     return wide
+
+
+def _leading_numbers(table: Table) -> int:
+    """Count the columns of plain numbers with which a DataFrame begins, to be read at once."""
+    frames = sys.modules.get("xiscan.io.tables.frames")
+    if frames is None or not isinstance(table, frames.FrameTable):
+        return 0
+    count = min(table.not_numeric, default=len(table.columns))
+    are_flags = count and not {"True", "False"}.isdisjoint(table.factor(0).levels)
+    return 0 if are_flags else count
 
 
 def labels_in_rows(table: Table) -> ManyLabels:
@@ -243,6 +258,8 @@ class _Cells:
         codes = None
         if isinstance(table, TextTable) and table.n_rows * len(columns) >= _MANY_CELLS:
             codes = self._parsed(table, columns)
+        elif len(columns) and max(columns) < _leading_numbers(table):
+            codes = self._of_small_numbers(table, columns)
         if codes is None:
             table.expect(columns)
             factors = (table.factor(column) for column in columns)
@@ -266,6 +283,24 @@ class _Cells:
     def _coded(self, words: Sequence[str], places: np.ndarray) -> np.ndarray:
         numbers = [self._numbers.setdefault(trim(word), len(self._numbers)) for word in words]
         return np.array(numbers, np.min_scalar_type(len(self._numbers)))[places]
+
+    def _of_small_numbers(self, table: Table, columns: Sequence[int]) -> np.ndarray | None:
+        """Return the codes, or None unless every cell is a small whole number or missing."""
+        words, pieces = [*map(str, range(-_SMALL, _SMALL)), ""], []
+        step = _CELLS_AT_ONCE // max(table.n_rows, 1) + 1
+        for start in range(0, len(columns), step):
+            some = columns[start : start + step]
+            try:
+                values = table.read_columns(some, table.value_type(some), genes=False).T
+            except Retype:
+                return None
+            is_missing = values != values
+            is_small = (values >= -_SMALL) & (values < _SMALL)
+            small = np.where(is_small, values, 0).astype(np.int16, order="C")
+            if not ((small == values) | is_missing).all():
+                return None
+            pieces.append(self._coded(words, np.where(is_missing, -1, small + _SMALL)))
+        return np.ascontiguousarray(np.vstack(pieces))
 
     def _parsed(self, table: TextTable, columns: Sequence[int]) -> np.ndarray | None:
         """Return the codes, or None if blank lines keep them from lining up with the rows."""
