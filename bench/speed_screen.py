@@ -53,8 +53,11 @@ def study(n_samples=1000, n_genes=20_531, n_labels=2000):
     return values, pd.DataFrame(labels.astype(np.int8)).add_prefix("label")
 
 
-def product(values, labels):
-    """Wilcoxon's test of every pair with normal tails, from one float32 product of ranks."""
+def product(values, labels, threads=THREADS):
+    """Wilcoxon's test of every pair with normal tails, from one float32 product of ranks.
+
+    The product always has BLAS's threads. `threads` are those of the ranks and the tails.
+    """
     n = len(values)
     carriers = labels.to_numpy(np.float32)
     carriers -= carriers.mean(axis=0)
@@ -70,7 +73,7 @@ def product(values, labels):
         p = special.erfc(np.abs(scores))
         return p[p < 1e-3]
 
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         ranks = np.vstack(list(pool.map(standardised, np.array_split(values, 40, axis=1))))
         return list(pool.map(small_p_values, np.array_split(ranks @ carriers, 40)))
 
@@ -104,23 +107,28 @@ def _screen(values, labels, **options):
     return run
 
 
-def _seconds(values, labels, repeats, whole=None, **options):
+def _calls(values, labels, whole=None, **options):
     """`whole` are the labels that the product gets, which takes no gaps and no strata."""
     calls = {test: _screen(values, labels, test=test, **options) for test in ("shift", "xi")}
     calls["product"] = lambda: product(values, labels if whole is None else whole)
-    return medians(calls, repeats)
+    return calls
 
 
 def against_a_product(repeats):
     """1,000 samples × 20,531 logged-count genes × 2,000 labels, as a table of the hits."""
     values, labels = study()
-    seconds = _seconds(values, labels, repeats)
+    calls = _calls(values, labels) | {"plain": lambda: product(values, labels, threads=1)}
+    seconds = medians(calls, repeats)
     in_r = matrix_eqtl_seconds(values, labels, min(repeats, 3))
-    yield "Test", "xiscan", "Product", "Speed", "Target", "MatrixEQTL", "Speed"
+    products = {"plain": "Product", "product": "With ranks and tails in threads"}
+    headings = (x for name in products.values() for x in (name, "Speed", "Target"))
+    yield "Test", "xiscan", *headings, "MatrixEQTL", "Speed"
     for test in ("shift", "xi"):
-        own, peer = seconds[test], seconds["product"]
+        own, cells = seconds[test], []
+        for name in products:
+            cells += [f"{seconds[name]:.2f} s", *at_least(seconds[name] / own, TARGET)]
         of_r = [f"{in_r:.2f} s", f"{in_r / own:.2f}×"] if in_r else ["not installed", ""]
-        yield test, f"{own:.2f} s", f"{peer:.2f} s", *at_least(peer / own, TARGET), *of_r
+        yield test, f"{own:.2f} s", *cells, *of_r
 
 
 def _other_screens():
@@ -137,11 +145,11 @@ def _other_screens():
 
 
 def other_shapes(repeats):
-    """Other screens, of 1,000 samples and 2,000 labels unless said. The product takes the same
-    matrix and labels, but without strata or gaps."""
+    """Other screens, of 1,000 samples and 2,000 labels unless said. The product, all in threads,
+    takes the same matrix and labels, but without strata or gaps."""
     yield "Screen", "Test", "xiscan", "Product", "Speed"
     for name, values, labels, whole, options in _other_screens():
-        seconds = _seconds(values, labels, min(repeats, 2), whole, **options)
+        seconds = medians(_calls(values, labels, whole, **options), min(repeats, 2))
         for test in ("shift", "xi"):
             own, peer = seconds[test], seconds["product"]
             yield name, test, f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2f}×"

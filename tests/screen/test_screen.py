@@ -169,8 +169,8 @@ def test_shards_and_resuming_give_the_same_bytes(cohort, tmp_path, monkeypatch, 
     assert "new --work-dir" in run("merge", work, "--max-q", 0.2, status=2).stderr
 
 
-@pytest.mark.parametrize("options", [[], ["--min-class-size", 1]])
-def test_slurm_jobs_give_the_same_bytes(cohort, tmp_path, options):
+def test_slurm_jobs_give_the_same_bytes(cohort, tmp_path):
+    options = ["--min-class-size", 1]  # which is a scan's default, but not a screen's
     jobs = ["--table", "screen", "--work-dir", tmp_path / "work", "--shards", 1]
     run("slurm", *cohort.screen[1:], *options, *jobs, "-o", tmp_path / "out.tsv")
     for script in ("scan", "merge"):

@@ -24,6 +24,12 @@ def screened(genes, comparisons, test, max_q, **how):
     return {name: scores[name][order] for name in screen.PAIR.names}, scores["tested"]
 
 
+@pytest.fixture(autouse=True)
+def filters_for_few_labels(monkeypatch):
+    monkeypatch.setattr(screen, "_FEWEST_SHARING", 3)
+    monkeypatch.setattr(screen, "_FEWEST_FOR_MATCHES", 3)
+
+
 def study(seed, n, n_strata, min_detected=0):
     """Labels of two to five classes, rare and common; some lack samples of their own."""
     rng = np.random.default_rng(seed)
@@ -87,8 +93,8 @@ def test_no_filter_loses_a_pair(test, seed):
 def test_the_filters_pass_over_most_pairs(monkeypatch, test, has_gaps):
     """With more labels than one walk serves, and tie groups that overflow a byte."""
     rng = np.random.default_rng(0)
-    genes = rng.poisson(np.geomspace(1, 1e6, 40)[:, None], (40, 900))
-    codes = (rng.random((300, 900)) < 0.3).astype(int)
+    genes = rng.poisson(np.geomspace(0.5, 1e6, 40)[:, None], (40, 600))
+    codes = (rng.random((520, 600)) < 0.3).astype(int)
     codes[rng.random(codes.shape) < 0.1 * has_gaps] = -1
     comparisons, measured = [Comparison(label(own)) for own in codes], []
     every = screened(genes, comparisons, test, 0.05, filtered=False)
@@ -100,7 +106,7 @@ def test_the_filters_pass_over_most_pairs(monkeypatch, test, has_gaps):
 
     monkeypatch.setattr(screen.pairs, "measure_pairs", counting)
     np.testing.assert_equal(screened(genes, comparisons, test, 0.05), every)
-    assert sum(measured) <= 300 * 40 * (1 if has_gaps and test == "auto" else 0.1)
+    assert sum(measured) <= 520 * 40 * (1 if has_gaps and test == "auto" else 0.1)
 
 
 @pytest.mark.parametrize("test", TESTS)

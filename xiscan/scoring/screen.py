@@ -48,6 +48,7 @@ PAIR = np.dtype(
 _MOST_FILTERED_P = 0.1  # above this level the filters' bounds fail, and would save little
 _MOST_FILTERED_CLASSES = 64
 _FEWEST_SHARING = 8  # labels for which a layout gets a batch of its own
+_FEWEST_FOR_MATCHES = 16  # with fewer, measuring every pair is quicker than M's filter
 _WIDEST_ROW = 32
 _TILE_PAIRS = 2_000_000
 _CELLS_AT_ONCE = 60_000  # cases × strata × classes
@@ -143,7 +144,9 @@ class ScreenScorer:
     def working_bytes(self) -> int:
         """Return what one call of `score` may allocate, besides its block and its result."""
         tile = max(TILE_VALUES, self._n_samples) * _BYTES_PER_TILE_VALUE
-        return tile + 4 * _TILE_PAIRS + _CELLS_AT_ONCE * _BYTES_PER_CELL
+        rank_sums = min(policy.SMALL_CLASS * self._n_samples // 4, policy.MAX_RANK_SUMS)
+        exact_tables = 8 * policy.SMALL_CLASS * rank_sums
+        return tile + 4 * _TILE_PAIRS + _CELLS_AT_ONCE * _BYTES_PER_CELL + exact_tables
 
     def _kept_per_gene(self) -> float:
         return len(self.comparisons) * kept_level(self.settings)
@@ -345,12 +348,14 @@ class _Batch:
         if is_shared and self._is_shift:
             given = (self._members, self._class_sizes, level)
             return lambda genes, out: filters.filter_rank_sums(genes, *given, out)
+        if len(comparisons) < (_FEWEST_SHARING if self._is_shift else _FEWEST_FOR_MATCHES):
+            return None
         if is_shared:
             of_labels = (self._indicators(comparisons), self._n_classes, level)
             return lambda genes, out: filters.filter_matches(genes, *of_labels, out)
         if not self._is_shift or self._whole is None:
             return None
-        shape = (-(-len(comparisons) // COLUMNS), len(self.used), COLUMNS)
+        shape = (-(-len(comparisons) // COLUMNS), len(self.used), min(len(comparisons), COLUMNS))
         codes = np.full(shape, filters.NO_CLASS, np.uint8)
         for i, comparison in enumerate(comparisons):
             used = comparison.label.codes != UNUSED

@@ -388,13 +388,15 @@ def add_crowding(
             sizes = margins.group_size[groups_of(margins, segment)]
             if n < 4 or len(sizes) < 2:
                 continue
+            own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
+            if not _has_small_class(own, n):
+                continue
             if segment != sets_of:
                 if statistic is None:
                     n_sets = list_tie_groups(sizes, n, tally, sets, repeats)
                 else:
                     n_sets = list_extremes(sizes, n, statistic, midranks, sets, repeats)
             if not is_shared(margins) or contrast * n_strata + stratum != classes_of:
-                own = margins.class_sizes[row_of(margins, gene), contrast, stratum]
                 if statistic is not None:
                     fill_weights(own, n, statistic.is_kruskal, weights)
                 n_listed, n_present = list_classes(own, weights, n, classes)
@@ -415,6 +417,15 @@ def add_crowding(
             convolve(gains, pooled, int64(MANY))
         tail = max(gains["log_floor"], log_tail_with_gains(shapes[case], gains))
         log_p[case] = min(max(log_p[case], tail), 0.0)
+
+
+@helper
+def _has_small_class(class_sizes: np.ndarray, n: float) -> bool:
+    """Whether any class, or all but one, is few enough for an event to be skewed."""
+    found = False
+    for j in range(len(class_sizes)):
+        found |= class_sizes[j] > 0 and abs(n - 2 * class_sizes[j]) >= _LEAST_SKEW * n
+    return found
 
 
 @helper

@@ -33,10 +33,11 @@ from xiscan.kernels.nulls import mantel
 from xiscan.kernels.nulls.fitted import matches_side
 from xiscan.kernels.screen.pairs import GAP, Arranged, Members
 
-COLUMNS = 256  # of bytes for each sample, which one walk along a gene's order serves
+COLUMNS = 512  # of bytes for each sample, which one walk along a gene's order serves
 NO_CLASS = 255  # in such a column
 N_MOMENTS = 7  # two terms of the variance, and five of the third cumulant
 _WIDE = 32  # float32 in one step: enough to hide the wait for an addition
+_BYTES = 256  # that are added in registers
 _MOST_IN_BYTE = 255
 _VALUE, _VARIANCE, _UNPOOLED = range(3)  # rows of a class's rank sums, as in RANK_SUM
 
@@ -48,11 +49,13 @@ _WHOLE_DEGREE = 0.3
 # Kruskal and Wallis's statistic has a lighter tail than chi-squared in a small study. Where
 # a class lacks a whole degree, its fitted curve is so skewed that it reaches the level far sooner.
 _LIGHTER_TAIL, _SKEWED_TAIL = 0.85, 0.3
-# M reaches the level no sooner than a normal variable, until rare large gains make up its variance.
-# The bound then falls with the skewness, and past the last no pair is passed over.
-_MATCHES_NORMAL, _SKEW_FALLING, _SKEW_UNBOUNDED = 0.92, 2.0, 7.0
+# M reaches the level no sooner than a normal variable, and a little later if it is skewed.
+_MATCHES_NORMAL, _SKEW_RISING = 0.95, 0.05
+# But once rare large gains make up its variance, the bound falls with the skewness. Past the second
+# figure no pair is passed over.
+_SKEW_FALLING, _SKEW_UNBOUNDED = 2.0, 7.0
 # A gene of few values may have its tables enumerated, and their steps follow no curve.
-_FEW_GROUPS, _FEW_VALUES = 12, 0.4
+_FEW_GROUPS, _FEW_VALUES = 6, 0.4
 _ROUNDING = 1e-5  # of M's float32 sums, as a share of them
 
 
@@ -190,7 +193,7 @@ def filter_rank_sums_with_gaps(
     """As `filter_rank_sums`, where labels or genes each lack samples of their own.
 
     Ranks then differ between labels, and are counted in a walk along the gene's order. `codes`
-    (uint8, chunks × samples × COLUMNS) has a column for each label, with its classes or NO_CLASS.
+    (uint8, chunks × samples × up to COLUMNS) has each label's classes, or NO_CLASS.
     """
     (n_genes, n_strata), sums = arranged.n_samples.shape, _new_sums(n_classes)
     running, n_used = np.empty((6, COLUMNS), np.float32), np.empty(COLUMNS, np.float32)
@@ -244,7 +247,7 @@ def _walk_ranks(
         stop = start + int64(sizes[g])
         for place in range(np.uint64(start), np.uint64(stop)):
             row = codes[samples[place]]
-            for i in range(width):
+            for i in range(min(width, len(row))):
                 own_here[i] += np.float32(1) if row[i] == j else np.float32(0)
                 here[i] += np.float32(1) if row[i] != np.uint8(NO_CLASS) else np.float32(0)
         for i in range(0, width, _WIDE):
@@ -338,7 +341,7 @@ def _may_match(excess: float, variance: float, third: float, score: float) -> bo
     deviation = math.sqrt(max(variance, 1e-30))
     skewness = third / (deviation * deviation * deviation)
     share = min((_SKEW_UNBOUNDED - skewness) * (1 / (_SKEW_UNBOUNDED - _SKEW_FALLING)), 1.0)
-    share /= 1 + max(-skewness, 0.0)
+    share *= (1 + _SKEW_RISING * min(max(skewness, 0.0), 1.0)) / (1 + max(-skewness, 0.0))
     is_bounded = (variance > 1e-9) & (skewness < _SKEW_UNBOUNDED)
     return (not is_bounded) | (excess >= score * share * deviation)
 
@@ -404,10 +407,11 @@ def _walk_matches(
 
 @helper
 def _count_rows(rows: np.ndarray, samples: np.ndarray, counts: np.ndarray) -> None:
-    added = load(rows, int64(samples[0]) * COLUMNS, COLUMNS)
-    for i in range(1, len(samples)):
-        added += load(rows, int64(samples[i]) * COLUMNS, COLUMNS)
-    store(counts, 0, added)
+    for start in range(0, COLUMNS, _BYTES):
+        added = load(rows, int64(samples[0]) * COLUMNS + start, _BYTES)
+        for i in range(1, len(samples)):
+            added += load(rows, int64(samples[i]) * COLUMNS + start, _BYTES)
+        store(counts, start, added)
 
 
 @helper
@@ -429,11 +433,12 @@ def _add_untied(
     shares: np.ndarray,
 ) -> None:
     """As `_add_group`, for each but the first of a run of groups of one."""
-    added = filled(np.uint8(0), COLUMNS)
-    for i in range(1, len(samples)):
-        before = load(rows, int64(samples[i - 1]) * COLUMNS, COLUMNS)
-        added += before & load(rows, int64(samples[i]) * COLUMNS, COLUMNS)
-    store(counts, 0, added)
+    for start in range(0, COLUMNS, _BYTES):
+        added = filled(np.uint8(0), _BYTES)
+        for i in range(1, len(samples)):
+            before = load(rows, int64(samples[i - 1]) * COLUMNS + start, _BYTES)
+            added += before & load(rows, int64(samples[i]) * COLUMNS + start, _BYTES)
+        store(counts, start, added)
     last = rows[samples[len(samples) - 1]]
     for i in range(COLUMNS):
         matches[i] += np.float32(counts[i])

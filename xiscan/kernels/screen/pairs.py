@@ -37,7 +37,7 @@ from xiscan.kernels.nulls.margins import Margins, groups_of
 from xiscan.kernels.sorting.sort import Sorted
 
 NO_LABEL = -1  # fills up a row
-GAP = LANES + 1  # empty slots before each stratum's groups, so that vectors may overrun
+GAP = 2 * LANES  # empty slots before each stratum's groups, so that vectors may overrun
 
 
 class Ordered(NamedTuple):
@@ -82,6 +82,7 @@ class Measured(NamedTuple):
 class _Slots(NamedTuple):
     counts: np.ndarray  # uint32: of the class in hand; otherwise zero
     per_size: np.ndarray  # one over the group's size
+    links: np.ndarray  # that times the same for the group before
     ranks: np.ndarray  # twice its midrank, less n + 1
 
 
@@ -198,7 +199,9 @@ def measure_pairs(
     """
     _, width, n_strata, n_classes = margins.class_sizes.shape
     capacity = arranged.samples.shape[1] + GAP * (n_strata + 1)
-    slots = _Slots(np.zeros(capacity, np.uint32), np.zeros(capacity), np.zeros(capacity))
+    slots = _Slots(
+        np.zeros(capacity, np.uint32), np.zeros(capacity), np.zeros(capacity), np.zeros(capacity)
+    )
     bounds, tallies = np.empty((n_strata, 2), np.int64), np.empty((n_strata, n_classes), np.float64)
     chance, of_class = np.empty(1, BY_CHANCE), np.empty(n_classes, OF_CLASS)
     n_tied = 0
@@ -251,10 +254,12 @@ def _describe_slots(margins: Margins, row: int, bounds: np.ndarray, slots: _Slot
     for stratum in range(n_strata):
         sizes = margins.group_size[groups_of(margins, row * n_strata + stratum)]
         slot, doubled = slot + GAP, -margins.n_samples[row, stratum]
-        per_size, ranks = slots.per_size[slot:], slots.ranks[slot:]
+        per_size, links, ranks = slots.per_size[slot:], slots.links[slot:], slots.ranks[slot:]
         for g in range(len(sizes)):
             per_size[g] = 1 / np.float64(np.int32(sizes[g]))
             n_tied += int64(sizes[g]) * (sizes[g] > 1)
+        for g in range(len(sizes) - 1):
+            links[g + 1] = per_size[g + 1] * per_size[g]
         for g in range(len(sizes)):
             ranks[g], doubled = doubled + int64(sizes[g]), doubled + 2 * int64(sizes[g])
         bounds[stratum, 0], bounds[stratum, 1], slot = slot, slot + len(sizes), slot + len(sizes)
@@ -308,16 +313,19 @@ def _count_members(samples: np.ndarray, slot_of: np.ndarray, counts: np.ndarray)
 def _take_counts(slots: _Slots, start: int, stop: int) -> tuple[int, float, float, float]:
     """Return one stratum's counted samples, their doubled ranks' sum, their matches, and their
     shares of the end groups. The counts are set to zero."""
-    counts, per_size, ranks = slots
+    counts, per_size, links, ranks = slots
     ends = counts[start] * per_size[start] + counts[stop - 1] * per_size[stop - 1]
-    samples = tally = matches = filled(0.0, LANES)
+    samples = none = filled(np.int32(0), LANES)
+    tally = matches = filled(0.0, LANES)
+    before = load(counts, start - 1, LANES)
     for g in range(start, stop, LANES):
-        count = as_floats(load(counts, g, LANES))
-        share_before = as_floats(load(counts, g - 1, LANES)) * load(per_size, g - 1, LANES)
-        matches += (count - 1.0 + share_before) * (count * load(per_size, g, LANES))
-        samples, tally = samples + count, tally + count * load(ranks, g, LANES)
-    for g in range(start, stop, LANES):
-        store(counts, g, filled(np.int32(0), LANES))
+        here = load(counts, g, LANES)
+        count = as_floats(here)
+        partners = (count - 1.0) * load(per_size, g, LANES)
+        matches += count * (partners + as_floats(before) * load(links, g, LANES))
+        samples, tally = samples + here, tally + count * load(ranks, g, LANES)
+        before = load(counts, g + LANES - 1, LANES)
+        store(counts, g, none)
     return int(total(samples)), total(tally), total(matches), ends
 
 
