@@ -1,5 +1,8 @@
 """A screen's labels as a table of samples, a matrix with a label in each row, or a MAF."""
 
+import re
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,3 +156,13 @@ def test_a_wide_frame_has_the_classes_of_a_narrow_one(cohort, monkeypatch, kind)
     monkeypatch.setattr(forms, "_CELLS_AT_ONCE", 300)
     assert_same(table := screened(cohort.genes, labels), expected)
     assert table.attrs["run"]["labels"] == expected.attrs["run"]["labels"]
+
+
+def test_the_summarys_command_shows_the_best_pair(cohort, tmp_path):
+    as_maf(cohort.labels, tmp_path / "my calls.maf")
+    given = ["--labels", tmp_path / "my calls.maf", "--strata", "type", "--min-detected", 3]
+    done = run("screen", cohort.matrix, *given, "-o", tmp_path / "out.tsv")
+    (command,) = re.findall(r"To see one pair: xiscan (.*)", done.stderr)
+    best = pd.read_csv(tmp_path / "out.tsv", sep="\t").iloc[0]
+    shown = run(*shlex.split(command)).output
+    assert all(text in shown for text in (best["gene"], best["label"], f"{best['xi']:.3f}"))

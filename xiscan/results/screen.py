@@ -7,6 +7,7 @@ scratch file once they are many, and only those near or below the cut-off are re
 from __future__ import annotations
 
 import math
+import shlex
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,12 +19,12 @@ from xiscan.columns import Column, Scores
 from xiscan.design import Comparison
 from xiscan.errors import OptionError
 from xiscan.io.workspace import MIB, Workspace, writing_to
-from xiscan.phrases import as_option, counted, fixed, some
+from xiscan.phrases import counted, fixed, some
 from xiscan.results.kind import Record, Result, ResultTable
 from xiscan.results.rows import Genes, LongTable, Rows, Text, decode, take_rows
 from xiscan.results.summary import aligned, gene_in, printable, two_digits
 from xiscan.scoring.screen import PAIR, ScreenScorer, kept_level
-from xiscan.settings import ScreenSettings, Settings
+from xiscan.settings import ScreenSettings, Settings, changed_flags, flags_of
 
 if TYPE_CHECKING:
     from xiscan.study.options import StudyOptions
@@ -220,6 +221,7 @@ class ScreenTable(ResultTable):
         assert isinstance(labels, Text)
         firsts = np.sort(np.unique(labels.codes, return_index=True)[1])[:_SHOWN_PAIRS]
         yield from aligned([_pair_line(table, row) for row in firsts.tolist()])
+        yield _how_to_inspect(record, str(labels[0]), str(table["gene"][0]))
 
     @classmethod
     def hints(cls, record: Record) -> Iterator[str]:
@@ -231,8 +233,6 @@ class ScreenTable(ResultTable):
                 "Labels such as mutations go with cancer type and with mutation burden. To allow "
                 "for those, give --strata or --covariate."
             )
-        size = as_option("--min-class-size", str(options["min_class_size"]))
-        yield f"To see one pair, give xiscan inspect the same input, {size}, --label and --gene."
 
 
 TABLE = ScreenTable
@@ -246,6 +246,24 @@ def _about_skipped(lines: Sequence[dict[str, Any]]) -> Iterator[str]:
     for reason in sorted(names, key=lambda reason: -len(names[reason])):
         examples = printable(some(names[reason], 3))
         yield f"Skipped {counted(len(names[reason]), 'label')}: {reason}: {examples}."
+
+
+def _how_to_inspect(record: Record, label: str, gene: str) -> str:
+    """Return the command that shows one pair, with the samples and the test of the screen."""
+    from xiscan.study.options import StudyOptions
+
+    wanted = flags_of(StudyOptions).keys() - {"genes", "drop_gene", "min_detected"}
+    known = {name: value for name, value in record["input_options"].items() if name in wanted}
+    has_two_tables = bool(record["settings"]["sample_table"])
+    if has_two_tables:  # inspect reads one
+        known |= {"strata": None, "covariate": (), "keep": (), "depth_column": None}
+    words = ["xiscan", "inspect", record["matrix"]["path"] or "MATRIX"]
+    words += ["--labels", record["labels_file"]] if record["labels_file"] else []
+    words += [f"--label={label}", f"--gene={gene}", f"--test={record['settings']['test']}"]
+    for flag, value in changed_flags(StudyOptions(**known)):
+        words.append(flag if value is None else f"{flag}={value}")
+    without = ", without the columns of --sample-table" if has_two_tables else ""
+    return f"To see one pair{without}: {printable(shlex.join(words))}"
 
 
 def _label_line(line: dict[str, Any]) -> dict[str, str]:

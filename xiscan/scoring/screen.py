@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.special import ndtri
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import HIT_Q, Scores, Status
-from xiscan.design import UNUSED, Comparison, ValueChange
+from xiscan.design import UNUSED, Comparison, Label, ValueChange
 from xiscan.kernels.compiler.calls import Call
 from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM
@@ -124,7 +125,7 @@ class ScreenScorer:
 
     def warm_up(self, dtype: np.dtype, sparse: bool) -> None:
         """Load or compile the kernels that every block needs, before threads start."""
-        ScreenScorer(self.comparisons[:_FEWEST_SHARING], self.settings).score(
+        ScreenScorer(self.comparisons[:_FEWEST_FOR_MATCHES], self.settings).score(
             (np.arange(self._n_samples)[None] % 100).astype(dtype), ["gene"]
         )
 
@@ -165,6 +166,20 @@ class ScreenScorer:
             ordered = Ordered(samples, ties, np.empty(n_genes, np.int64))
             pairs.order_samples(sorted_genes, used, ordered)
             yield genes, ordered
+
+
+def compile_kernels() -> None:
+    """Run every kernel that only a screen uses."""
+    samples = np.arange(60, dtype=np.int32)
+    for test, n_classes, has_gaps in product(("shift", "auto"), (2, 3), (False, True)):
+        classes = tuple(map(str, range(n_classes)))
+        codes = (
+            np.where(has_gaps & (samples == place), UNUSED, samples % n_classes).astype(np.int32)
+            for place in range(_FEWEST_FOR_MATCHES)
+        )
+        comparisons = [Comparison(Label("label", classes, own)) for own in codes]
+        scorer = ScreenScorer(comparisons, Settings(test=test, max_q=HIT_Q))
+        scorer.score((samples % 6 * 100.0 + samples)[None], ["gene"])
 
 
 class _Batch:

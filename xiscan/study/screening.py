@@ -259,7 +259,8 @@ class _Chooser:
         assert table is not None
         table.wanted = [name for name in helpers if name in table.names]
         own = [name for name in helpers if name not in table.names and name in dataset.other_names]
-        reading = replace(options, keep=[k for k in options.keep if k.split("=")[0] not in own])
+        theirs = tuple(rule for rule in options.keep if rule.split("=")[0].strip() not in own)
+        reading = replace(options, keep=theirs)
         samples = SampleColumns(dataset.matrix, table, reading, [], further)
         columns = {n: dataset.other_column(n) if n in own else samples.column(n) for n in helpers}
         selection = classes.Selection(self._ids, len(self._used), options, table.name)
