@@ -69,6 +69,17 @@ def test_two_classes_get_a_volcano_plot_and_a_heat_map_by_sample(tmp_path, monke
     assert drawn[0][0][0] == pytest.approx((in_order["g0"].rank() - 0.5) / 90)
 
 
+def test_two_classes_without_a_reference_are_drawn_once(tmp_path):
+    inputs = two_classes()
+    table = xiscan.markers(**inputs, label="group", test="shift", also="effect")
+    page = page_of(tmp_path, table, **inputs)
+    assert [alt for alt in page.images if alt.startswith("Volcano")] == ["Volcano plot for b"]
+    assert "b against a" in svg_texts(page.image("Volcano"))
+    assert page.image(f"{BY_SAMPLE} in the top genes: g3, g0") and "(down)" not in page.image(
+        BY_SAMPLE
+    )
+
+
 def test_a_fold_change_without_bounds_is_not_shown_as_a_number(tmp_path):
     counts = np.random.default_rng(0).poisson(20, (40, 3))
     counts[:20, 1] = 0

@@ -46,7 +46,7 @@ def pages(tmp_path_factory, inputs):
     tables = {
         "scan": xiscan.scan(**inputs, label=["group", "batch"], test="multiscale", also=also),
         "markers": xiscan.markers(**inputs, label="group", also="position,effect"),
-        "screen": xiscan.screen(**inputs),
+        "screen": xiscan.screen(**inputs, max_q=0.9),
     }
     for kind, table in tables.items():
         xiscan.write_report(table, folder / f"{kind}.html", **inputs, top_genes=1)
@@ -106,9 +106,7 @@ def overflow(browser, selector):
 def test_the_hits_download_with_names_as_text(browser, pages, tmp_path, kind):
     path, table = pages[kind]
     load(browser, path)
-    if kind != "screen":  # which has nothing else
-        click(browser, "hits")
-        assert text_of(browser, "count").split()[-1] != str(len(table))
+    click(browser, "hits")
     saved = saved_by(browser, browser.find_element("id", "download"), tmp_path / "saved")
     rows = pd.read_csv(saved, sep="\t", dtype={"gene": str})
     if kind == "panel":
@@ -119,6 +117,7 @@ def test_the_hits_download_with_names_as_text(browser, pages, tmp_path, kind):
         assert {NAMES["g3"], NAMES["g4"]} <= set(rows["gene"])
         for name in ("p_value", "q_value"):
             assert list(rows[name]) == pytest.approx(list(hits[name]), rel=1e-3, abs=0)
+    assert 0 < len(hits) < len(table)
     assert list(rows["gene"]) == [name.replace("=", "'=") for name in hits["gene"]]
     assert list(rows["xi"]) == pytest.approx(list(hits["xi"]), abs=5e-5)
     assert not any(

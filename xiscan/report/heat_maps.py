@@ -32,10 +32,12 @@ def by_sample(
     genes: Sequence[str],
     classes_of_genes: Sequence[str],
     caption: str,
+    wanted: Sequence[str] = (),
 ) -> Plots:
     """Plot each sample's rank within each gene, which needs no knowledge of the values' scale.
 
     `values` are genes × all the samples of the matrix. The genes are grouped by their classes.
+    Of very many classes, those and the `wanted` are drawn, and then the largest.
     """
     (label,) = design.labels
     used = np.flatnonzero(label.codes != UNUSED)
@@ -44,7 +46,8 @@ def by_sample(
 
     sizes = dict(zip(label.classes, label.class_sizes.tolist(), strict=True))
     largest = sorted(filter(sizes.get, sizes), key=lambda each: -sizes[each])
-    classes = list(dict.fromkeys([*classes_of_genes, *largest]))[: max(MOST_CLASSES, len(genes))]
+    needed = dict.fromkeys([*classes_of_genes, *wanted])
+    classes = list(needed | dict.fromkeys(largest))[: max(MOST_CLASSES, len(needed))]
     classes.sort(key=natural_order)
     ids = used if design.sample_ids is None else np.array(design.sample_ids)[used]
     members = {}
@@ -61,9 +64,7 @@ def by_sample(
     if design.strata is not None:
         caption += f" The ranks ignore the {'blocks' if design.paired else 'strata'}."
 
-    # A gene may mark several classes, and is drawn with the first.
-    firsts = {(genes[row], shares[row].tobytes()): row for row in reversed(range(len(genes)))}
-    rows = sorted(sorted(firsts.values()), key=lambda row: natural_order(classes_of_genes[row]))
+    rows = sorted(range(len(genes)), key=lambda row: natural_order(classes_of_genes[row]))
     columns = np.concatenate(list(members.values()))
     shares = shares[rows][:, columns]
     caption += " Grey cells have no value." * bool(np.isnan(shares).any())

@@ -108,6 +108,10 @@ class ClassMarkers:
     def first_markers(self, count: int) -> pd.DataFrame:
         return self.hits.iloc[first_markers(self.hits["pattern"], self.hits["q_value"], count)]
 
+    @property
+    def first_names(self) -> str:
+        return ", ".join(marker_plots.marker_titles(self.first_markers(_FIRST_MARKERS)))
+
     def about_drawn(self, n_drawn: int) -> str:
         if self.n_tested in (None, n_drawn):
             return ""
@@ -120,6 +124,7 @@ class LabelMarkers:
     classes: list[ClassMarkers]
     reference: str | None
     recorded: dict[str, Any]
+    is_mirrored: bool = False  # it has two classes, so each one's rows tell the same as the other's
 
     @property
     def name(self) -> str:
@@ -159,7 +164,8 @@ def _split_by_label(table: pd.DataFrame, run: Run | None) -> list[LabelMarkers]:
             if rows["rank"].count() > found["tested"] or (rows["n_in"] > size).any():
                 raise _mismatch(key, name)
         reference = reference_of(label, run.record)
-        labels.append(LabelMarkers(key, classes, reference, label))
+        is_mirrored = len(classes) == 2 and reference is None and run.settings.only is None
+        labels.append(LabelMarkers(key, classes, reference, label, is_mirrored))
     if rows_of:
         raise _mismatch(*next(iter(rows_of)))
     return labels
@@ -231,7 +237,15 @@ def marker_page(
     detailed = labels
     if "subset" in table:
         found = [
-            subsets.Found(label.key, each.name, label.recorded, each.n_hits, each.tested)
+            subsets.Found(
+                label.key,
+                each.name,
+                label.recorded,
+                each.n_hits,
+                each.tested,
+                each.first_names,
+                label.is_mirrored and each is label.classes[0],
+            )
             for label in labels
             for each in label.classes
         ]
@@ -325,10 +339,13 @@ def _counts(label: LabelMarkers) -> Counts:
     rows = []
     for markers in label.classes:
         up, down = (markers.patterns.get(word, 0) for word in SHIFTS)
-        first = ", ".join(marker_plots.marker_titles(markers.first_markers(_FIRST_MARKERS)))
         filters = {"label": name, "class": markers.name} | ({"subset": subset} if subset else {})
         counts = [markers.size, up, down, markers.n_without_shift]
-        rows.append(CountsRow(markers.name, counts, first, label.colours[markers.name], filters))
+        rows.append(
+            CountsRow(
+                markers.name, counts, markers.first_names, label.colours[markers.name], filters
+            )
+        )
     headings = ("Class", "Samples", "Up", "Down", "No shift", "First markers (up, unless stated)")
     return Counts(headings, rows)
 
@@ -357,8 +374,14 @@ def _top_markers(profiles: Profiles, source: Source | None, warnings: list[str])
     elif len(label.classes) > 2 or profiles.by_sample is None:
         yield Plots([_auc_heat_map(profiles, which)])
     if profiles.by_sample:
-        titles, classes = marker_plots.marker_titles(genes), list(genes["class"])
-        yield heat_maps.by_sample(label.name, *profiles.by_sample, titles, classes, which)
+        # A gene may mark several classes. It is drawn once, with one in which it is up.
+        once = genes.iloc[np.argsort(genes["pattern"].to_numpy() != "up", kind="stable")]
+        once, (design, values) = once.drop_duplicates("gene"), profiles.by_sample
+        titles, classes = marker_plots.marker_titles(once), list(once["class"])
+        wanted = [*profiles.classes, *filter(None, [label.reference])]
+        yield heat_maps.by_sample(
+            label.name, design, values[once.index], titles, classes, which, wanted
+        )
 
 
 def _dot_plot(profiles: Profiles, caption: str) -> Plot:
@@ -388,8 +411,10 @@ def _auc_heat_map(profiles: Profiles, caption: str) -> Plot:
 def _class_plots(label: LabelMarkers, most: int, run: Run | None) -> Iterator[Block]:
     """Draw a volcano plot and a plot of shift against ξ′ for each of up to `most` classes."""
     drawn = [each for each in label.with_most_markers(most) if not each.tested.empty]
+    if label.is_mirrored:
+        drawn = drawn[-1:]
     which: list[Block] = []
-    if len(label.classes) > most:
+    if len(label.classes) > most and not label.is_mirrored:
         which = [Text(f"These plots show the {most} classes with the most markers.")]
     with_effect = [x for x in drawn if "effect" in x.rows and x.tested["effect"].notna().any()]
     if with_effect:
@@ -423,7 +448,10 @@ def _volcano_plot(
     if run:
         is_as_given = any(model["values"] == "as given" for model in run.models)
         unit = "in the values' own units" if is_as_given else "log2"
-    title = f"{markers.name} against {label.reference or 'the others'}" if run else markers.name
+    others = [each.name for each in label.classes if each is not markers]
+    against = others[0] if label.is_mirrored else label.reference or "the others"
+    title = f"{markers.name} against {against}" if run else markers.name
+    title = title if label.key[0] is None else f"{label.key[0]}: {title}"
     caption = f"{counted(markers.n_hits, 'marker')}.{markers.about_drawn(len(rows))}"
     draw = partial(marker_plots.volcano_plot, title, rows, unit, is_large)
     name = f"volcano {label.key[0] or ''} {markers.name}"

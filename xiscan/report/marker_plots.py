@@ -164,15 +164,15 @@ def volcano_plot(title: str, tested: pd.DataFrame, unit: str, is_large: bool) ->
     with style.house_style():
         figure = Figure(figsize=(width, height))
         axes = style.place_axes(figure, 0.65, 0.35, width - 0.8, height - 0.85)
-        axes.set(title=style.fit(title, width - 1.3), xlabel=f"effect ({unit})")
+        axes.set(title=style.fit(title, 0.8 * (width - 0.7)), xlabel=f"effect ({unit})")
         axes.set_ylabel("−log10 p")
         axes.axvline(0, color=style.RULE, lw=0.7, zorder=0)
-        size = 6 if len(tested) > 500 else 16
         for rows, colour in ((tested[~is_hit], NO_MARKER), (up, UP), (down, DOWN)):
+            size = 6 if len(rows) > 200 else 16
             axes.scatter(rows["effect"], rows["neg_log10_p"], size, colour, lw=0, rasterized=True)
         if is_hit.any():
             weakest = tested["neg_log10_p"][is_hit].min()
-            axes.axhline(weakest, color=style.INK, lw=0.6, dashes=(4, 2))
+            axes.axhline(weakest, color=style.INK, lw=0.6, dashes=(4, 2), zorder=0)
         reach = 1.1 * tested["effect"].abs().max() or 1
         axes.set(xlim=(-reach, reach), ylim=(0, 1.15 * max(tested["neg_log10_p"].max(), 1)))
         named = pd.concat([side.nlargest(n_named, "neg_log10_p") for side in (up, down)])

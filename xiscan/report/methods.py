@@ -290,7 +290,7 @@ def _interval(run: Run) -> str:
     settings = run.settings
     if settings.ci is None or run.strata:
         return ""
-    opening = f"Confidence intervals ({percent(settings.level)}, not adjusted for selection)"
+    opening = f"Confidence intervals for ξ′ ({percent(settings.level)}, not adjusted for selection)"
     if settings.ci == "subsample":
         return f"{opening} came from subsampling without replacement (seed {settings.seed})."
     neighbours = settings.knn or "⌊√n⌋"

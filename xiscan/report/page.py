@@ -67,7 +67,8 @@ class CountsRow:
     counts: Sequence[int | None]
     text: str
     colour: str | None = None
-    filters: dict[str, str] | None = None  # by column: what shows its hits in the page's table
+    filters: dict[str, str] | None = None  # by column: what shows its rows in the page's table
+    hits_only: bool = True  # whether its counts are of those that pass the table's filter for hits
 
 
 @dataclass(frozen=True)

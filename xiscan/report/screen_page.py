@@ -61,14 +61,14 @@ def screen_page(
         "screen",
         table,
         COLUMNS,
-        np.ones(len(table), bool),  # a hit is what passed --max-q
-        hits_label=None,
-        n_hits_in_run=n_listed,
+        hits_in(table),
         filters=filters_for(table, {"label": "All labels"}),
         notes=["An estimate of ξ′ falls below 0 by chance: read it as 0."]
         * bool((table["xi"] < 0).any()),
         if_absent="No pair in this table, which lists only those that passed",
     )
+    if len(table) < n_listed:
+        results.notes.insert(0, f"The table was cut to {len(table):,} of the {n_listed:,} pairs.")
     parts: list[Section | Table] = [Section("Hits by label", "Labels", blocks), results]
     page = Page(f"A screen of {counted(len(lines), 'label')}", [], parts, [], None)
     if run is None:
@@ -103,15 +103,14 @@ def _counts(lines: list[dict[str, Any]], rows_of: dict[str, pd.DataFrame]) -> It
             line["hits"],
         ]
         first = "" if own is None else ", ".join(titles_of(own.head(_FIRST_HITS)))
-        rows.append(
-            CountsRow(name, counts, first, filters=None if own is None else {"label": name})
-        )
+        filters = None if own is None else {"label": name}
+        rows.append(CountsRow(name, counts, first, filters=filters, hits_only=False))
     if rows:
         yield Counts(("Label", "Samples", "Smallest class", "Hits", "First hits"), rows)
     if more := len(with_hits) - len(rows):
         yield Text(f"The run record has {counted(more, 'more label')}, with as many hits or fewer.")
     if without := [line["name"] for line in lines if not line["hits"]]:
-        yield Text(f"No hits for {counted(len(without), 'label')}: {some(without, 30)}.")
+        yield Text(f"No hits for {counted(len(without), 'label')}: {some(without, 30)}")
 
 
 def _skipped(run: Run | None) -> Iterator[Block]:
@@ -120,7 +119,7 @@ def _skipped(run: Run | None) -> Iterator[Block]:
         if "skipped" in line:
             names.setdefault(line["skipped"], []).append(line["name"])
     for reason, own in names.items():
-        yield Text(f"Skipped {counted(len(own), 'label')}: {reason}: {some(own, 30)}.", "muted")
+        yield Text(f"Skipped {counted(len(own), 'label')}: {reason}: {some(own, 30)}", "muted")
 
 
 def _leading_pairs(table: pd.DataFrame, lines: list[dict[str, Any]]) -> Plot:

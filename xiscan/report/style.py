@@ -194,7 +194,8 @@ def render(figure: Figure, file_format: str, *, editable: bool = True) -> bytes:
     with house_style(), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _MISSING_GLYPH)
         matplotlib.rcParams["pdf.fonttype"] = 42 if editable else 3
-        figure.savefig(buffer, format=file_format, dpi=160, metadata=_NO_TIMESTAMP[file_format])
+        dpi = 300 if file_format == "pdf" else 160  # of the dots; text and lines are vectors
+        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=_NO_TIMESTAMP[file_format])
     if file_format != "svg" and any("Glyph" in str(warning.message) for warning in caught):
         warn(
             "Some characters of a name are in no installed font and are drawn as boxes. "

@@ -34,6 +34,8 @@ class Found:
     recorded: dict[str, Any]  # the run record's entry for the label in this subset
     n_hits: int  # before any cut
     tested: pd.DataFrame  # in order of rank
+    first_markers: str | None = None  # for a class, in place of its first hits
+    is_mirror_image: bool = False  # of the other one of two classes, and so not drawn
 
     @property
     def subset(self) -> str:
@@ -76,7 +78,8 @@ def add_overview(page: Page, found: Sequence[Found], run: Run | None) -> set[Lab
     blocks += [
         Text(f"Skipped {title_of((x['subset'], x['label']))}: {x['reason']}") for x in skipped
     ]
-    by_hits = sorted(families.values(), key=lambda family: -sum(each.n_hits for each in family))
+    distinct = (own for own in families.values() if not all(x.is_mirror_image for x in own))
+    by_hits = sorted(distinct, key=lambda family: -sum(each.n_hits for each in family))
     for family in by_hits[:_MOST_FAMILIES]:
         blocks += _shared(family, len(families) > 1)
     if len(by_hits) > _MOST_FAMILIES:
@@ -110,7 +113,7 @@ def _counts(found: Sequence[Found], families: dict[tuple[str, str | None], list[
         if len(each.hits) == each.n_hits:
             alone = int((each.hits["gene"].map(n_subsets_of[each.family]) == 1).sum())
         counts = [each.recorded.get("n"), each.n_hits, alone]
-        first = ", ".join(titles_of(each.hits.head(_FIRST_HITS)))
+        first = each.first_markers or ", ".join(titles_of(each.hits.head(_FIRST_HITS)))
         filters = {"subset": each.subset, "label": label} | (
             {"class": of_class} if of_class else {}
         )
@@ -176,9 +179,9 @@ def _genes_plot(drawn: Sequence[Found], name: str) -> Iterator[Plot]:
     marks = (by_subset("q_value") <= HIT_Q).map(lambda is_hit: "•" if is_hit else "")
     caption = (
         f"{counted(len(totals), 'gene')} {'is a hit' if len(totals) == 1 else 'are hits'} in two "
-        f"or more of these subsets; the {len(shown)} shared most widely are drawn. "
-        "A dot marks a hit."
+        "or more of these subsets. A dot marks a hit."
     )
+    caption += f" The {len(shown)} shared most widely are drawn." * (len(shown) < len(totals))
     caption += " Grey cells were not tested, or are not in the table." * bool(
         values.isna().any(axis=None)
     )

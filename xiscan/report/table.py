@@ -170,7 +170,7 @@ class Table:
             logarithms = self.rows[_LOGARITHM_OF[name]][shown]
             content |= {"kind": "probability", "values": _rounded(logarithms, 6)}
         elif name.startswith(("p_", "q_")):
-            content |= {"kind": "tail", "values": _rounded(cells[shown], 6)}
+            content |= {"kind": "tail", "values": _rounded(cells[shown], 7)}
         else:
             content["kind"] = "whole" if column.kind is int else "real"
             content["values"] = _rounded(cells[shown], 4)
@@ -205,7 +205,7 @@ def _rounded(cells: pd.Series, decimals: int) -> list[float | None]:
     with np.errstate(over="ignore"):
         rounded = np.where(np.abs(exact) < 1e15, exact.round(decimals), exact)
     is_small = (np.abs(exact) < 10.0 ** (2 - decimals)) & (exact != 0)
-    rounded[is_small] = [float(f"{value:.3g}") for value in exact[is_small].tolist()]
+    rounded[is_small] = [float(f"{value:.4g}") for value in exact[is_small].tolist()]
     numbers = rounded.astype(object)
     is_whole = (np.abs(rounded) < 1e15) & (rounded == rounded.round())
     numbers[is_whole] = rounded[is_whole].astype(np.int64).tolist()

@@ -95,6 +95,7 @@ def write_analysis_report(
     plan: Sequence[str] = (),
     figures: StrPath | None = None,
     dataset: Study | None = None,
+    marker_dataset: Study | None = None,
     matrix: Any = None,
     labels: Any = None,
     memory: int | str | None = None,
@@ -103,7 +104,8 @@ def write_analysis_report(
     """Write one page about a scan and its markers, which opens with the lines of `plan`.
 
     Each figure is also saved as a PDF file in the folder `figures`; their paths are returned.
-    `top_genes` get a plot of their own. The other arguments are those of `write_report`.
+    `top_genes` get a plot of their own. `marker_dataset` is the markers' study, if not the
+    scan's. The other arguments are those of `write_report`.
     """
     _check(path, top_genes, [scan, markers, matrix, labels])
     from xiscan.report.source import Inputs
@@ -111,6 +113,7 @@ def write_analysis_report(
     inputs = Inputs(matrix, labels, memory, dataset)
     page = _lay_out(scan, None, inputs, top_genes, path)
     if markers is not None:
+        inputs = replace(inputs, study=marker_dataset or dataset)
         page = _joined(page, _lay_out(markers, None, inputs, top_genes and TOP_GENES, path))
     return _write(replace(page, plan=plan), path, None if figures is None else Path(figures))
 
@@ -191,10 +194,12 @@ def _joined(scan: Page, markers: Page) -> Page:
         for part in page.parts:
             if not isinstance(part, Section):
                 parts.append(replace(part, heading=f"{name}: table"))
-            elif part is sections[0]:
+            elif len(sections) > 1 and part is sections[0]:
                 parts.append(
-                    replace(part, name=name if len(sections) == 1 else f"{name}: {part.name}")
+                    Section(f"{name}: {part.heading}", f"{name}: {part.name}", part.blocks)
                 )
+            elif part is sections[0]:
+                parts.append(replace(part, name=name))
             else:
                 parts.append(part)
     return Page(

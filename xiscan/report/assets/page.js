@@ -2,7 +2,7 @@
 // Names reach the page through textContent alone.
 "use strict";
 (() => {
-  const LONG_NAME = 18; // characters; a longer word may break anywhere
+  const LONG_NAME = 22; // characters; a longer word may break anywhere
   const MOST_NAMED = 30; // in a remark on the genes that a search cannot show
   const withCommas = (number) => number.toLocaleString("en");
   const cell = (source, row) => (source.words ? source.words[source.values[row]] : source.values[row]);
@@ -301,7 +301,7 @@
           const isWanted = (option) => option.value && JSON.parse(option.value)[0] === wanted[menu.dataset.column];
           chosen[menu.id] = Array.from(menu.options).find(isWanted)?.value;
         }
-        change({ query: "", hitsOnly: !part("hits").parentNode.hidden, chosen });
+        change({ query: "", hitsOnly: "hitsOnly" in link.dataset, chosen });
       });
     }
     // A browser may fill in the controls by itself once the page is shown, so they are set after.
