@@ -124,7 +124,7 @@ def test_the_table_in_a_browser(tmp_path):
 
         load(browser, path)
         widths = browser.execute_script("return [...document.images].map(x => x.naturalWidth)")
-        assert len(widths) == 8 and all(widths)
+        assert len(widths) == 7 and all(widths)
         assert browser.find_element("id", "count").text == "1–25 of 280"
         sort_by(browser, "auc")
         for name in (HOSTILE[0], HOSTILE[4]):

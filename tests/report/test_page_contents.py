@@ -204,6 +204,16 @@ def test_p_values_that_need_every_gene_are_not_made_up(tmp_path, test, source, s
     assert "takes them from the table" in page.text and source in page.methods
 
 
+def test_under_the_moderated_test_the_highest_class_is_the_models(tmp_path):
+    rng, groups = np.random.default_rng(0), ["deep"] * 5 + ["shallow"] * 5
+    means = np.outer([3] * 5 + [1] * 5, np.full(60, 500))
+    means[5:, 0] *= 2  # higher in the shallow class, but with fewer counts there
+    inputs = {"matrix": rng.poisson(means), "labels": groups}
+    page = page_of(tmp_path, xiscan.scan(**inputs, test="moderated"), **inputs, top_genes=1)
+    assert (page.column("gene")[0], page.column("highest_class")[0]) == ("0", "shallow")
+    assert "are of the raw counts" in page.text
+
+
 def test_with_pairs_inspect_gives_the_adaptive_p_value_but_not_the_moderated():
     inputs = two_classes()
     inputs["labels"]["pair"] = [f"p{sample // 2}" for sample in range(90)]

@@ -92,7 +92,7 @@ class Inspection:
             lines.append(f"Strongest evidence at the scale: {self.scores['scale']}")
         if given.parts and self.scores["xi"] is not None:
             parts = ", ".join(f"{name} {probability(x)}" for name, x in given.parts.items())
-            lines.append(f"P-values of its parts, each taken alone: {parts}")
+            lines.append(f"P-values of its parts, before they are weighted: {parts}")
         if self.options["unlog"]:
             lines.append(f"Values are {given.value_name}, where x is the matrix's value.")
         lines += ["", *self._class_table()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -170,6 +170,7 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
         page.findings = [(x.name if len(labels) > 1 else None, _summary(x)) for x in labels]
 
     n_top = top_genes // max(len(detailed), 1) if "subset" in table else top_genes
+    is_by_model = run is not None and run.test == "moderated"
     highest: dict[int, str] = {}
     anchors: dict[int, str] = {}
     for label in labels:
@@ -179,14 +180,17 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
             try:
                 if n_top and label in detailed:
                     genes = source.scored_genes(label.key, _rows_to_read(label, n_top))
-                    highest |= {row: gene.scores["highest_class"] for row, gene in genes.items()}
                     depth = list(_depth_plot(source, label))
                 if "highest_class" not in table:
+                    if not is_by_model:
+                        highest |= {row: x.scores["highest_class"] for row, x in genes.items()}
                     highest |= source.highest_classes(label.key, label.tested)
             except Unavailable as reason:
                 page.warnings.append(f"The report has no gene panels: {str(reason).rstrip('.')}.")
         if label in detailed:
             top = label.tested.head(n_top)
+            if highest:
+                top = top.assign(highest_class=top.index.map(highest))
             anchors |= {row: f"gene-{row}" for row in top.index if row in genes}
             blocks = [*_class_sizes(label), *depth, *_plots(label, top, genes)]
             link = label.name if len(names) > 1 else label.key[0] or label.name
@@ -195,7 +199,7 @@ def scan_page(table: pd.DataFrame, run: Run | None, source: Source | None, top_g
 
     if highest and "highest_class" not in table:
         table = table.assign(highest_class=pd.Series(highest, dtype=object))
-    page.parts.append(_table(table, labels, anchors))
+    page.parts.append(_table(table, labels, anchors, is_by_model))
     if run:
         facts = facts_of_test(run) | {"Interval for ξ′": about_interval(run)}
         page.about = about_run(run, facts, methods.of_scan(run, table))
@@ -212,11 +216,15 @@ def _rows_to_read(label: LabelRows, top_genes: int) -> pd.DataFrame:
     return label.tested[is_top | (is_hit & (is_hit.cumsum() <= _GENES_IN_HEAT_MAP))]
 
 
-def _table(table: pd.DataFrame, labels: list[LabelRows], anchors: dict[int, str]) -> Table:
+def _table(
+    table: pd.DataFrame, labels: list[LabelRows], anchors: dict[int, str], is_by_model: bool
+) -> Table:
     columns = subsets.with_subset(ScanTable.columns())
     # Readers take the first class that they meet for the one in which the gene is high.
     highest = next(column for column in columns if column.name == "highest_class")
     columns.remove(highest)
+    if is_by_model:
+        highest = replace(highest, meaning="The class that is highest in the linear model")
     columns.insert([column.name for column in columns].index("xi"), highest)
 
     notes = ["top_class contributes most to ξ′. The gene may be high, low or narrow in it."]
@@ -271,9 +279,6 @@ def _plots(label: LabelRows, top: pd.DataFrame, genes: dict[int, ScoredGene]) ->
         return
     settings = label.run.settings if label.run else None
     yield from _p_value_plots(label, settings)
-    if "highest_class" not in top and genes:
-        highest = {row: gene.scores["highest_class"] for row, gene in genes.items()}
-        top = top.assign(highest_class=pd.Series(highest, dtype=object))
     if not top.empty:
         colours, titles = style.colours_of(label.class_sizes), list(_titles(top))
         shades = [colours.get(name, style.MUTED) for name in top["top_class"]]
@@ -302,7 +307,7 @@ def _heat_map(label: LabelRows, genes: dict[int, ScoredGene]) -> Iterator[Block]
         np.array([gene.row for gene in drawn]),
         titles_of(hits),
         [gene.scores["highest_class"] for gene in drawn],
-        f"The first {counted(len(hits), 'hit')}, grouped by the class in which each is highest.",
+        f"The first {counted(len(hits), 'hit')}, grouped by the class in which each ranks highest.",
     )
 
 
@@ -402,9 +407,10 @@ def _top_caption(top: pd.DataFrame, settings: Settings | None) -> str:
     share = "all" if passing == len(top) > 1 else f"{passing or 'none'}"
     caption = f"The first {counted(len(top), 'gene')}{order}; {share} with q ≤ {HIT_Q}."
     if "highest_class" in top:
+        is_by_model = settings and settings.test == "moderated"
         caption += (
             " The top class contributes most to ξ′, and may be high, low or narrow; the highest "
-            "class has the highest mean rank."
+            f"class has the highest {'mean in the model' if is_by_model else 'mean rank'}."
         )
     if top["ci_low"].notna().any():
         caption += " Genes picked for scoring high tend to score lower in new data."

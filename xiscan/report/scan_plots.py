@@ -76,7 +76,8 @@ def top_genes_plot(
         shown = [name for name in ("top_class", "highest_class") if name in rows]
         classes = {
             column.replace("_", " "): [
-                style.fit(name, 2.6 if len(shown) == 1 else 2) for name in rows[column].fillna("")
+                style.fit(name, 2.6 if len(shown) == 1 else 2)
+                for name in rows[column].astype(object).fillna("")
             ]
             for column in shown
         }

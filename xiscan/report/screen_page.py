@@ -16,7 +16,7 @@ from xiscan.report import heat_maps, methods, style
 from xiscan.report.page import Block, Counts, CountsRow, Heading, Page, Plot, Plots, Section, Text
 from xiscan.report.run import Run, about_run, facts_of_test, inspect_command
 from xiscan.report.source import Source
-from xiscan.report.table import Table, filters_for, titles_of
+from xiscan.report.table import Table, filters_for, hits_in, titles_of
 from xiscan.results.screen import COLUMNS
 
 _MOST_LISTED, _MOST_LABELS_DRAWN, _MOST_GENES_DRAWN = 500, 30, 50

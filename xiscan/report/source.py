@@ -104,15 +104,21 @@ class Source:
 
     def highest_classes(self, key: LabelKey, rows: pd.DataFrame) -> dict[int, str]:
         """Return where each tested gene is highest, by the row's index, unless that takes long."""
-        matrix, design = self._alone(key)
+        self._alone(key)  # to check its classes
+        matrix = self.study.matrix
+        (comparison,) = (x for x in self.study.comparisons if (x.subset, x.label.name) == key)
         n_genes = len(matrix.gene_ids)
         if matrix.stored_in(0, n_genes) * len(self._run.labels) > _MOST_VALUES_SCORED_AGAIN:
             return {}
         matrix.prepare(0, n_genes)
         step = max(int(_VALUES_AT_ONCE / max(matrix.stored_per_gene, 1)), 1)
-        found = highest_classes(matrix, design, self._run.settings, step)
-        pairs = rows[["gene", "xi"]].reset_index(names="row").merge(found, on="gene")
-        pairs = pairs[np.isclose(pairs["xi_x"], pairs["xi_y"], rtol=1e-6, atol=1e-9)]
+        found = highest_classes(matrix, comparison, self._run.settings, step)
+        pairs = (
+            rows[["gene", "xi"]]
+            .reset_index(names="row")
+            .merge(found.dropna(subset="highest_class"), on="gene")
+        )
+        pairs = pairs[np.isclose(pairs["xi_x"], pairs["xi_y"], 1e-6, 1e-9, equal_nan=True)]
         # Two genes with one id and one ξ′ cannot be told apart.
         pairs = pairs.drop_duplicates(["row", "highest_class"]).drop_duplicates("row", keep=False)
         return dict(zip(pairs["row"], pairs["highest_class"], strict=True))

@@ -11,7 +11,7 @@ import numpy as np
 
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scale, Status
-from xiscan.design import UNUSED, Design, Label
+from xiscan.design import UNUSED, Comparison, Design, Label
 from xiscan.phrases import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
 from xiscan.results.decoding import decode
 from xiscan.results.scan import ScanTable
@@ -141,16 +141,20 @@ def without_test(settings: Settings, design: Design) -> Settings:
     return replace(settings, test="shift" if design.paired else "wald")
 
 
-def highest_classes(matrix: Matrix, design: Design, settings: Settings, step: int) -> pd.DataFrame:
+def highest_classes(
+    matrix: Matrix, comparison: Comparison, settings: Settings, step: int
+) -> pd.DataFrame:
     """Return each gene's id, ξ′ and highest class, reading `step` genes at a time."""
     import pandas as pd
 
-    settings = replace(without_test(settings, design), ci=None, also=("direction",))
-    scorer, parts = Scorer(design, settings), []
+    if settings.test != "moderated":  # whose model says which class is highest
+        settings = without_test(settings, comparison.design)
+    settings = replace(settings, ci=None, also=("direction",))
+    scorer, parts = Scorer([comparison], settings), []
     for start in range(0, len(matrix.gene_ids), step):
         ids = list(matrix.gene_ids[start : start + step])
         (scores,) = scorer.score(matrix.read(start, start + len(ids)), ids)
-        columns = decode(scores, ScanTable.columns(settings), design.labels[0].classes)
+        columns = decode(scores, ScanTable.columns(settings), comparison.label.classes)
         highest = [columns["highest_class"][row] for row in range(len(ids))]
         parts.append(pd.DataFrame({"gene": ids, "xi": scores["xi"], "highest_class": highest}))
     return pd.concat(parts)
