@@ -234,6 +234,7 @@ class AnalysisRun:
             plan=self.plan.lines,
             figures=new / folder.FIGURES,
             dataset=self._studies["scan"],
+            marker_dataset=self._studies["markers"],
         )
 
 
