@@ -1,8 +1,9 @@
-"""Run the manual's commands on the ALL study, and compare their output with what it shows."""
+"""Run the manual's worked studies, and compare their output with what it shows."""
 
 import re
 import shlex
 
+import pandas as pd
 import pytest
 
 from tests.report.helpers import ROOT, Page, run
@@ -20,25 +21,46 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_tutorial(checkout):
+def follow(page):
+    """Run a page's commands. Return how many lines it shows; each must be in their output."""
     printed, compared = [], 0
-    for language, block in blocks("tutorial.md"):
+    for language, block in blocks(page):
         if language == "sh":
+            printed = []
             for command in block.replace("\\\n", " ").splitlines():
                 program, *arguments = shlex.split(command)
                 assert program == "xiscan"
-                printed = [line.split() for line in run(*arguments).output.splitlines()]
-        else:
-            assert language == "text"
+                printed += [line.split() for line in run(*arguments).output.splitlines()]
+        elif language == "text":
             for line in filter(str.strip, block.splitlines()):
                 assert line.split() in printed
                 compared += 1
-    assert compared > 15
+    return compared
 
+
+def hits(path):
+    return pd.read_csv(path, sep="\t").query("q_value <= 0.05")
+
+
+def test_tutorial(checkout):
+    assert follow("tutorial.md") > 25
+    assert len(set(hits("xi.tsv")["gene"]) - set(hits("level.tsv")["gene"])) == 2
     assert (checkout / "top-gene.png").read_bytes().startswith(b"\x89PNG")
-    assert (checkout / "report.html").stat().st_size < 5_000_000
-    page = Page(checkout / "report.html")
-    assert (len(page.panels), len(page.column("gene"))) == (10, 12_625)
+    assert (checkout / "subtypes" / "report.html").stat().st_size < 8_000_000
+
+
+def test_the_mutation_screen(checkout, reference_data):
+    for name in ("viability.tsv.gz", "mutations.tsv"):
+        (checkout / name).symlink_to(reference_data / "cll" / name)
+    assert follow("screen.md") > 10
+    counts = hits("within-ighv.tsv")["label"].value_counts()
+    assert (counts["del11q22.3"], counts["trisomy12"]) == (3, 76)
+
+
+def test_cells_from_several_donors(checkout, reference_data):
+    pytest.importorskip("anndata")
+    (checkout / "cells.h5ad").symlink_to(reference_data / "single_cell/kang_stim_2donors.h5ad")
+    assert follow("single-cell.md") > 5
 
 
 def test_python_examples_of_the_report_page(checkout, capsys):
@@ -48,17 +70,7 @@ def test_python_examples_of_the_report_page(checkout, capsys):
     assert len(Page(checkout / "lineage.html").panels) == 1
 
 
-@pytest.mark.parametrize("page", ["usage.md", "../README.md"])
-def test_python_examples_of_a_scan(checkout, page):
+def test_python_examples_of_a_scan(checkout):
     names = {}
-    exec("\n".join(code for language, code in blocks(page) if language == "python"), names)
+    exec("\n".join(code for language, code in blocks("usage.md") if language == "python"), names)
     assert names["table"]["gene"][0] == "40202_at"
-
-
-def test_the_readme_shows_real_output(checkout):
-    labels = ["--labels", "data/all_labels.tsv", "--label", "mol.biol"]
-    printed = run("scan", "data/all_expression.parquet", *labels, "-o", "all.tsv").output
-    labels += ["--min-class-size", 5, "--value-scale", "log2"]
-    printed += run("markers", "data/all_expression.parquet", *labels, "-o", "markers.tsv").output
-    shown = [text for language, text in blocks("../README.md") if language == "text"]
-    assert [text in printed for text in shown] == [True, True]

@@ -22,7 +22,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "single-cell.md"
 
 def recipe(heading):
     page = PAGE.read_text(encoding="utf-8")
-    return re.search(rf"\n## {heading}\n.*?```\w+\n(.*?)```", page, re.DOTALL)[1]
+    return re.search(rf"\n#+ {heading}\n.*?```\w+\n(.*?)```", page, re.DOTALL)[1]
 
 
 def follow(heading, **names):
@@ -60,7 +60,7 @@ def with_counts(cells):
 
 def across_donors(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    done = run(*shlex.split(recipe("Each cell type across donors").replace("\\\n", ""))[1:])
+    done = run(*shlex.split(recipe("2. Run it").replace("\\\n", ""))[1:])
     assert "Warning" not in done.stderr
     return pd.read_csv(folder / "markers.tsv", sep="\t")
 
