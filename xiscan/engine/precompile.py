@@ -17,7 +17,7 @@ from xiscan.errors import OptionError
 from xiscan.io.matrices.arrays import transposed_in_threads
 from xiscan.kernels.compiler.cache import cache_folders
 from xiscan.kernels.thinning import thin_counts
-from xiscan.scoring import panel
+from xiscan.scoring import panel, screen
 from xiscan.scoring.formulas.one_gene import knn_probabilities
 from xiscan.scoring.formulas.runs_tail import saddlepoint_log_tail
 from xiscan.scoring.linear_model import LinearModel, Response, Terms
@@ -51,11 +51,11 @@ def fill_cache(progress: Progress) -> None:
             scorer.score(block, [str(gene) for gene in range(len(block))])
             progress.update(done / len(runs))
         panel.compile_kernels()
+        screen.compile_kernels()
         thin_counts(np.empty(0), np.empty(0), np.empty(0, np.uint64))
         knn_probabilities(_POSITIONS, _label("label", 3), None)
-        LinearModel(_label("label", 3), Terms(), Response()).measure(
-            np.zeros((1, _N_SAMPLES)), [""]
-        )
+        model = LinearModel(_label("label", 3), Terms(), Response())
+        model.measure(np.zeros((1, _N_SAMPLES)), ["gene"])
         saddlepoint_log_tail(np.array([[9, 9, 9]]), np.array([12.0]))  # only large genes reach it
         for dtype in (np.float32, np.float64):  # only large CSR matrices reach these
             one_entry = (np.arange(2), np.zeros(1, np.int32), np.ones(1, dtype))
@@ -106,7 +106,7 @@ def _label(name: str, n_classes: int) -> Label:
 def _blocks() -> Iterator[Block]:
     """Untied, tied, strong and rare genes, and one with a missing value; in every layout."""
     distinct = np.random.default_rng(0).permutation(_N_SAMPLES)
-    tied = [distinct.clip(1), distinct % 3, distinct < 3, _POSITIONS < 2]
+    tied = [distinct.clip(1), distinct // 2, distinct % 3, distinct < 3, _POSITIONS < 2]
     # Each follows the classes of one design or another.
     strong = [_POSITIONS % 6, _POSITIONS % 3 * 9 + distinct % 9, _POSITIONS % 2 * 9 + distinct % 9]
     rare = [(_POSITIONS % 6 == 0) & (last > _POSITIONS) for last in (18, 60)]

@@ -32,7 +32,7 @@ from xiscan.kernels.measures.reference import (
     tabulate_pairs,
 )
 from xiscan.kernels.measures.variance import KNN_VARIANCE
-from xiscan.kernels.nulls.policy import LOG_COUNTABLE_STUDY, POOLED
+from xiscan.kernels.nulls.policy import LOG_COUNTABLE_STUDY, POOLED, SMALL_CLASS
 from xiscan.kernels.sorting.sort import Sorted, Tile
 from xiscan.scoring.formulas import coefficient
 from xiscan.scoring.kernel_calls import Fusing
@@ -228,18 +228,21 @@ class AgainstReference:
     def _keep_their_fitted_tails(self, located: Located) -> np.ndarray:
         """Return the mask of the cases whose rank sums surely get no exact or bounded p-value.
 
-        They have ties, too many tables to enumerate, and too many labellings to count.
+        They have too many tables to enumerate, too many labellings to count, and either ties or no
+        small class.
         """
         sizes = located.class_sizes.reshape(-1, *self._context.stratum_sizes.shape)
-        is_varied = (np.diff(located.first) >= _MANY_GROUPS) & (located.n_tied > 0)
+        is_varied = np.diff(located.first) >= _MANY_GROUPS
         wanted: Any = (is_varied.reshape(*sizes.shape[:2], 1) & (sizes >= 2)).any(axis=1)
         wanted[:, self._reference] = False
         if wanted.any():
+            is_tied = located.n_tied.reshape(len(sizes), -1).any(axis=1, keepdims=True)
             if (sizes == sizes[0]).all():
                 sizes = sizes[:1]
             others = sizes[:, :, [self._reference]]
             log_ways = gammaln(sizes + others + 1) - gammaln(sizes + 1) - gammaln(others + 1)
             wanted &= log_ways.sum(axis=1) > LOG_COUNTABLE_STUDY + 1
+            wanted &= is_tied | (np.minimum(sizes, others).sum(axis=1) > SMALL_CLASS)
         return wanted
 
     def _add_tables(self, first_gene: int, pairs: Pairs, forms: list[Located]) -> None:
