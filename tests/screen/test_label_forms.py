@@ -166,3 +166,12 @@ def test_the_summarys_command_shows_the_best_pair(cohort, tmp_path):
     best = pd.read_csv(tmp_path / "out.tsv", sep="\t").iloc[0]
     shown = run(*shlex.split(command)).output
     assert all(text in shown for text in (best["gene"], best["label"], f"{best['xi']:.3f}"))
+
+
+def test_several_samples_of_a_patient_get_a_remedy_that_a_screen_has(cohort):
+    ids = [f"TCGA-AA-{number // 2:04}-0{1 + 5 * (number % 2)}" for number in range(120)]
+    genes, labels = cohort.genes.set_axis(ids), cohort.labels.set_axis(ids)
+    with pytest.warns(xiscan.XiscanWarning, match="60 patients.*one_per_patient") as caught:
+        xiscan.screen(genes, labels)
+    assert "paired" not in str(caught[0].message)
+    assert screened(genes, labels, one_per_patient=True)["n"].max() == 60

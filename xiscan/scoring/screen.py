@@ -55,6 +55,7 @@ _TILE_PAIRS = 2_000_000
 _CELLS_AT_ONCE = 60_000  # cases × strata × classes
 _PAIRS_PER_VALUE = 5  # that cost as much as sorting one value
 _BYTES_PER_TILE_VALUE, _BYTES_PER_CELL = 80, 400
+_BYTES_PER_LABEL = 2500  # its Python objects, and its line in the run record
 _NO_ALIASES = np.empty(0, np.uint32)
 
 # Sets each pair of genes × labels that may reach the level.
@@ -149,6 +150,13 @@ class ScreenScorer:
         exact_tables = 8 * policy.SMALL_CLASS * rank_sums
         return tile + 4 * _TILE_PAIRS + _CELLS_AT_ONCE * _BYTES_PER_CELL + exact_tables
 
+    def label_bytes(self) -> int:
+        """Return the memory of the labels, in all their forms, and of their null distributions."""
+        given = (label for own in self.comparisons for label in (own.label, own.strata) if label)
+        codes = sum({id(label.codes): label.codes.nbytes for label in given}.values())
+        forms = sum(batch.nbytes for own in self._batches.values() for batch in own)
+        return codes + forms + _BYTES_PER_LABEL * len(self.comparisons)
+
     def _kept_per_gene(self) -> float:
         return len(self.comparisons) * kept_level(self.settings)
 
@@ -205,6 +213,8 @@ class _Batch:
         self._runs = None if self._is_shift else RunsNull(self._class_sizes)
         # The layout under which all its labels are filtered, if there is one.
         self._whole = self._layouts if self.n_layouts == 1 else _united(comparisons)
+        self.nbytes = self._layouts.nbytes + self._class_sizes.nbytes + self._members.samples.nbytes
+        self.nbytes += 0 if self._runs is None else self._runs.nbytes
         self._filter = None
         if filtered and p <= _MOST_FILTERED_P and self._n_classes <= _MOST_FILTERED_CLASSES:
             self._filter = self._filter_at(
@@ -366,12 +376,15 @@ class _Batch:
         if len(comparisons) < (_FEWEST_SHARING if self._is_shift else _FEWEST_FOR_MATCHES):
             return None
         if is_shared:
-            of_labels = (self._indicators(comparisons), self._n_classes, level)
+            indicators = self._indicators(comparisons)
+            self.nbytes += sum(part.nbytes for part in indicators)
+            of_labels = (indicators, self._n_classes, level)
             return lambda genes, out: filters.filter_matches(genes, *of_labels, out)
         if not self._is_shift or self._whole is None:
             return None
         shape = (-(-len(comparisons) // COLUMNS), len(self.used), min(len(comparisons), COLUMNS))
         codes = np.full(shape, filters.NO_CLASS, np.uint8)
+        self.nbytes += codes.nbytes
         for i, comparison in enumerate(comparisons):
             used = comparison.label.codes != UNUSED
             codes[i // COLUMNS, used, i % COLUMNS] = comparison.label.codes[used]

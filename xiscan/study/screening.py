@@ -293,7 +293,13 @@ class _Chooser:
         if self._barcodes:
             by_patient = self._options.match == "tcga-patient"
             fullest = max(labels, key=lambda label: np.count_nonzero(label.codes != UNUSED))
-            dataset.warnings += tcga.design_warnings(self._barcodes, fullest, by_patient)
+            found = tcga.design_warnings(self._barcodes, fullest, by_patient)
+            dataset.warnings += [text for text in found if tcga.NOT_INDEPENDENT not in text]
+            # With a single class, the remedy for several samples of a patient is never --paired.
+            alike = replace(fullest, codes=np.where(self._used, 0, UNUSED))
+            found = tcga.design_warnings(self._barcodes, alike, by_patient)
+            if not self._options.one_per_patient:
+                dataset.warnings += [text for text in found if tcga.NOT_INDEPENDENT in text]
 
     def nothing_left(self) -> XiscanError:
         reasons = "; ".join(

@@ -42,6 +42,11 @@ class RunsNull:
         self._log_cdf, self._is_made = np.empty(self._stops[-1]), ~has_table
         self._locks = [threading.Lock() for _ in has_table]
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that all its tables take once they are made."""
+        return self._log_cdf.nbytes
+
     def log_tail(
         self, sizes: np.ndarray, matches: np.ndarray, labels: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
