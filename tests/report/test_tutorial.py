@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.report.helpers import ROOT, Page, run
+from xiscan.cli import cli
 
 
 def blocks(page):
@@ -74,3 +75,29 @@ def test_python_examples_of_a_scan(checkout):
     names = {}
     exec("\n".join(code for language, code in blocks("usage.md") if language == "python"), names)
     assert names["table"]["gene"][0] == "40202_at"
+
+
+def test_the_estimate_of_power():
+    names = {}
+    exec(next(code for language, code in blocks("simulate.md") if language == "python"), names)
+    assert 0.5 < names["power"] < 0.99
+
+
+def test_every_command_in_the_manual_has_real_options():
+    """This covers the examples whose files are the reader's own, and so cannot be run."""
+    n_commands = 0
+    for page in (ROOT / "docs").glob("*.md"):
+        text = page.read_text(encoding="utf-8").replace("\\\n", " ")
+        for name, rest in re.findall(r"(?m)^ *xiscan ([a-z]+) (.*-.*)$", text):
+            if (command := cli.get_command(None, name)) is None:
+                assert not rest.startswith("-") and " --" not in rest, (page.name, name)
+                continue  # a sentence that begins with "xiscan"
+            options = {flag: option for option in command.params for flag in option.opts}
+            words = shlex.split(rest, comments=True)
+            for word, value in zip(words, [*words[1:], None], strict=True):
+                if re.fullmatch(r"--?[a-z][a-z-]*", word):
+                    assert word in options, (page.name, name, word)
+                    choices = getattr(options[word].type, "choices", [value])
+                    assert value in choices, (page.name, word, value)
+            n_commands += 1
+    assert n_commands > 30
