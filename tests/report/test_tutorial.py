@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.report.helpers import ROOT, Page, run
-from xiscan.cli import cli
+from xiscan.cli import COMMANDS, cli
 
 
 def blocks(page):
@@ -88,11 +88,8 @@ def test_every_command_in_the_manual_has_real_options():
     n_commands = 0
     for page in (ROOT / "docs").glob("*.md"):
         text = page.read_text(encoding="utf-8").replace("\\\n", " ")
-        for name, rest in re.findall(r"(?m)^ *xiscan ([a-z]+) (.*-.*)$", text):
-            if (command := cli.get_command(None, name)) is None:
-                assert not rest.startswith("-") and " --" not in rest, (page.name, name)
-                continue  # a sentence that begins with "xiscan"
-            options = {flag: option for option in command.params for flag in option.opts}
+        for name, rest in re.findall(rf"(?m)^ *xiscan ({'|'.join(COMMANDS)}) (.*)$", text):
+            options = {flag: x for x in cli.get_command(None, name).params for flag in x.opts}
             words = shlex.split(rest, comments=True)
             for word, value in zip(words, [*words[1:], None], strict=True):
                 if re.fullmatch(r"--?[a-z][a-z-]*", word):
