@@ -63,6 +63,16 @@ def test_a_clean_study_gets_its_options_its_genes_and_no_warning(study, expected
         pd.testing.assert_frame_equal(getattr(analysis, name), again, check_exact=True)
 
 
+@pytest.mark.parametrize(
+    ("n_a", "n_b", "test"),
+    [(11, 11, "moderated"), (12, 12, "adaptive"), (3, 30, "moderated"), (6, 24, "adaptive")],
+)
+def test_a_linear_model_is_for_studies_too_small_to_rank(n_a, n_b, test):
+    matrix, about = studies.logged()
+    rows = [*range(0, 2 * n_a, 2), *range(1, 2 * n_b, 2)]
+    assert chosen(matrix.iloc[rows], about.iloc[rows])["test"] == test
+
+
 def test_cell_types_are_compared_cell_by_cell():
     options = chosen(*studies.cells(), label="cell_type")
     assert (options["test"], options["sort_by"]) == ("shift", "specific")

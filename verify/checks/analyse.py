@@ -218,6 +218,7 @@ def _bulk_nulls(rng: np.random.Generator) -> Iterator[tuple[str, Null]]:
     if study := studies.get("Colorectal, MSI"):
         counts = _as_frames(study)[0].to_numpy().T.astype(int)
         yield "Colorectal, shuffled, 6 a class", shuffled(counts, [6, 6])
+        yield "Colorectal, shuffled, 23 + 6", shuffled(counts, [23, 6])
         yield "Colorectal, shuffled, 80 + 6", shuffled(counts, [80, 6])
         yield "Colorectal, one class halved, 6 a class", shuffled(counts, [6, 6], 0.5)
         yield "Colorectal, one class halved, 20 a class", shuffled(counts, [20, 20], 0.5)

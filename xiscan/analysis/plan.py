@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -32,6 +33,7 @@ OFF = "none"  # given for one of these options, it keeps a rule from choosing it
 CAN_BE_OFF = ("normalise", "depth", "pool", "paired", "by")
 FEW_REPLICATES = 12  # below this many in a class, sharing variances finds more than ranking
 MIN_CELLS = 10
+_LOPSIDED, _ENOUGH_LABELLINGS = 4, 10_000
 _FEWEST_CELLS = 200  # fewer samples are not taken for cells
 _SAME_THING = 0.8  # the share of guessing errors that one column saves in another
 _BATCH_P = 0.01
@@ -370,18 +372,32 @@ def allow_for_depth(planner: Planner) -> None:
         planner.choose("the values are raw counts.", normalise=normalise)
 
 
+def _has_few_replicates(label: Label) -> bool:
+    """Whether the two largest classes call for a linear model rather than ranks.
+
+    Against a much larger class, a few outlying values give the model false hits. A rank test has
+    none, and can find genes once there are enough labellings for its p-values to be small.
+    """
+    fewer, more = np.sort(label.class_sizes)[-2:].tolist()
+    if fewer >= FEW_REPLICATES:
+        return False
+    ranks_will_do = (
+        more >= _LOPSIDED * fewer and math.comb(fewer + more, fewer) >= _ENOUGH_LABELLINGS
+    )
+    return not ranks_will_do
+
+
 def choose_test(planner: Planner) -> None:
     compares_cells = planner.has_cells and not planner.has("pool")
     if planner.is_open("test"):
-        # A rank test has power once two classes are large. Of subsets, the middle one decides.
-        plans = planner.study().plans
-        sizes = [np.sort(plan.label.class_sizes)[-2] for plan in plans]
-        size, units = int(np.median(sizes)), "donors" if planner.has("pool") else "samples"
+        plans, units = planner.study().plans, "donors" if planner.has("pool") else "samples"
+        small = [plan.label.class_sizes for plan in plans if _has_few_replicates(plan.label)]
         if planner.has("paired") and planner.has("covariate"):
             planner.choose("only a linear model takes both pairs and covariates.", test="moderated")
         elif compares_cells:
             planner.choose("in single cells, differences of shape are mostly depth.", test="shift")
-        elif size < FEW_REPLICATES and planner.scale.kind != "calls":
+        elif 2 * len(small) > len(plans) and planner.scale.kind != "calls":
+            size = int(np.median([np.sort(sizes)[-2] for sizes in small]))
             planner.choose(
                 f"with only {size} {units} in a class, genes must share their variances.",
                 test="moderated",
