@@ -237,6 +237,7 @@ def test_the_panels_page_marks_its_genes_and_states_every_exclusion(tmp_path):
     )
     assert page.column("suggested") == ["yes"] * size + ["no"] * (3 - size)
     assert f"Suggested genes: {', '.join(table['gene'][:size])}\n" in page.text
+    assert "--start" not in page.text
     said = ["group (89 samples in 3 classes)", "labelled d were left out", "1: no value in group"]
     said += ["match g1? were left out (2)", "1 had the same value", "subsample of each class"]
     assert [words for words in said if words not in page.methods] == []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -300,11 +300,15 @@ def _table(table: pd.DataFrame, labels: list[LabelMarkers], run: Run | None) -> 
     if (table["xi"] < 0).any():
         notes.append("An estimate of ξ′ falls below 0 by chance: read it as 0.")
     classes = [each for label in labels for each in label.classes]
+    effect = f"The class less the others in a linear model of the design ({_unit_of_effect(run)})"
+    columns = [
+        replace(x, meaning=effect) if x.name == "effect" else x for x in MarkerTable.columns()
+    ]
     is_whole = run is not None and len(table) == len(classes) * run.n_genes
     return Table(
         "markers",
         table,
-        subsets.with_subset(MarkerTable.columns()),
+        subsets.with_subset(columns),
         hits_in(table),
         n_hits_in_run=sum(each.n_hits for each in classes),
         download_only=[*_DOWNLOAD_ONLY, *["label"] * (table["label"].nunique() < 2)],
@@ -440,20 +444,23 @@ def _class_plots(label: LabelMarkers, most: int, run: Run | None) -> Iterator[Bl
             yield Text("For volcano plots, run xiscan markers with --also effect.", "muted")
 
 
+def _unit_of_effect(run: Run | None) -> str:
+    if run is None:
+        return "log2, or the values' own units"
+    is_as_given = any(model["values"] == "as given" for model in run.models)
+    return "in the values' own units" if is_as_given else "log2"
+
+
 def _volcano_plot(
     label: LabelMarkers, markers: ClassMarkers, run: Run | None, is_large: bool
 ) -> Plot:
     rows = markers.tested.dropna(subset="effect")
-    unit = "as in the table"
-    if run:
-        is_as_given = any(model["values"] == "as given" for model in run.models)
-        unit = "in the values' own units" if is_as_given else "log2"
     others = [each.name for each in label.classes if each is not markers]
     against = others[0] if label.is_mirrored else label.reference or "the others"
     title = f"{markers.name} against {against}" if run else markers.name
     title = title if label.key[0] is None else f"{label.key[0]}: {title}"
     caption = f"{counted(markers.n_hits, 'marker')}.{markers.about_drawn(len(rows))}"
-    draw = partial(marker_plots.volcano_plot, title, rows, unit, is_large)
+    draw = partial(marker_plots.volcano_plot, title, rows, _unit_of_effect(run), is_large)
     name = f"volcano {label.key[0] or ''} {markers.name}"
     return Plot(draw, name, f"Volcano plot for {markers.name}", caption)
 
