@@ -113,6 +113,11 @@ CASES = {
     "two frames, ids nearly fit": case(
         "joined by the row numbers", FRAME, about(mouse=[4, 1, 5, 2, 6, 9])
     ),
+    "two frames, row numbers in another order": case(
+        "in another order",
+        FRAME.reset_index(drop=True),
+        about(mouse=[3, 0, 4, 1, 5, 2]).reset_index(drop=True),
+    ),
     "numbers as ids": case(
         "taken for the sample ids",
         lines("Tier,G1", *(f"{i}0,{i}.5" for i in NUMBERS)),
@@ -320,7 +325,7 @@ CASES = {
         ),
     ),
     "zeros among intensities": case("has zeros among", wide([f"LFQ intensity {i}" for i in IDS])),
-    "a code for missing": case("far below all others", wide(IDS, "G2,1,-999,3,4,5,6")),
+    "a code for missing": case("far from all others", wide(IDS, "G2,1,-999,3,4,5,6")),
     "long, unknown genes": case(
         "looks like a long table", long("sample,assay,group,value", "s{s},A{g},{c},{v}"), None
     ),

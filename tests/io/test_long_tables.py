@@ -308,6 +308,26 @@ def test_a_long_table_with_unknown_names_is_never_one_gene(tmp_path, long, frame
     assert load(table, "group", genes_in="columns").genes == names[3:]
 
 
+@pytest.mark.parametrize("sample", ["sample", "who", "numbered"])
+def test_a_long_table_with_numbers_for_genes_is_never_two_genes(tmp_path, long, frame, sample):
+    table = long.set_axis([sample, "group", "what", "y"], axis=1)
+    for name in ["what", sample] if sample == "numbered" else ["what"]:
+        table[name] = 101 + table[name].str[1:].astype(int)
+    for source in (table, saved(table, tmp_path)):
+        way = advised(refusal(source, "group"))[0]
+        assert way == {"sample_column": sample, "gene_column": "what"}
+        np.testing.assert_array_equal(load(source, "group", **way).values, frame)
+
+
+def test_a_few_genes_of_counts_stay_wide():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        table = pd.DataFrame(rng.poisson(4, (24, 3)), columns=["A", "B", "C"])
+        table = table.assign(donor=[f"d{row % 12}" for row in range(24)], group=["a", "b"] * 12)
+        found = load(table, "group")
+        assert found.genes == ["A", "B", "C"] and "long table" not in found.warnings
+
+
 def test_a_table_that_may_be_long_is_scanned_with_a_warning(long):
     table = long.set_axis(["who", "group", "what", "y"], axis=1)
     with_ids = table.assign(well=[f"w{row}" for row in range(84)])

@@ -48,6 +48,9 @@ def without_depth():
         "relative intensities": intensities / np.median(intensities[intensities > 0]),
         "drug responses": response,
         "percent inhibition": (100 * response).clip(0, 100).round(),
+        "viability in percent": rng.normal(70 + 20 * more, 20, shape).clip(0).round(),
+        "H-scores": rng.normal(130 + 40 * more, 60, shape).clip(0, 300).round(),
+        "Ct": rng.normal(rng.normal(26, 3, N_GENES) + 3 * more, 1, shape).round(),
     }
 
 
@@ -157,6 +160,31 @@ def test_where_normalising_is_enough_that_is_the_advice():
     assert "thin" not in warnings_of(plain)
     mended = shift(counts, about, normalise="median-ratio")
     assert (hits(mended), warnings_of(mended)) == (0, "")
+
+
+def test_totals_that_a_few_genes_inflate_are_sent_to_the_median_of_ratios():
+    counts, about, _ = bulk(1)
+    assert not warnings_of(shift(counts, about, normalise="total"))
+    counts.iloc[1::2, -5:] *= 8
+    tilted = shift(counts, about, normalise="total")
+    assert hits(tilted) > 100
+    assert "lower in 'b' than in 'a'" in warnings_of(tilted)
+    assert warnings_of(tilted).endswith("Give --normalise median-ratio.")
+    mended = shift(counts, about, normalise="median-ratio")
+    assert (hits(mended), warnings_of(mended)) == (5, "")
+
+
+def test_fewer_covariates_are_matched_more_closely():
+    rng = np.random.default_rng(0)
+    about = pd.DataFrame(rng.normal(size=(400, 6)), columns=["purity", *"abcde"])
+    about["group"] = np.where(about["purity"] + rng.normal(size=400) > 0, "x", "y")
+    values = about[["purity"]].to_numpy() + rng.normal(0, 0.3, (400, 50))
+    loosely = shift(values, about, covariate=["purity", *"abcde"])
+    assert hits(loosely) > 25
+    assert "Fewer covariates are matched more closely" in warnings_of(loosely)
+    mended = shift(values, about, covariate="purity")
+    assert hits(mended) == 0
+    assert "Fewer covariates" not in warnings_of(mended)
 
 
 def test_the_linear_model_scales_counts_but_not_their_logarithms():
@@ -314,9 +342,11 @@ def remedies():
         mended = values if mended is None else mended
         return (values, table, before), (mended, table.assign(**columns), after)
 
+    coded = [-999, *range(119)]
     age, cells = ({**thin, "covariate": name} for name in ("age", "cells"))
     return {
         "with NA to leave": case(age, age, age=about["age"].replace(">89", "NA")),
+        "replace it with NA": case(age, age, table=about.assign(age=coded), age=["NA", *coded[1:]]),
         "numbers without it": case(cells, cells, cells=about["cells"].str.replace(",", "")),
         "nothing to allow for. Leave it out": case({**thin, "covariate": "same"}, thin),
         "Leave out that covariate": case({**thin, "covariate": "copy"}, thin),

@@ -1,5 +1,7 @@
 """--missing-value, and the warnings that advise it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,11 +33,21 @@ def test_a_decimal_is_found_among_single_floats():
 
 @pytest.mark.parametrize(
     ("values", "code"),
-    [(INTENSITIES, 0), (np.log2(INTENSITIES), 0), (COUNTS, -999), (np.log1p(COUNTS) - 2, -666)],
+    [
+        (INTENSITIES, 0),
+        (np.log2(INTENSITIES), 0),
+        (COUNTS, -999),
+        (COUNTS, -(2**31)),
+        (np.log1p(COUNTS) - 2, -666),
+        (np.log1p(COUNTS), 9999),
+        (np.log1p(COUNTS).astype(np.float32), -99.9),
+        (np.log1p(COUNTS).astype(np.float32), 9.96921e36),
+    ],
 )
 def test_a_code_is_warned_of_until_it_is_given(values, code):
     values = np.where(ABSENT, code, values)
-    assert "--missing-value" in warnings_of(scan(values, GROUP))
+    (advised,) = re.findall(r"--missing-value[ =](\S+)\.$", warnings_of(scan(values, GROUP)), re.M)
+    assert float(advised) == code
     assert "--missing-value" not in warnings_of(scan(values, GROUP, missing_value=code))
 
 

@@ -35,6 +35,8 @@ FORMS = {
     "halved genotypes": ("unknown", RNG.binomial(2, 0.3, COUNTS.shape) / 2),
     "copy numbers": ("calls", RNG.normal(2.2, 0.8, COUNTS.shape).round().clip(0)),
     "percentages": ("calls", RNG.normal(60, 30, COUNTS.shape).round().clip(0, 100)),
+    "viabilities": ("calls", RNG.normal(80, 20, COUNTS.shape).round().clip(0)),
+    "genes of one level": ("counts", RNG.poisson(50 * TOTALS / TOTALS.mean(), COUNTS.shape)),
     "intensities": ("intensities", RNG.lognormal(15, 2, COUNTS.shape).round()),
     "peak heights": ("intensities", RNG.lognormal(8, 1, COUNTS.shape).round() * (COUNTS > 1)),
 }

@@ -18,6 +18,7 @@ from xiscan.io.vocabulary import plain
 from xiscan.phrases import as_option, counted, listed, quoted, some
 from xiscan.study.comparison import LabelPlan
 from xiscan.study.depth import depth_difference
+from xiscan.study.missing_values import code_among, written
 
 DEPTH = "sequencing depth"
 _THIN = "For classes whose depths barely overlap, give --depth thin, on counts."
@@ -39,7 +40,14 @@ _BALANCED = 0.01  # the p-value from which a measurement no longer tells the cla
 def drop_without_covariates(comparison: LabelPlan) -> None:
     """Before depths are measured, so that those see the samples that are scanned."""
     for name in comparison.options.covariate:
-        comparison.complete_column(name, "--covariate")
+        column = comparison.complete_column(name, "--covariate")
+        numbers = map(_number, _used_levels(column, comparison.used).values())
+        code = code_among(np.array([number for number in numbers if number is not None]))
+        if code is not None and is_measurement(column, comparison.used):
+            comparison.warnings.append(
+                f"{as_option('--covariate', name)} has the value {written(code)} far from all "
+                "others. If it stands for a missing value, replace it with NA."
+            )
 
 
 def match_samples(comparison: LabelPlan) -> None:

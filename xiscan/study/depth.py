@@ -23,11 +23,11 @@ from xiscan.io.vocabulary import plain
 from xiscan.phrases import as_option
 from xiscan.study.scale import CountScale, GeneSample, as_counts, sampled_scale, scale_of
 from xiscan.study.wrapped import (
-    VALUES_AT_ONCE,
     EveryGene,
     Groupings,
     at_genes,
     at_samples,
+    dense_pieces,
     missing_values,
     summable,
     sums_by_group,
@@ -296,11 +296,10 @@ class DepthEstimate:
         if self.scale.values.are_far_from_zero:
             return False
         sums, counts = np.zeros((2, self._n_samples))
-        for block in self._genes:
-            for values in _dense_pieces(block):
-                rare = values[np.mean(values == 0, axis=1) > 0.2]
-                ratios = _log_ratios(np.where(rare > 0, rare, np.nan), np.arange(self._n_samples))
-                sums, counts = sums + sums_by_sample(ratios), counts + (~np.isnan(ratios)).sum(0)
+        for values in dense_pieces(self._genes):
+            rare = values[np.mean(values == 0, axis=1) > 0.2]
+            ratios = _log_ratios(np.where(rare > 0, rare, np.nan), np.arange(self._n_samples))
+            sums, counts = sums + sums_by_sample(ratios), counts + (~np.isnan(ratios)).sum(0)
         level, detected = sums[counts > 0] / counts[counts > 0], detected[counts > 0]
         if len(level) < 3 or not (np.ptp(level) and np.ptp(detected)):
             return False
@@ -391,15 +390,7 @@ def _dense_candidates(blocks: Iterable[Block], sets: list[np.ndarray]) -> Iterat
             is_inside = np.bincount(samples, minlength=block.n_samples).astype(bool)
             stored = np.append(0, is_inside[block.samples].cumsum())
             is_full |= np.diff(stored[block.offsets]) == len(samples)
-        yield from _dense_pieces(take_genes(block, np.flatnonzero(is_full)))
-
-
-def _dense_pieces(block: Block) -> Iterator[np.ndarray]:
-    if not isinstance(block, SparseBlock):
-        yield block
-        return
-    step = max(VALUES_AT_ONCE // block.n_samples, 1)
-    yield from (block[first : first + step].toarray() for first in range(0, len(block), step))
+        yield from dense_pieces([take_genes(block, np.flatnonzero(is_full))])
 
 
 def _full_rows(block: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -14,8 +14,9 @@ from xiscan.study.prepared import Study
 from xiscan.study.wrapped import Wrapped, values_of
 
 _VALUES_TO_JUDGE = 20_000
-_CODES = (-99, -666, -888, -999, -9999, -99999)
-_CODE_GAP = 5  # a code is so many times as far below zero as any other value
+_CODE = re.compile(r"-(666|888|99+(\.9+)?)|999+(\.9+)?")
+_LEAST_FILL = 2**31 - 1  # R and netCDF fill gaps with the ends of a type's range, or near them
+_CODE_GAP = 5  # a code is so many times as far from zero as any other value on its side
 _INTENSITY = re.compile(r"intensity|ibaq|lfq|quantity", re.IGNORECASE)
 # A mass spectrometer reports nothing between zero and about this. One count per million is less.
 _LEAST_INTENSITY = 10_000
@@ -27,7 +28,7 @@ def mark_missing_values(study: Study) -> None:
     """Read the numbers of --missing-value as missing, before anything else looks at the values."""
     if numbers := study.options.missing_value:
         study.matrix = study.as_read.matrix = WithMissingValues(study.matrix, numbers)
-        shown = " or ".join(f"{number:g}" for number in numbers)
+        shown = " or ".join(map(written, numbers))
         study.notes.append(f"A value of {shown} in {study.matrix.name} is read as missing.")
     if not study.matrix.sparse:
         study.matrix = WatchedForCodes(study.matrix, study.warnings)
@@ -96,18 +97,35 @@ class WatchedForCodes(Wrapped):
 
 
 def find_code(matrix: Matrix, start: int, stop: int) -> float | None:
-    """Return the least value if it stands so far from the rest that it must mean 'missing'.
+    """Return a value that stands so far from the rest that it must mean 'missing'.
 
     It is judged on the first few of these genes of a dense matrix, which must be prepared.
     """
     last = min(stop, start + math.ceil(_VALUES_TO_JUDGE / matrix.n_samples))
     values = values_of(matrix.read(start, last))
     values = values[np.isfinite(values)]
-    least = float(values.min()) if values.size else math.nan
-    if least not in (0, *_CODES) or not (others := values[values != least]).size:
-        return None
-    is_code = _are_intensities(matrix, others) if least == 0 else others.min() > least / _CODE_GAP
-    return least if is_code else None
+    if (code := code_among(values)) is not None:
+        return code
+    has_zeros = values.size and values.min() == 0 < values.max()
+    return 0.0 if has_zeros and _are_intensities(matrix, values[values > 0]) else None
+
+
+def code_among(values: np.ndarray) -> float | None:
+    """Return a number such as -999 that lies far beyond the others of these finite values."""
+    for end in (values.min(), values.max()) if values.size and values.dtype.kind != "b" else ():
+        code = float(str(end))  # -99.9, though float32 rounds it
+        if not (_CODE.fullmatch(written(code)) or abs(code) >= _LEAST_FILL):
+            continue
+        others = values[values != end].astype(float)
+        is_usual = -_LEAST_FILL < code < 0 or len(values) - len(others) >= 3  # not one outlier
+        if is_usual and others.size and (others / code).max() < 1 / _CODE_GAP:
+            return code
+    return None
+
+
+def written(number: float) -> str:
+    """Return the shortest text that reads back as this number."""
+    return repr(number).removesuffix(".0")
 
 
 def _warning(place: str, code: float) -> str:
@@ -118,8 +136,8 @@ def _warning(place: str, code: float) -> str:
             "read them as missing, give --missing-value 0."
         )
     return (
-        f"{place} has the value {code:g} far below all others, and it is scanned as a number. "
-        f"If it stands for a missing value, give --missing-value={code:g}."
+        f"{place} has the value {written(code)} far from all others, and it is scanned as a "
+        f"number. If it stands for a missing value, give --missing-value={written(code)}."
     )
 
 

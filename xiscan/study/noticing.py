@@ -23,6 +23,7 @@ from xiscan.study.wrapped import Wrapped
 
 # A difference matters if it is this large and this sure. The second is for small studies.
 _MATTERS = ((1.1, 1e-3), (1.5, 1e-2))
+_TILTED = (1.2, 1e-2)  # the same, of the typical gene after scaling by the totals
 _SHARE_LOW = 0.05  # normalising is enough unless so many genes have low counts
 # After normalising, depth shifts a rare gene's z-score by at most about 0.4 times the `strength` of
 # a `Difference`. These strengths began to give false hits in real counts that were thinned.
@@ -103,6 +104,8 @@ class DepthCheck:
             return self._advise_thinning(profile, self.difference)
         if profile.basis == "counts" and not is_normalised:
             return self._advise_normalising(profile)
+        if profile.is_bulk and self._options.normalise == "total":
+            return self._advise_ratios(profile)
         return None
 
     @property
@@ -167,9 +170,11 @@ class DepthCheck:
         if self.suited_normalisation is None:
             remedy = f"the raw counts with {remedy}"
         if self.difference:
+            # With no rare genes, they could as well be fluorescences or an array's signals.
+            doubt = "" if profile.share_low else " If the values do not count reads, do not."
             return (
                 f"{self._described(profile, self.difference)} Genes can then be hits for that "
-                f"reason alone. Normalising is enough here: give {remedy}."
+                f"reason alone. Normalising is enough here: give {remedy}.{doubt}"
             )
         # The totals of a small panel follow its genes, and are no measure of depth.
         if len(matrix.gene_ids) < FEWEST_GENES or found is None:
@@ -179,6 +184,19 @@ class DepthCheck:
         return (
             "The counts are not normalised, and the samples' totals differ. That hides true "
             f"differences, and can tilt all genes one way. Give {remedy}."
+        )
+
+    def _advise_ratios(self, profile: DepthProfile) -> str | None:
+        """Warn if scaling by the totals leaves the typical gene lower in one class."""
+        plan = self._comparison
+        found = depth_difference(plan.depths.of_matrix / profile.values, self.label, plan.strata)
+        if found is None or found.ratio < _TILTED[0] or found.p_value > _TILTED[1]:
+            return None
+        low, high = (quoted(self.label.classes[at]) for at in (found.deepest, found.shallowest))
+        return (
+            f"Genes that differ between the classes of {self.label.name} also change their totals. "
+            f"So after --normalise total, the typical gene is about {found.ratio:.1f} times lower "
+            f"in {low} than in {high}, and can be a false hit. Give --normalise median-ratio."
         )
 
     def _advise_thinning(self, profile: DepthProfile, found: Difference) -> str:

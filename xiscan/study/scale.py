@@ -24,6 +24,7 @@ from xiscan.study.wrapped import (
     VALUES_AT_ONCE,
     EveryGene,
     at_samples,
+    dense_pieces,
     small_runs,
     stack_genes,
     values_of,
@@ -41,6 +42,7 @@ _STEP_TOLERANCE = 0.03  # enough for logarithms written with two decimals
 _SAMPLES_TO_FIT = 1000
 _MOST_STEPS = 8  # a wider gap is near a whole number of steps by chance
 _LARGEST_CALL = 100  # of a score or a percentage
+_LARGEST_RATING = 300  # an H-score's
 
 _LARGEST_LOG2 = 30  # of a billion
 _LOG1P_OF_CP10K, _LOG1P_OF_CPM = math.log1p(1e4) + 1e-5, math.log1p(1e6) + 1e-5
@@ -242,7 +244,8 @@ class ValueScale:
             because = f"most are zero and the largest is {largest}"
             # Over the first limit, they could as well be log2 of counts per 10,000.
             name = "log1p" if values.largest <= _LOG1P_OF_CPM else "log2p1"
-            return cls(name, because, is_doubtful=values.largest > _LOG1P_OF_CP10K)
+            # Those show their steps, so values that do not may be of any base, as log-TPM are.
+            return cls(name, because, kind == "unknown" or values.largest > _LOG1P_OF_CP10K)
         name = "log1p" if values.largest <= _LOG1P_OF_CP10K else "log2"
         return cls(name, f"the largest is {largest}", is_doubtful=True)
 
@@ -369,14 +372,15 @@ def scale_of(blocks: Iterable[Block]) -> CountScale:
     tally = _Tally(blocks)
     values = tally.values
     if values.smallest >= 0 and values.is_whole and values.largest < math.inf:
-        kind = "calls" if tally.are_calls else "intensities" if tally.are_large else "counts"
-        return CountScale(kind, values)
+        if tally.are_calls or tally.are_ratings:
+            return CountScale("calls", values)
+        return CountScale("intensities" if tally.are_large else "counts", values)
     lowest = _three_smallest(blocks)
     kind, one_count, is_exact = _steps(lowest)
     is_linear = values.smallest >= 0 and _LARGEST_LOGARITHM < values.largest < math.inf
     if is_linear and tally.n_fractions <= 0.75 * tally.n_positive and not _differ(one_count):
         return CountScale("intensities" if tally.are_large else "estimated counts", values)
-    if one_count is None:
+    if one_count is None or (kind and is_linear and values.are_too_large_for_logarithms):
         return CountScale("linear" if is_linear else "unknown", values)
     if kind and values.smallest == 0:
         kind = "log1p" if kind == "log" else f"{kind}p1"
@@ -443,11 +447,25 @@ class _Tally:
         usual, may_be_percent = max(20, n_values / 3), largest >= 95
         if self.n_positive - self._n_ones <= usual and not may_be_percent:
             return False
-        histogram = np.zeros(_LARGEST_CALL + 1, np.int64)
-        for stored in map(values_of, self._blocks):
-            histogram += np.bincount(stored[stored > 1].astype(np.intp), minlength=len(histogram))
+        histogram = _histogram(self._blocks, _LARGEST_CALL)
         are_percent = may_be_percent and histogram[80:].sum() >= max(20, 0.02 * self.n_positive)
         return bool(histogram.max() > usual or are_percent)
+
+    @property
+    def are_ratings(self) -> bool:
+        """Whether whole numbers keep to one narrow band, as viabilities, H-scores and Ct do.
+
+        Genes' counts span orders of magnitude. Made-up ones may not, but have Poisson's variance.
+        """
+        if self._n_from_1000 or self._n_ones >= 0.05 * self.n_positive:
+            return False
+        below = _histogram(self._blocks, 1000).cumsum()
+        median, top = np.searchsorted(below, np.multiply([0.5, 0.99], below[-1]))
+        is_narrow = median >= 10 and top <= min(2.5 * median, _LARGEST_RATING)
+        if not is_narrow or self.values.are_mostly_zero:
+            return False
+        dispersions = _dispersions(self._blocks)
+        return len(dispersions) >= 20 and not 0.5 < np.median(dispersions) < 2
 
     @property
     def are_large(self) -> bool:
@@ -460,6 +478,27 @@ class _Tally:
 
 def _count(mask: np.ndarray) -> int:
     return int(np.count_nonzero(mask))
+
+
+def _histogram(blocks: Iterable[Block], largest: int) -> np.ndarray:
+    """Count each whole number from 2 to `largest`."""
+    found = (stored[stored > 1].astype(np.intp) for stored in map(values_of, blocks))
+    return sum((np.bincount(x, minlength=largest + 1) for x in found), np.zeros(1, np.int64))
+
+
+def _dispersions(blocks: Iterable[Block]) -> np.ndarray:
+    """Return each gene's variance over its mean, once the samples' levels are allowed for."""
+    sums: Any = 0
+    for values in dense_pieces(blocks):
+        sums += np.array([np.nansum(values, axis=0, dtype=float), (values >= 0).sum(axis=0)])
+    levels, found = sums[0] / np.maximum(sums[1], 1), []
+    for values in dense_pieces(blocks):
+        values = values[np.count_nonzero(values > 0, axis=1) > 1].astype(float)
+        expected = np.where((values >= 0) & (levels > 0), levels, np.nan)
+        expected *= (np.nansum(values, axis=1) / np.nansum(expected, axis=1))[:, np.newaxis]
+        freedom = np.count_nonzero(expected > 0, axis=1) - 1
+        found.append(np.nansum((values - expected) ** 2 / expected, axis=1) / freedom)
+    return np.concatenate(found)
 
 
 def _has_few_levels(scale: CountScale) -> bool:

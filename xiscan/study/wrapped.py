@@ -139,6 +139,16 @@ def stack_genes(blocks: Sequence[Block]) -> Block:
     )
 
 
+def dense_pieces(blocks: Iterable[Block]) -> Iterator[np.ndarray]:
+    """Yield the blocks as dense arrays, a sparse one in pieces that stay small."""
+    for block in blocks:
+        if not isinstance(block, SparseBlock):
+            yield block
+            continue
+        step = max(VALUES_AT_ONCE // block.n_samples, 1)
+        yield from (block[first : first + step].toarray() for first in range(0, len(block), step))
+
+
 def summable(values: np.ndarray) -> np.ndarray:
     """As float64, with a missing value as zero."""
     if values.dtype.kind != "f":

@@ -26,7 +26,7 @@ from xiscan.io.labels.matching import (
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.tables.matrix import TableMatrix
-from xiscan.io.vocabulary import PATIENT_ID_COLUMNS, names_ids, plain
+from xiscan.io.vocabulary import PATIENT_ID_COLUMNS, count_up, names_ids, plain
 from xiscan.phrases import as_option, counted, quoted, some, unknown_name
 
 _FEW_VALUES = 12  # of a column that may tell a sample's rows apart
@@ -250,6 +250,14 @@ def _two_default_indexes(
     named = [column for column in theirs if column.claim == Claim.SAMPLE]
     if named and table.is_numbered(matrix.n_samples):
         return join_columns(IdColumn("", numbered(matrix.n_samples)), named[0], "exact")
+    for column in theirs:
+        if column.distinct == set(numbered(matrix.n_samples)) and not count_up(column.cells):
+            option = as_option("--sample-column", column.name or "")
+            raise XiscanError(
+                f"{matrix.name} has its rows numbered from 0, and {column.described(table.name)} "
+                f"has those numbers in another order. To join by it, give {option}; to go by "
+                "position, drop that column."
+            )
     return _by_position(matrix, table)
 
 

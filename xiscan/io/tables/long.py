@@ -27,6 +27,7 @@ from xiscan.io.vocabulary import (
     PATIENT_ID_COLUMNS,
     SAMPLE_ID_COLUMNS,
     SYMBOL_COLUMNS,
+    are_whole_numbers,
     kind_of_ids,
     names_ids,
     plain,
@@ -65,6 +66,7 @@ _VALUE_WORDS = frozenset(
 # Tables of cells have such columns too, so these count only where samples and genes are named.
 _QUANTITY = re.compile(r"quantity|area|lfq|concentration|signal|^(rfu|mfi|conc|c[tq](mean)?)$")
 _MOST_CROSSED = 12  # columns that are tried in pairs
+_MOST_NUMBERED = 4  # numeric columns, among which ids such as Entrez's are looked for
 _FEWEST_SAMPLES = 4  # fewer are rather the classes of some factor
 
 
@@ -104,6 +106,10 @@ def check_is_wide(
     unused = set(range(len(table.columns))).difference(values, table.opaque)
     taken = {"", *hints.columns, *options.ignore_column}
     columns = [c for c in sorted(unused) if table.columns[c] not in taken][:_MOST_CROSSED]
+    few = values if 1 < len(values) <= _MOST_NUMBERED else []
+    few = [c for c in few if not table.typed or table.value_type([c]).kind in "iu"]
+    numbered = [column for column in few if are_whole_numbers(table.head(column))]
+    columns += numbered
     if len(columns) < 2:
         return
     own = [name for name in hints.columns if name in table.columns]
@@ -124,28 +130,31 @@ def check_is_wide(
         if ids is None or not options.kept_values.keys().isdisjoint(own):
             return  # --keep may choose among a sample's rows
         joined = ids
-    if not (found := _crossed_columns(table, columns, labels, joined)):
+    if not (found := _crossed_columns(table, columns, numbered, labels, joined)):
         return
     sample, gene, is_once = found
+    if not (rest := [column for column in values if column not in (sample, gene)]):
+        return
     message = _looks_long(table, sample, gene)
     if joined is None:
         shown = some(table.columns[column] for column in values)
         message += f" If each row is a sample, and the genes are {shown}, give --genes-in columns."
-    names = [_plain_name(table.columns[column]) for column in values]
-    is_value = len(values) == 1 or any(n in _VALUE_WORDS or _QUANTITY.search(n) for n in names)
+    names = [_plain_name(table.columns[column]) for column in rest]
+    is_value = len(rest) == 1 or any(n in _VALUE_WORDS or _QUANTITY.search(n) for n in names)
     # A join would refuse the repeated ids in any case.
     if is_once and (joined is not None or (is_value and given is None and not has_row_ids)):
         raise XiscanError(message)
-    if is_once or len(values) == 1:
+    if is_once or len(rest) == 1:
         table.warnings.append(f"Each row is scanned as a sample, though {message}")
 
 
 def _crossed_columns(
-    table: Table, columns: list[int], labels: list[Factor], joined: int | None
+    table: Table, columns: list[int], numbered: list[int], labels: list[Factor], joined: int | None
 ) -> tuple[int, int, bool] | None:
     """Find a column of samples and one of genes, and say whether each pair has only one row.
 
-    Failing such a pair, one will do in which every sample has every gene, equally often.
+    Failing such a pair, one will do in which every sample has every gene, equally often. Those
+    `numbered` could be genes themselves, and count only if nearly every pair has its one row.
     """
     n_rows = table.n_rows
     factors = {column: table.factor(column) for column in columns}
@@ -163,7 +172,11 @@ def _crossed_columns(
             continue
         counts = np.unique(_pair_codes(codes[sample], codes[gene]), return_counts=True)[1]
         is_even = len(counts) == n_samples * n_genes and counts.min() == counts.max()
-        if is_even or len(counts) >= 0.9 * n_rows:
+        if sample in numbered or gene in numbered:
+            is_crossed = len(counts) >= max(0.9 * n_rows, 0.8 * n_samples * n_genes, 12)
+        else:
+            is_crossed = is_even or len(counts) >= 0.9 * n_rows
+        if is_crossed:
             merits[sample, gene] = len(counts), _plain_name(table.columns[sample]) in _SAMPLE_NAMES
     best = max(merits, key=merits.__getitem__, default=None)
     return (*best, merits[best][0] >= 0.9 * n_rows) if best else None
