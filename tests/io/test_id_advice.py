@@ -55,6 +55,7 @@ BY_SAMPLE = lines("sample,G1", *(f"s{i},{i}" for i in range(6)))
 TUMOURS = [f"TCGA-ZZ-000{i}-01A" for i in range(6)]
 PATIENTS = [barcode[:12] for barcode in TUMOURS]
 NORMALS = [f"{patient}-11A" for patient in PATIENTS]
+BARCODES = [f"ACGTACGT{a}{b}" for a in "AC" for b in "ACG"]
 MANY = [f"s{i}" for i in range(12)]
 FRAME = pd.DataFrame({"G1": np.arange(6.0)}, index=[1, 2, 3, 4, 5, 6])
 GCT = "#1.2\n1\t6\nName\tDescription\t" + "\t".join(IDS) + "\nG1\tna\t1\t2\t3\t4\t5\t6\n"
@@ -151,6 +152,58 @@ CASES = {
         FRAME,
         pd.Series(list("ababab"), list("uvwxyz"), name="group"),
         by_hand=("labels.to_numpy()", {"labels": np.array(list("ababab"))}),
+    ),
+    "suffix of barcodes": case(
+        "no sample ids in common",
+        wide([f"{barcode}-1" for barcode in BARCODES]),
+        labels_for(BARCODES),
+        by_hand=("spell them alike", {"matrix": wide(BARCODES)}),
+    ),
+    "two levels of index": case(
+        "no sample ids in common",
+        FRAME.set_axis(pd.MultiIndex.from_product([["x"], IDS], names=["site", "sample"])),
+        by_hand=("keep only the id", {"matrix": FRAME.set_axis(IDS)}),
+    ),
+    "ids on both sides": case(
+        "both in its header and in its rows",
+        lines(f"x,{','.join(IDS)}", *(f"{name},1,2,3,4,5,6" for name in IDS)),
+    ),
+    "a label twice": case(
+        "columns called 'group'",
+        labels=lines("sample,group,group", *(f"s{i},{'ab'[i % 2]},x" for i in range(6))),
+        by_hand=("Rename one", {"labels": LABELS}),
+    ),
+    "files swapped": case(
+        "no column of numbers",
+        LABELS,
+        None,
+        by_hand=("matrix first", {"matrix": MATRIX, "labels": LABELS}),
+    ),
+    "array without labels": case(
+        "holds no labels", np.eye(6), None, by_hand=("--labels", {"labels": list("ababab")})
+    ),
+    "dict of columns": case(
+        "must map each sample id",
+        FRAME,
+        {"group": list("aaabbb")},
+        by_hand=("as a DataFrame", {"labels": about()}),
+    ),
+    "one class left": case(
+        "has a single class",
+        options={"drop_class": "b"},
+        by_hand=("keep more samples", {"options": {}}),
+    ),
+    "samples of one patient that disagree": case(
+        "one sample under this --match",
+        wide([*TUMOURS, *NORMALS]),
+        labels_for([*TUMOURS, *NORMALS], "aaaaaabbbbbb"),
+        options={"match": "tcga-patient"},
+        by_hand=("a finer --match", {"options": {"match": "tcga-sample"}}),
+    ),
+    "decimals as gene ids": case(
+        "no column of gene ids",
+        lines(f"mz,{','.join(IDS)}", "101.5,1,2,3,4,5,6"),
+        named={"gene_column": "mz"},
     ),
     "labels without a header": case(
         "there is no header",

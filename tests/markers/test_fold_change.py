@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import xiscan
 from tests.engine.helpers import run
@@ -159,3 +160,14 @@ def test_the_scale_is_the_same_from_any_file_and_from_shards(tmp_path, monkeypat
     assert (tmp_path / "merged.tsv").read_bytes() == (tmp_path / "whole.tsv").read_bytes()
     record = json.loads((tmp_path / "merged.tsv.run.json").read_text())
     assert record["value_scale"]["scale"] == "log2p1"
+
+
+def test_sparse_logarithms_that_show_no_steps_are_warned_of():
+    rng, group = np.random.default_rng(0), np.resize(["a", "b"], 200)
+    counts = rng.poisson(0.3, (200, 300))
+    counts[:, 0] = rng.poisson(np.where(group == "b", 32, 8))
+    tpm = sparse.csr_array(np.log2(counts * rng.lognormal(0, 0.5, 300) + 1))
+    with pytest.warns(xiscan.XiscanWarning, match="assumes that the values are natural log"):
+        xiscan.markers(tpm, group)
+    table = xiscan.markers(tpm, group, value_scale="log2p1").set_index(["class", "gene"])
+    assert table.loc[("b", "0"), "log2_fold_change"] == pytest.approx(2, abs=0.15)

@@ -13,7 +13,7 @@ from tests.engine.helpers import run
 from tests.hpc.dask_cluster import LOOPBACK, NO_DASHBOARD
 from tests.study.helpers import count_study, scan, write
 from xiscan.io.workspace import Workspace
-from xiscan.study import depth, scale, wrapped
+from xiscan.study import wrapped
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 
@@ -72,8 +72,7 @@ def test_sample_order_storage_and_blocks_change_nothing(name, monkeypatch):
     values, options, second = inputs(name)
     options = {**options, "label": ["group", second], "test": "shift"}
     expected = scan(values, ABOUT, **options)
-    for module in (wrapped, scale, depth):
-        monkeypatch.setattr(module, "VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(wrapped, "VALUES_AT_ONCE", 2000)
     order = np.random.default_rng(1).permutation(120)
     cells = anndata.AnnData(
         sparse.csr_matrix(values.to_numpy()[order]),

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from tests.engine.helpers import run
 from tests.study.helpers import count_study, scan, warnings_of, write
-from xiscan.io.tables.matrix import GenesInRows
-from xiscan.study import noticing, scale
+from xiscan.io.tables.wide import GenesInRows
+from xiscan.study import noticing, wrapped
 
 DATA = Path(__file__).parents[2] / "data"
 DEPTH = "Sequencing depth differs"
@@ -84,7 +84,7 @@ def test_the_warning_is_the_same_in_any_order_and_form(form):
 
 
 def test_only_the_first_shard_reads_more_and_the_merge_warns(tmp_path, monkeypatch):
-    for module in (scale, noticing):
+    for module in (wrapped, noticing):
         monkeypatch.setattr(module, "SAMPLED_FROM", 150)
     parsed, pieces = [], GenesInRows.pieces
     monkeypatch.setattr(

@@ -7,8 +7,9 @@ from scipy import sparse
 from tests.study.helpers import count_study
 from xiscan.io.matrices.arrays import array_matrix
 from xiscan.io.workspace import Workspace
-from xiscan.study import scale, wrapped
-from xiscan.study.scale import GeneSample, sampled_scale, scale_of
+from xiscan.study import wrapped
+from xiscan.study.scale import sampled_scale, scale_of
+from xiscan.study.wrapped import GeneSample
 
 COUNTS = count_study(n_genes=300, deeper=2)[0].to_numpy()
 TOTALS = COUNTS.sum(axis=1, keepdims=True)
@@ -53,7 +54,8 @@ def test_kinds(name, form):
     found = scale_in(form(values))
     assert found.kind == kind
     assert found.is_unscaled == (name == "logged counts")
-    assert found.has_depth == (kind not in ("calls", "intensities", "linear", "unknown"))
+    shows_depth = found.is_counts or found.one_count is not None
+    assert shows_depth == (kind not in ("calls", "intensities", "linear", "unknown"))
 
 
 def test_a_few_shallow_genes_do_not_make_cells_look_like_calls():
@@ -70,8 +72,7 @@ def test_one_count_gives_the_depth_however_the_matrix_is_cut(name, per, monkeypa
     values[::5, 3] = np.nan
     whole = scale_in(values).one_count
     np.testing.assert_allclose(per / whole, TOTALS[:, 0], rtol=1e-5)
-    for module in (scale, wrapped):
-        monkeypatch.setattr(module, "VALUES_AT_ONCE", 2000)
+    monkeypatch.setattr(wrapped, "VALUES_AT_ONCE", 2000)
     np.testing.assert_array_equal(scale_in(sparse.csc_array(values)).one_count, whole)
 
 

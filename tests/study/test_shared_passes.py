@@ -8,7 +8,7 @@ from scipy import sparse
 from tests.study.helpers import count_study, scan
 from xiscan.io.matrices import arrays
 from xiscan.io.workspace import Workspace
-from xiscan.study import depth, scale, wrapped
+from xiscan.study import wrapped
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 
@@ -45,8 +45,7 @@ def count_genes_read(monkeypatch):
 
 @each_design
 def test_the_matrix_is_read_as_often_for_many_as_for_one(options, monkeypatch):
-    for module in (wrapped, scale, depth):  # so that not even the sample of genes is held
-        monkeypatch.setattr(module, "VALUES_AT_ONCE", 10_000)
+    monkeypatch.setattr(wrapped, "VALUES_AT_ONCE", 10_000)  # not even the sample of genes is held
     genes = count_genes_read(monkeypatch)
 
     def genes_read(**more):
@@ -58,7 +57,7 @@ def test_the_matrix_is_read_as_often_for_many_as_for_one(options, monkeypatch):
 
 
 def test_pooling_reads_once_to_judge_the_values_and_once_to_sum_them(monkeypatch):
-    monkeypatch.setattr(scale, "SAMPLED_FROM", 100)
+    monkeypatch.setattr(wrapped, "SAMPLED_FROM", 100)
     genes = count_genes_read(monkeypatch)
     scan(CELLS, ABOUT, test="moderated", pool="donor", by="kind")
     assert sum(genes) == 2 * 210

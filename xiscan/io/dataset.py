@@ -15,7 +15,6 @@ from xiscan.design import UNUSED, Design
 from xiscan.errors import OptionError, XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.formats import check_genes, open_table, open_unchecked
-from xiscan.io.genes import counter_warnings
 from xiscan.io.labels.classes import Selection
 from xiscan.io.labels.forms import labels_in_other_form
 from xiscan.io.labels.given import (
@@ -31,10 +30,10 @@ from xiscan.io.labels.matching import Claim
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions, as_names
 from xiscan.io.sources import find_source
-from xiscan.io.tables.matrix import GenesInRows
 from xiscan.io.tables.pivot import LongMatrix
+from xiscan.io.tables.wide import GenesInRows
 from xiscan.io.text.cls import read_cls
-from xiscan.io.vocabulary import ID_COLUMNS, plain
+from xiscan.io.vocabulary import ID_COLUMNS, counter_warnings, plain
 from xiscan.io.workspace import TemporaryFolder, Workspace
 from xiscan.phrases import some, unknown_name
 

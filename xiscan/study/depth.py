@@ -21,9 +21,10 @@ from xiscan.errors import XiscanError
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.vocabulary import plain
 from xiscan.phrases import as_option
-from xiscan.study.scale import CountScale, GeneSample, as_counts, sampled_scale, scale_of
+from xiscan.study.scale import CountScale, as_counts, sampled_scale, scale_of
 from xiscan.study.wrapped import (
     EveryGene,
+    GeneSample,
     Groupings,
     at_genes,
     at_samples,

@@ -43,15 +43,6 @@ class WithMissingValues(Wrapped):
         self.sparse = source.sparse and 0 not in numbers
         self.dtype = np.dtype(float)
 
-    @property
-    def stored_per_gene(self) -> float:
-        return self.source.stored_per_gene if self.sparse else self.n_samples
-
-    def stored_in(self, start: int, stop: int) -> int:
-        return (
-            self.source.stored_in(start, stop) if self.sparse else (stop - start) * self.n_samples
-        )
-
     def prepare(self, start: int, stop: int, progress: OnProgress | None = None) -> None:
         self.source.prepare(start, stop, progress)
 

@@ -13,13 +13,12 @@ from xiscan.design import Label
 from xiscan.io.matrices.base import Matrix, OnProgress
 from xiscan.phrases import as_option, quoted
 from xiscan.study.comparison import LabelPlan
-from xiscan.study.composition import FEWEST_GENES
 from xiscan.study.depth import DepthProfile, Difference, depth_difference, layer_of_counts
-from xiscan.study.levelling import unsteady_warning
+from xiscan.study.levelling import FEWEST_GENES, unsteady_warning
 from xiscan.study.prepared import Study, said_once
 from xiscan.study.sample_columns import clustering_notes, donor_warnings, mixed_type_warnings
-from xiscan.study.scale import SAMPLED_FROM, describe_values
-from xiscan.study.wrapped import Wrapped
+from xiscan.study.scale import describe_values
+from xiscan.study.wrapped import SAMPLED_FROM, Wrapped
 
 # A difference matters if it is this large and this sure. The second is for small studies.
 _MATTERS = ((1.1, 1e-3), (1.5, 1e-2))

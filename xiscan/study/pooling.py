@@ -103,13 +103,6 @@ class Pooled(Wrapped):
         super().__init__(sums)
         self.sample_ids, self.n_samples = pools.classes, len(pools.classes)
 
-    @property
-    def stored_per_gene(self) -> float:
-        return self.n_samples
-
-    def stored_in(self, start: int, stop: int) -> int:
-        return self.source.stored_in(start, stop)  # all columns are read to take these
-
     def read(self, start: int, stop: int) -> Block:
         return values_of(self.source.read(start, stop)).take(self._columns, axis=1)
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,21 +20,15 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
 from xiscan.phrases import as_option
+from xiscan.study.wrapped import SAMPLED_FROM as SAMPLED_FROM
 from xiscan.study.wrapped import (
-    VALUES_AT_ONCE,
     EveryGene,
+    GeneSample,
     at_samples,
     dense_pieces,
-    small_runs,
-    stack_genes,
     values_of,
     with_values,
 )
-
-SAMPLED_FROM = 5_000  # the first genes, so that a text file need not be parsed to its end
-_RUNS = 8
-_SHARE_SAMPLED = 1 / 64
-_FEWEST_GENES, _FEWEST_VALUES = 64, 100_000
 
 _BASES = {"": None, "log": math.e, "log2": 2.0, "log10": 10.0}
 _LARGEST_LOGARITHM = 40
@@ -125,11 +119,6 @@ class CountScale:
     def is_summable(self) -> bool:
         """Whether the values are amounts as they were measured, so that a total has a meaning."""
         return self.is_counts or self.kind in ("calls", "intensities")
-
-    @property
-    def has_depth(self) -> bool:
-        """Whether the values are known to come from counts, and so depend on a sequencing depth."""
-        return self.is_counts or self.one_count is not None
 
     @property
     def smallest(self) -> float:
@@ -327,36 +316,6 @@ def marker_scale(
             "and can contradict the pattern. Add --normalise total."
         )
     return scale, notes, warnings
-
-
-class GeneSample:
-    """The blocks of a few genes. Which genes depends on the matrix's shape alone."""
-
-    def __init__(self, matrix: Matrix, hold: bool = True) -> None:
-        """With `hold`, a small sample is read once and kept."""
-        n_genes = len(matrix.gene_ids)
-        span = min(n_genes, SAMPLED_FROM)
-        wanted = max(n_genes * _SHARE_SAMPLED, _FEWEST_GENES, _FEWEST_VALUES / matrix.n_samples)
-        length = math.ceil(min(wanted, SAMPLED_FROM / 5) / _RUNS)
-        if length * _RUNS >= span:
-            runs = [range(span)]
-        else:
-            starts = ((span - length) * (2 * run + 1) // (2 * _RUNS) for run in range(_RUNS))
-            runs = [range(start, start + length) for start in starts]
-            if span - length < length * _RUNS:  # they would overlap
-                runs = [range(length * _RUNS)]
-        matrix.prepare(0, span)
-        self._matrix, self.n_genes = matrix, sum(map(len, runs))
-        self._runs = [small for run in runs for small in small_runs(matrix, run)]
-        self._held: Block | None = None
-        n_stored = sum(matrix.stored_in(run.start, run.stop) for run in self._runs)
-        if hold and n_stored <= 2 * VALUES_AT_ONCE:
-            self._held = stack_genes(list(self))
-
-    def __iter__(self) -> Iterator[Block]:
-        if self._held is not None:
-            return iter([self._held])
-        return (self._matrix.read(run.start, run.stop) for run in self._runs)
 
 
 def sampled_scale(matrix: Matrix, genes: GeneSample) -> CountScale:

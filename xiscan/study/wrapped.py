@@ -5,6 +5,7 @@ The sums are exact, and so the same in any order of samples, genes or blocks.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -15,6 +16,11 @@ from xiscan.io.factor import Factor
 from xiscan.io.matrices.base import Matrix, OnProgress
 
 VALUES_AT_ONCE = 500_000  # of a source, read to make a block or to measure its samples
+
+SAMPLED_FROM = 5_000  # the first genes, so that a text file need not be parsed to its end
+_RUNS = 8
+_SHARE_SAMPLED = 1 / 64
+_FEWEST_GENES, _FEWEST_VALUES = 64, 100_000
 
 _DESCRIPTION = (
     *("name", "files", "notes", "warnings", "layer", "layer_of_counts", "in_memory", "sparse"),
@@ -42,10 +48,12 @@ class Wrapped(Matrix):
 
     @property
     def stored_per_gene(self) -> float:
-        return self.source.stored_per_gene
+        return self.source.stored_per_gene if self.sparse else self.n_samples
 
     def stored_in(self, start: int, stop: int) -> int:
-        return self.source.stored_in(start, stop)
+        if self.source.sparse and not self.sparse:
+            return (stop - start) * self.n_samples
+        return self.source.stored_in(start, stop)  # all of it is read, even to take a few samples
 
     def annotation(self, name: str) -> Factor:
         return self.source.annotation(name)
@@ -84,6 +92,36 @@ class EveryGene:
         matrix, genes = self._matrix, range(len(self._matrix.gene_ids))
         matrix.prepare(genes.start, genes.stop)
         return (matrix.read(run.start, run.stop) for run in small_runs(matrix, genes))
+
+
+class GeneSample:
+    """The blocks of a few genes. Which genes depends on the matrix's shape alone."""
+
+    def __init__(self, matrix: Matrix, hold: bool = True) -> None:
+        """With `hold`, a small sample is read once and kept."""
+        n_genes = len(matrix.gene_ids)
+        span = min(n_genes, SAMPLED_FROM)
+        wanted = max(n_genes * _SHARE_SAMPLED, _FEWEST_GENES, _FEWEST_VALUES / matrix.n_samples)
+        length = math.ceil(min(wanted, SAMPLED_FROM / 5) / _RUNS)
+        if length * _RUNS >= span:
+            runs = [range(span)]
+        else:
+            starts = ((span - length) * (2 * run + 1) // (2 * _RUNS) for run in range(_RUNS))
+            runs = [range(start, start + length) for start in starts]
+            if span - length < length * _RUNS:  # they would overlap
+                runs = [range(length * _RUNS)]
+        matrix.prepare(0, span)
+        self._matrix, self.n_genes = matrix, sum(map(len, runs))
+        self._runs = [small for run in runs for small in small_runs(matrix, run)]
+        self._held: Block | None = None
+        n_stored = sum(matrix.stored_in(run.start, run.stop) for run in self._runs)
+        if hold and n_stored <= 2 * VALUES_AT_ONCE:
+            self._held = stack_genes(list(self))
+
+    def __iter__(self) -> Iterator[Block]:
+        if self._held is not None:
+            return iter([self._held])
+        return (self._matrix.read(run.start, run.stop) for run in self._runs)
 
 
 def values_of(block: Block) -> np.ndarray:

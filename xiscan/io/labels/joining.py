@@ -25,7 +25,7 @@ from xiscan.io.labels.matching import (
 )
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.matrix import TableMatrix
+from xiscan.io.tables.wide import TableMatrix
 from xiscan.io.vocabulary import PATIENT_ID_COLUMNS, count_up, names_ids, plain
 from xiscan.phrases import as_option, counted, quoted, some, unknown_name
 

@@ -276,6 +276,9 @@ def mismatch_remedy(ours: Sequence[str], theirs: Sequence[str]) -> str:
         "One side has a suffix such as '-1' that the other lacks: spell them alike.": (
             lambda sample: re.sub(r"(?<=[ACGT]{8})[-._]\d+$", "", sample)
         ),
+        "One side has more before a '/', as a pandas MultiIndex does: keep only the id.": (
+            lambda sample: sample.rpartition("/")[2]
+        ),
     }
     only_ours, only_theirs = set(ours).difference(theirs), set(theirs).difference(ours)
     for remedy, change in changes.items():

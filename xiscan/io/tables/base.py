@@ -12,6 +12,7 @@ import numpy as np
 from xiscan.blocks import EXACT_IN_FLOAT
 from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
+from xiscan.io.options import InputOptions
 from xiscan.io.vocabulary import (
     GENE_ID_COLUMNS,
     are_row_numbers,
@@ -21,7 +22,7 @@ from xiscan.io.vocabulary import (
     plain,
 )
 from xiscan.io.workspace import Workspace
-from xiscan.phrases import as_option, quoted
+from xiscan.phrases import as_option, quoted, unknown_name
 
 MOST_ADVISED = 200  # columns with stray words, for which a message gives options
 
@@ -145,6 +146,13 @@ class Table(ABC):
             values = self.read_columns(columns[first : first + step], dtype, genes=False)
             done = min(1, (first + step) / len(columns))
             yield TableTile(rows.start, first, values[rows.start : rows.stop], done)
+
+
+def check_named_columns(table: Table, options: InputOptions) -> None:
+    """Refuse an --ignore-column or a --gene-column that the table does not have."""
+    for name in (*options.ignore_column, options.gene_column):
+        if name is not None and name not in table.columns:
+            raise unknown_name(table.name, "column", name, table.columns)
 
 
 def common_type(dtypes: Iterable[np.dtype]) -> np.dtype:

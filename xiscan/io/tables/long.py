@@ -19,7 +19,7 @@ from xiscan.io.factor import MISSING_WORDS, Factor
 from xiscan.io.labels.given import Hints
 from xiscan.io.labels.matching import Claim, IdColumn, id_column, most_matches
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.base import Table
+from xiscan.io.tables.base import Table, check_named_columns
 from xiscan.io.vocabulary import (
     GENE_ANNOTATIONS,
     GENE_ID_COLUMNS,
@@ -33,7 +33,7 @@ from xiscan.io.vocabulary import (
     plain,
     words,
 )
-from xiscan.phrases import as_option, quoted, some, unknown_name
+from xiscan.phrases import as_option, quoted, some
 
 if TYPE_CHECKING:
     from xiscan.io.tables.arrow import Coded
@@ -314,7 +314,7 @@ class _Start:
             if header.table.in_memory and not header.labelled:
                 return None  # a wide frame may repeat its ids
             raise self._which_are_the_genes(best)
-        self._check_options()
+        check_named_columns(header.table, header.options)
         gene = self._choose("the gene ids", "--gene-column", [g for _, g in best], self._as_genes)
         samples = [sample for sample, other in best if other == gene]
         sample = self._choose("the sample ids", "--sample-column", samples, self._as_samples)
@@ -468,12 +468,6 @@ class _Start:
 
         sample, gene = max([*pairs, *(pair[::-1] for pair in pairs)], key=merit)
         return XiscanError(_looks_long(header.table, sample, gene))
-
-    def _check_options(self) -> None:
-        options, names = self.header.options, self.header.names
-        for name in (*options.ignore_column, options.gene_column):
-            if name is not None and name not in names:
-                raise unknown_name(self.place, "column", name, names)
 
     def _as_genes(self, column: int) -> tuple[Standing, object]:
         """Rank a column as gene ids. Ids are preferred to symbols, which become the names."""
