@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 WARNINGS ?= -W error::UserWarning -W error::RuntimeWarning
 PYTEST := $(BIN)/python -m pytest --quiet $(WARNINGS)
 
-LEUKAEMIA := data/all_expression.parquet --labels data/all_labels.tsv --label mol.biol
+LEUKAEMIA := data/all_expression.parquet --labels data/all_labels.tsv
 KERNEL_TESTS := $(wildcard tests/scoring tests/markers tests/panel*)
 QUICK_TESTS := tests/test_layers.py tests/scoring/test_against_oracle.py tests/stored \
 	tests/engine tests/cli
@@ -19,13 +19,18 @@ ARM_TESTS ?= $(addprefix tests/scoring/test_,lanes.py sort.py against_oracle.py)
 	short_length or number_of_blocks or (sample_major and f4 and shape3) or several_tiles or \
 	(long_genes and None-9)'
 
-.PHONY: demo docs test test-quick test-bounds test-slurm test-arm lint kernels verify bench bench-scale clean
+# Where test-oldest installs the oldest releases that pyproject.toml allows. They need Python 3.12
+# or older. Compiling takes most of the time. For more: make test-oldest OLDEST_TESTS=tests/io
+OLDEST_VENV ?= .oldest
+OLDEST_TESTS ?= tests/stored tests/scoring/test_contrasts.py tests/scoring/test_lanes.py
+
+.PHONY: demo docs test test-quick test-bounds test-oldest test-slurm test-arm lint kernels verify \
+	bench bench-scale bench-comparisons clean
 
 demo: $(VENV)/.has-report
 	@mkdir -p demo
-	$(BIN)/xiscan scan $(LEUKAEMIA) -o demo/all.tsv --report demo/all.html 2>&1
-	$(BIN)/xiscan markers $(LEUKAEMIA) --min-class-size 5 --value-scale log2 \
-		-o demo/markers.tsv --report demo/markers.html 2>&1
+	$(BIN)/xiscan analyse $(LEUKAEMIA) --label mol.biol --min-class-size 5 -o demo/subtypes 2>&1
+	$(BIN)/xiscan screen $(LEUKAEMIA) -o demo/pairs.tsv --report demo/pairs.html 2>&1
 
 # Any warning is an error, so a link to a page, a heading or a picture that is gone fails it.
 docs: $(VENV)/.has-docs
@@ -48,6 +53,9 @@ test-quick: $(VENV)/.has-dev
 test-bounds: $(VENV)/.has-dev
 	NUMBA_BOUNDSCHECK=1 MALLOC_PERTURB_=190 GLIBC_TUNABLES=glibc.malloc.tcache_count=0 \
 		$(PYTEST) $(KERNEL_TESTS) $(ARGS)
+
+test-oldest: $(OLDEST_VENV)/oldest.txt
+	$(OLDEST_VENV)/bin/python -m pytest --quiet $(WARNINGS) $(OLDEST_TESTS) $(ARGS)
 
 test-slurm: $(VENV)/.has-dev
 	$(PYTEST) -m slurm tests/hpc $(ARGS)
@@ -72,8 +80,11 @@ bench: $(VENV)/.has-bench
 bench-scale: $(VENV)/.has-dev
 	$(BIN)/python -m bench.scale $(ARGS)
 
+bench-comparisons: $(VENV)/.has-dev
+	$(BIN)/python -m bench.comparisons $(ARGS)
+
 clean:
-	rm -rf .venv .arm build demo docs/generated .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .arm .oldest build demo docs/generated .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	@echo "Making a Python environment in $(VENV)."
@@ -89,3 +100,13 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 # It is not made again when the dependencies change: remove the folder for that.
 $(ARM_DIR)/python:
 	PYTHON=$(PYTHON) tests/arm/prepare $(ARM_DIR)
+
+# Each `name>=version` of the package and its extras for files and reports becomes `name==version`.
+# Click is the exception: before 8.2, its test runner mixes standard error into the output.
+$(OLDEST_VENV)/oldest.txt: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	sed -n '/^dependencies/,/^report/p' $< | grep -oE '"[a-z0-9-]+>=[0-9.]+"' | tr -d '"' \
+		| sed 's/>=/==/; s/click==.*/click==8.2.1/' > $@.new
+	$(OLDEST_VENV)/bin/python -m pip install --quiet --requirement $@.new pytest hypothesis \
+		'pyparsing<3.3' # later ones warn about Matplotlib 3.9
+	mv $@.new $@

@@ -1,5 +1,6 @@
 """Sphinx settings for `make docs`. Each build writes the reference pages from the code."""
 
+import re
 from pathlib import Path
 
 import click
@@ -38,9 +39,10 @@ def functions_page() -> str:
     return page
 
 
-def point_into_the_site(app, page, source):
+def point_into_the_site(*arguments):
     """The bundled study's page lies beside its data, and the site has a copy."""
-    source[0] = source[0].replace("(../data/README.md)", "(generated/leukaemia.md)")
+    source = arguments[-1]
+    source[0] = re.sub(r"\((\.\./)?data/README\.md\)", "(generated/leukaemia.md)", source[0])
 
 
 def setup(app):
@@ -50,3 +52,4 @@ def setup(app):
     for name, text in pages.items():
         (GENERATED / f"{name}.md").write_text(text, encoding="utf-8")
     app.connect("source-read", point_into_the_site)
+    app.connect("include-read", point_into_the_site)

@@ -1,20 +1,42 @@
-"""Run the README's examples, and compare their output with what it shows."""
+"""The README's commands and code run, print what it shows, and its links lead somewhere."""
 
-from tests.report.helpers import run
-from tests.report.test_tutorial import blocks, checkout  # noqa: F401
+import re
+import shlex
+
+import pytest
+
+from tests.report.helpers import ROOT, run
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
-def test_the_python_example(checkout):  # noqa: F811
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_first_commands_print_what_is_shown(checkout):
+    _, *commands = blocks("sh")[0].splitlines()
+    for command, shown in zip(commands, blocks("text"), strict=True):
+        assert shown in run(*shlex.split(command)[1:]).output
+    assert (checkout / "subtypes" / "report.html").exists()
+
+
+def test_the_python_example(checkout):
     names = {}
-    code = [code for language, code in blocks("../README.md") if language == "python"]
-    exec("\n".join(code), names)
+    exec("\n".join(blocks("python")), names)
     assert names["table"]["gene"][0] == "40202_at"
 
 
-def test_the_readme_shows_real_output(checkout):  # noqa: F811
-    labels = ["--labels", "data/all_labels.tsv", "--label", "mol.biol"]
-    printed = run("scan", "data/all_expression.parquet", *labels, "-o", "all.tsv").output
-    labels += ["--min-class-size", 5, "--value-scale", "log2"]
-    printed += run("markers", "data/all_expression.parquet", *labels, "-o", "markers.tsv").output
-    shown = [text for language, text in blocks("../README.md") if language == "text"]
-    assert [text in printed for text in shown] == [True, True]
+@pytest.mark.parametrize("page", ["README.md", "CONTRIBUTING.md"])
+def test_links_lead_to_files(page):
+    """`make docs` checks those of the manual, and their headings."""
+    targets = re.findall(r"\]\(([^)#]+)", (ROOT / page).read_text(encoding="utf-8"))
+    assert targets
+    assert [target for target in targets if not (ROOT / target).exists()] == []

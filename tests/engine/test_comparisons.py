@@ -212,3 +212,18 @@ def test_remarks_on_many_labels_are_cut_short_but_all_recorded(on_disk, tmp_path
     assert "Note: 9 more notes like those" in said
     notes = read_results(tmp_path / "o.tsv")[1]["notes"]
     assert sum("compared only with those of similar age" in note for note in notes) == 12
+
+
+@pytest.mark.parametrize("test", ["adaptive", "moderated"])
+@pytest.mark.parametrize("command", ["scan", "markers"])
+def test_what_is_learnt_across_genes_survives_resuming_and_little_memory(
+    on_disk, tmp_path, small_parts, monkeypatch, command, test
+):
+    command = [command, *on_disk, "--test", test]
+    expected, work = run(*command).stdout, tmp_path / "work"
+    run(*command, "--work-dir", work, "--shard", "2/3")
+    monkeypatch.setattr(Budget, "for_results", lambda *_: 0)
+    monkeypatch.setattr(ranking, "_LEADING_ROWS", 5)
+    resumed = run(*command, "--work-dir", work)
+    assert "Resuming" in resumed.stderr
+    assert resumed.stdout == expected
