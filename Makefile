@@ -10,7 +10,7 @@ WARNINGS ?= -W error::UserWarning -W error::RuntimeWarning
 PYTEST := $(BIN)/python -m pytest --quiet $(WARNINGS)
 
 LEUKAEMIA := data/all_expression.parquet --labels data/all_labels.tsv
-KERNEL_TESTS := $(wildcard tests/scoring tests/markers tests/panel*)
+KERNEL_TESTS := $(wildcard tests/scoring tests/markers tests/panel* tests/screen)
 QUICK_TESTS := tests/test_layers.py tests/scoring/test_against_oracle.py tests/stored \
 	tests/engine tests/cli
 # Emulated, compiling takes most of the time, so these are the twins of the default scan's kernels.

@@ -1,5 +1,7 @@
 """A scan says what its design or its settings cannot give."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,29 @@ def test_a_class_of_one_sample_gets_a_note():
     genes = np.random.default_rng(0).normal(size=(61, 5))
     *_, note = xiscan.scan(genes, [*"ab" * 30, "lone"]).attrs["run"]["notes"]
     assert "1 class of one sample ('lone')" in note
+
+
+@pytest.mark.parametrize(
+    ("function", "sizes", "options", "warns"),
+    [
+        (xiscan.scan, [6, 80], {}, True),
+        (xiscan.scan, [6, 16], {}, False),
+        (xiscan.scan, [12, 80], {}, False),
+        (xiscan.scan, [4] * 6, {}, False),
+        (xiscan.markers, [4] * 6, {}, True),
+        (xiscan.markers, [4] * 6, {"reference": "c0"}, False),
+        (xiscan.markers, [4, 40, 40], {"reference": "c0"}, True),
+    ],
+)
+def test_the_moderated_test_warns_of_a_small_class_against_many(function, sizes, options, warns):
+    values = np.random.default_rng(0).normal(8, 1, (sum(sizes), 50))
+    labels = np.repeat([f"c{j}" for j in range(len(sizes))], sizes)
+
+    def said(test):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            function(values, labels, test=test, **options)
+        return any("unequal classes" in str(warning.message) for warning in caught)
+
+    assert said("moderated") == warns
+    assert not said("adaptive")

@@ -21,7 +21,6 @@ from xiscan.results.kind import table_named
 from xiscan.study.prepared import CHANGE_BYTES
 
 if TYPE_CHECKING:
-    from xiscan.design import Comparison
     from xiscan.io.matrices.base import Matrix
     from xiscan.scoring.scorer import Scorer
 
@@ -34,7 +33,6 @@ PROGRAM_BYTES = 340 * MIB
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
 _LEAST_BLOCK_BYTES = 8 * MIB  # smaller blocks would save little, and be far slower
-_COMPARISON_BYTES = 16_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,6 @@ def demand_of(matrix: Matrix, scorer: Scorer, result_bytes: int, gives_frame: bo
     comparisons, n_genes = scorer.comparisons, len(matrix.gene_ids)
     table = table_named(scorer.settings.table)
     of_table = table.bytes_of_rows(comparisons, scorer.settings, n_genes) if gives_frame else 0
-    of_labels = sum(_label_bytes(comparison) for comparison in comparisons)
     ids = ID_BYTES * (n_genes + (0 if matrix.sample_ids is None else matrix.n_samples))
     working = scorer.working_bytes()
     per_value = CHANGE_BYTES if any(comparison.changes for comparison in comparisons) else 0
@@ -63,13 +60,7 @@ def demand_of(matrix: Matrix, scorer: Scorer, result_bytes: int, gives_frame: bo
         values = matrix.read_bytes(held) + per_value * held * matrix.stored_per_gene
         return working + int(ALLOCATOR_SLACK * values) + 2 * genes * result_bytes
 
-    return Demand(ids + of_labels + of_table, per_thread, of_table)
-
-
-def _label_bytes(comparison: Comparison) -> int:
-    """Its codes and strata, the scorer's forms of them, and what is known of its null."""
-    per_sample = 8 if comparison.strata is None else 32
-    return _COMPARISON_BYTES + per_sample * len(comparison.label.codes)
+    return Demand(ids + scorer.label_bytes() + of_table, per_thread, of_table)
 
 
 class Budget:

@@ -17,8 +17,7 @@ from xiscan.engine import fingerprint
 from xiscan.io.atomic import is_stream
 from xiscan.io.options import InputOptions, as_names
 from xiscan.results.files import RECORD_VERSION
-from xiscan.results.kind import Record
-from xiscan.scoring.cautions import limits_of
+from xiscan.results.kind import Record, table_named
 from xiscan.settings import Settings
 
 if TYPE_CHECKING:
@@ -41,6 +40,7 @@ def describe_run(
     """All that is known before scoring. `sources` are the matrix, labels and label as given."""
     matrix, comparisons = dataset.matrix, dataset.comparisons
     strata = dataset.design.strata if comparisons[0].subset is not None else comparisons[0].strata
+    limits = table_named(settings.table).limits_of
     matrix_path, labels_path = map(lasting_path, sources[:2])
     return {
         "format_version": RECORD_VERSION,
@@ -61,7 +61,7 @@ def describe_run(
             [labels_path] if labels_path else []
         ),
         "label_columns": list(as_names(sources[2])),
-        "labels": [_describe_comparison(comparison) for comparison in comparisons],
+        "labels": [_describe_comparison(own) | limits(own) for own in comparisons],
         "strata": strata and _describe_label(strata),
         "dropped": {reason: _SampleIds(samples) for reason, samples in dataset.dropped.items()},
         **dataset.facts,
@@ -93,7 +93,6 @@ def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
         **_describe_label(label),
         **({"paired": True} if comparison.paired else {}),
         **({} if reference is None else {"reference": label.classes[reference]}),
-        **limits_of(comparison),
     }
 
 

@@ -86,6 +86,11 @@ class ResultTable(ABC):
         return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
 
     @classmethod
+    def limits_of(cls, comparison: Comparison) -> dict[str, Any]:
+        """Return what the record must keep of a comparison for the warnings of its table."""
+        return {}
+
+    @classmethod
     def scorer(cls, comparisons: Iterable[Comparison], settings: Settings) -> Scorer:
         """Return what turns a block of genes into this table's numbers."""
         from xiscan.scoring.scorer import Scorer

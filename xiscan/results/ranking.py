@@ -6,6 +6,7 @@ scored them. A *family* is the genes of one comparison, or of one class in it.
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +24,7 @@ from xiscan.results.gathering import Gathered
 from xiscan.results.kind import Record, Result, ResultTable
 from xiscan.results.rows import Genes, LongTable, Rows, Text, decode, joined
 from xiscan.scoring.calibration import calibrate, cautions_after, learns_across_genes
+from xiscan.scoring.cautions import limits_of
 from xiscan.scoring.formulas.multiple_testing import adjust_log_p
 from xiscan.scoring.significance import named_test
 from xiscan.settings import Settings
@@ -30,7 +32,7 @@ from xiscan.settings import Settings
 SUBSET = Column("subset", str, "The value of --by within which the row was tested and ranked")
 POSITION = Column("position", int, "The gene's place in the input, from 1")
 
-_CELLS_AT_ONCE = 2**17  # genes × families
+_CELLS_AT_ONCE = 2**16  # genes × families
 _ROWS_KEPT_UNCUT = 500_000  # so that a report can show more than --top leaves
 _LEADING_ROWS = 100_000  # what is kept for it of a longer table
 _LEAST_LEADING = 10  # of each family
@@ -126,6 +128,10 @@ class RankedTable(ResultTable):
         return [dict(zip(found, own, strict=True)) for own in zip(*found.values(), strict=True)]
 
     @classmethod
+    def limits_of(cls, comparison: Comparison) -> dict[str, Any]:
+        return limits_of(comparison)
+
+    @classmethod
     def bytes_of_rows(
         cls, comparisons: Sequence[Comparison], settings: Settings, n_genes: int
     ) -> int:
@@ -192,9 +198,11 @@ class RankedTable(ResultTable):
 
     def _for_each_ranked(self, work: Callable[[Ranked], Outcome]) -> Iterator[Outcome]:
         """Rank some families at a time, on threads, and yield what `work` makes of them in turn."""
-        step, batches = max(_CELLS_AT_ONCE // len(self.genes.ids), 1), []
+        batches = []
         for comparison in range(len(self.record["labels"])):
             families = range(self.n_families(comparison))
+            count = math.ceil(len(families) * len(self.genes.ids) / _CELLS_AT_ONCE)
+            step = math.ceil(len(families) / count)
             batches += [(comparison, families[at : at + step]) for at in families[::step]]
         threads = min(self.workspace.threads, len(batches))
         if threads == 1:

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from xiscan.columns import NO_CODE, Column, Scores, Status
-from xiscan.phrases import counted
+from xiscan.design import name_in_subset
+from xiscan.phrases import counted, some
 from xiscan.scoring.cautions import about_sample_size
 from xiscan.scoring.linear_model import Moderated
 from xiscan.scoring.significance import LEARNING_TESTS
@@ -22,6 +23,7 @@ from xiscan.scoring.significance.moderated import ModeratedTest
 from xiscan.settings import MarkerSettings, Settings
 
 _MOST_FILTERED = 9  # genes, for each that is tested
+_FEW_SAMPLES, _LOPSIDED = 12, 4  # docs/tests.md has the false hits on either side
 EFFECT_COLUMNS = (
     Column("effect", float, "The class less the others in a linear model of the design, in log2"),
     Column("effect_low", float, "Lower end of the interval for effect"),
@@ -74,6 +76,13 @@ def cautions_after(entries: Sequence[Mapping[str, Any]], settings: Settings) -> 
     """Yield the warnings that depend on what was found. `entries` are the run record's labels."""
     if warning := about_sample_size(entries, settings):
         yield warning
+    if settings.test == ModeratedTest.name and (small := _outnumbered(entries)):
+        yield (
+            f"{some(small)} {'has' if len(small) == 1 else 'have'} under {_FEW_SAMPLES} samples, "
+            f"against at least {_LOPSIDED} times as many. With such unequal classes, a few "
+            "outlying samples can make false hits of --test moderated. Check them with "
+            "--test adaptive, whose p-values hold there."
+        )
     families = [own for entry in entries for own in entry.get("classes", {"": entry}).values()]
     unusable = [(own.get("learnt") or {}).get("genes_with_unusable_values", 0) for own in families]
     if any(unusable):
@@ -88,3 +97,18 @@ def cautions_after(entries: Sequence[Mapping[str, Any]], settings: Settings) -> 
             "Over nine tenths of the genes were filtered, as too rare to test. If these are single "
             "cells, sum each donor's with --pool, or compare the cells with --test shift."
         )
+
+
+def _outnumbered(entries: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return the small classes that are compared with a far larger one, or with a large rest."""
+    found: dict[str, None] = {}
+    for entry in entries:
+        sizes, reference = entry["class_sizes"], entry.get("reference")
+        for name, size in sizes.items():
+            if "classes" in entry and reference is None:
+                others = entry["n"] - size
+            else:
+                others = max(sizes.values()) if reference in (None, name) else sizes[reference]
+            if size < _FEW_SAMPLES and others >= _LOPSIDED * size:
+                found[name_in_subset(name, entry.get("subset"))] = None
+    return list(found)

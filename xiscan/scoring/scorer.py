@@ -28,6 +28,7 @@ __all__ = ["Scorer", "Scores", "join_scores"]
 # Comparisons that share one sort. With more, the sort is a small part of the work already, and
 # their working arrays would leave room for fewer genes.
 _BATCH_COMPARISONS = 20
+_NULL_BYTES = 16_000
 
 Batch = SharedSort | PairedLabel | PairedClasses
 
@@ -102,6 +103,13 @@ class Scorer:
     def working_bytes(self) -> int:
         """Return what one call of `score` may allocate, besides its blocks and its result."""
         return max(sort.working_bytes() for sort in self._sorts())
+
+    def label_bytes(self) -> int:
+        """Return the memory of the labels and strata, in all their forms, and of their nulls."""
+        return sum(
+            _NULL_BYTES + (8 if own.strata is None else 32) * len(own.label.codes)
+            for own in self.comparisons
+        )
 
     def _sorts(self) -> list[SharedSort]:
         batches = (batch for own in self._batches.values() for batch, _ in own)
