@@ -114,10 +114,11 @@ def guide_screen(n_cells, n_classes, n_controls, n_genes, share):
     """CSR counts, their log-normalised form, and each cell's guide; the control is 0.
 
     About `share` of the values are non-zero, which must be 0.4 or 0.05. The genes stand for part of
-    a transcriptome, so cells are scaled by their whole depth. A guide changes 1% of the genes.
+    a transcriptome, so cells are scaled by their whole depth. Guides have unequal numbers of
+    cells, and each changes 1% of the genes.
     """
     rng = np.random.default_rng(6)
-    guides = 1 + np.arange(n_cells - n_controls) % (n_classes - 1)
+    guides = 1 + _labels(rng, n_cells - n_controls, rng.lognormal(0, 0.4, n_classes - 1))
     guides = rng.permutation(np.pad(guides, (0, n_controls)))
     depths = rng.lognormal(0, 0.4, n_cells)
     levels = 1.2 * special.ndtri((rng.permutation(n_genes) + 0.5) / n_genes)

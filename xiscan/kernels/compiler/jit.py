@@ -28,6 +28,7 @@ from numba.extending import intrinsic
 from xiscan.errors import XiscanError
 from xiscan.kernels.compiler.cache import KernelCache, announce_compiling
 
+_instruction: Any = intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -126,7 +127,7 @@ class Call(NamedTuple):
         return int(address)
 
 
-@intrinsic
+@_instruction
 def call_at(_: Any, address: Any, arguments: Any) -> Any:
     """Run the kernel of a Call. Nothing checks that the tuple of arguments has its types."""
 

@@ -33,7 +33,7 @@ from xiscan.kernels.nulls import mantel
 MOST_DEGREE = 6
 N_NODES = 40
 MOST_POINTS = 64  # up to this many groups are quicker to take as they are
-_STRIDE = 4 * LANES
+_STRIDE = 3 * LANES
 
 # The rows are those of Polynomials, but for the constants, which come from centring.
 _POWERS = np.zeros((MOST_DEGREE // 2, LANES))
@@ -103,13 +103,14 @@ def fill_midranks(sizes: np.ndarray, n: float, highest_degree: int, out: Midrank
     if len(sizes) <= MOST_POINTS:
         return Points(int64(N_NODES), N_NODES + len(sizes))
     _sum_chebyshev(place, weight, len(sizes), highest_degree, out.chebyshev_sums)
-    for node in range(0, N_NODES, LANES):
-        store(out.weight, node, filled(0.0, LANES))
+    sums = out.chebyshev_sums
     for k in range(highest_degree + 1):
-        moment = total(load(out.chebyshev_sums, k * LANES, LANES))
-        for node in range(0, N_NODES, LANES):
-            term = load(_NODE_WEIGHTS, k * N_NODES + node, LANES) * moment
-            store(out.weight, node, load(out.weight, node, LANES) + term)
+        sums[k] = total(load(sums, k * LANES, LANES))
+    for node in range(0, N_NODES, LANES):
+        weights = filled(0.0, LANES)
+        for k in range(highest_degree + 1):
+            weights += load(_NODE_WEIGHTS, k * N_NODES + node, LANES) * sums[k]
+        store(out.weight, node, weights)
     return Points(int64(0), int64(N_NODES))
 
 
@@ -117,28 +118,29 @@ def fill_midranks(sizes: np.ndarray, n: float, highest_degree: int, out: Midrank
 def _sum_chebyshev(
     place: np.ndarray, weight: np.ndarray, n_groups: int, highest: int, sums: np.ndarray
 ) -> None:
-    """Σ weight × T_k(place), by T_(k+1) = 2u T_k − T_(k−1). Four vectors hide each other's wait."""
-    for k in range(highest + 1):
+    """Σ weight × T_k(place), by T_(k+1) = 2u T_k − T_(k−1), up to the even degree `highest`.
+
+    Three vectors hide each other's wait, and with AVX2 they are all that the registers hold.
+    """
+    for k in range(highest + 2):
         store(sums, k * LANES, filled(0.0, LANES))
     for g in range(0, n_groups, _STRIDE):
-        (u0, u1, u2, u3), (a0, a1, a2, a3) = _four(place, g), _four(weight, g)
-        b0, b1, b2, b3 = a0 * u0, a1 * u1, a2 * u2, a3 * u3
-        u0, u1, u2, u3 = u0 + u0, u1 + u1, u2 + u2, u3 + u3
-        for k in range(0, (highest + 1) * LANES, LANES):
-            store(sums, k, load(sums, k, LANES) + ((a0 + a1) + (a2 + a3)))
-            a0, b0 = b0, u0 * b0 - a0
-            a1, b1 = b1, u1 * b1 - a1
-            a2, b2 = b2, u2 * b2 - a2
-            a3, b3 = b3, u3 * b3 - a3
+        (u0, u1, u2), (a0, a1, a2) = _three(place, g), _three(weight, g)
+        b0, b1, b2 = a0 * u0, a1 * u1, a2 * u2
+        u0, u1, u2 = u0 + u0, u1 + u1, u2 + u2
+        for k in range(0, (highest + 1) * LANES, 2 * LANES):
+            store(sums, k, load(sums, k, LANES) + (a0 + a1 + a2))
+            a0, a1, a2 = u0 * b0 - a0, u1 * b1 - a1, u2 * b2 - a2
+            store(sums, k + LANES, load(sums, k + LANES, LANES) + (b0 + b1 + b2))
+            b0, b1, b2 = u0 * a0 - b0, u1 * a1 - b1, u2 * a2 - b2
 
 
 @helper
-def _four(values: np.ndarray, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+def _three(values: np.ndarray, at: int) -> tuple[Vector, Vector, Vector]:
     return (
         load(values, at, LANES),
         load(values, at + LANES, LANES),
         load(values, at + 2 * LANES, LANES),
-        load(values, at + 3 * LANES, LANES),
     )
 
 
