@@ -12,12 +12,14 @@ from scipy import stats
 import xiscan
 from tests.engine.helpers import finish, parts_in, run, start
 from xiscan.engine import plan
+from xiscan.io.options import InputOptions
 from xiscan.io.workspace import Workspace
 from xiscan.results.files import read_results
 from xiscan.results.rows import Genes, LongTable
 from xiscan.results.screen import ScreenTable
 from xiscan.scoring.screen import PAIR
-from xiscan.settings import ScreenSettings
+from xiscan.settings import ScreenSettings, flags_of
+from xiscan.study.options import StudyOptions
 
 USABLE = [*(f"mut{number}" for number in range(10)), "copies", "gap1", "gap2", "type"]
 
@@ -67,6 +69,21 @@ def test_the_hits_are_those_of_one_bh_over_scans(cohort, test, options):
     assert table["rank"].tolist() == list(range(1, len(table) + 1))
 
 
+@pytest.mark.filterwarnings("ignore::xiscan.XiscanWarning")
+def test_depths_from_a_column_and_classes_that_are_dropped_or_folded(cohort):
+    counts = np.expm1(cohort.genes.fillna(0)).round()
+    labels = cohort.labels.assign(reads=np.where(np.arange(120) % 17, np.arange(120) + 900, 0))
+    labels["gap1"] = labels["gap1"].where(np.arange(120) % 2 == 0, labels["gap1"].str.upper())
+    options = {"normalise": "total", "depth_column": "reads", "fold_case": True}
+    table = xiscan.screen(counts, labels, label=["copies", "gap1"], drop_class="-1", **options)
+    for name, more in (("copies", {"drop_class": "-1"}), ("gap1", {})):
+        own = table[table["label"] == name].set_index("gene")
+        scan = one_bh_over_scans(counts, labels, [name], 1, **options, **more)[0].set_index("gene")
+        assert len(own) > 2
+        columns = ["xi", "p_value", "n"]
+        pd.testing.assert_frame_equal(own[columns], scan.loc[own.index, columns], check_dtype=False)
+
+
 @pytest.mark.parametrize("method", ["total", "median-ratio"])
 @pytest.mark.filterwarnings("ignore:The size factors rest")
 def test_counts_are_normalised_as_in_each_scan(cohort, method):
@@ -75,6 +92,29 @@ def test_counts_are_normalised_as_in_each_scan(cohort, method):
         xiscan.screen(pd.concat([counts.add_suffix(s) for s in "abcde"], axis=1), cohort.labels)
     table = xiscan.screen(counts, cohort.labels, normalise=method)
     assert_same_pairs(table, one_bh_over_scans(counts, cohort.labels, USABLE, normalise=method)[0])
+
+
+def test_a_code_for_a_missing_value_is_noticed_and_can_be_left_out(cohort):
+    genes, lost = cohort.genes.copy(), np.flatnonzero(cohort.labels["mut6"])[::2]
+    genes.iloc[lost] = np.nan
+    coded = genes.fillna(-999)
+    with pytest.warns(xiscan.XiscanWarning, match="missing_value"):
+        xiscan.screen(coded, cohort.labels)
+    table = xiscan.screen(coded, cohort.labels, missing_value=-999)
+    assert_same_pairs(table, one_bh_over_scans(genes, cohort.labels, USABLE)[0])
+
+
+def test_every_option_of_a_study_is_obeyed_or_refused(cohort):
+    """A screen takes its own steps, so a new option must be added to them, or to the refusals."""
+    obeyed = {"covariate", "normalise", "depth_column", "missing_value"}
+    obeyed |= {"genes", "drop_gene", "min_detected"}
+    refused = {"by": "type", "paired": "type", "pool": "type", "depth": "thin"}
+    own = flags_of(StudyOptions).keys() - flags_of(InputOptions).keys()
+    assert own - {"min_cells"} == obeyed | set(refused)  # which is refused without --pool
+    for name, value in refused.items():
+        given = (StudyOptions(**{name: value}), ScreenSettings(), Workspace())
+        with pytest.raises(xiscan.XiscanError, match=f"A screen has no --{name}"):
+            ScreenTable.open_study(cohort.genes, cohort.labels, None, *given)
 
 
 def test_the_auc_is_that_of_markers(cohort):

@@ -42,10 +42,11 @@ from xiscan.study.covariates import drop_without_covariates, match_samples
 from xiscan.study.designs import plan_comparisons
 from xiscan.study.genes import choose_genes
 from xiscan.study.levelling import drop_without_depth, level_samples, plan_levelling
+from xiscan.study.missing_values import mark_missing_values
 from xiscan.study.noticing import CheckedOnReading, DepthCheck
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
-from xiscan.study.scale import SAMPLED_FROM
+from xiscan.study.wrapped import SAMPLED_FROM
 
 # Each would give every label values or samples of its own, and leave nothing to share.
 _NOT_OFFERED = ("by", "paired", "pool", "depth", "combine")
@@ -76,6 +77,7 @@ def open_screen(
             chooser.add_sample_table(settings.sample_table)
         chooser.choose(names)
         study = Study.of(dataset, options, settings, workspace)
+        mark_missing_values(study)
         _plan(study, chooser)
         choose_genes(study)
         _notice_raw_counts(study)
