@@ -61,6 +61,7 @@ def small_study(sizes, n_shifted=0):
     return genes, classes
 
 
+@pytest.mark.filterwarnings("ignore:.*unequal classes:xiscan.XiscanWarning")
 @pytest.mark.parametrize("function", [xiscan.scan, xiscan.markers])
 @pytest.mark.parametrize("test", ["auto", "shift", "adaptive"])
 @pytest.mark.parametrize("sizes", [(3, 3), (7, 6), (16, 5), (3,) * 6])
@@ -72,6 +73,9 @@ def test_too_few_samples_get_one_warning_whose_remedy_works(function, test, size
     assert "moderated" in str(warning.message)
     table = function(*small_study(sizes, 5), test="moderated")
     assert (table["q_value"] <= 0.05).sum() >= 5
+    if function is xiscan.markers and len(sizes) > 2:  # 3 against 15, so it advises a reference
+        table = function(*small_study(sizes, 5), test="moderated", reference=0)
+        assert (table["q_value"] <= 0.05).sum() >= 5
     assert not table.attrs["run"]["warnings"]
 
 
@@ -171,3 +175,15 @@ def test_the_moderated_test_warns_of_a_small_class_against_many(function, sizes,
 
     assert said("moderated") == warns
     assert not said("adaptive")
+
+
+@pytest.mark.parametrize(
+    "keyword",
+    [{"combine": True}, {"match": "tcga-sample"}, {"decimal": ","}, {"encoding": "cp1252"}],
+    ids=str,
+)
+def test_an_option_for_reading_that_does_nothing_says_so(keyword):
+    values, classes = small_study((40, 40))
+    frame = pd.DataFrame(values[:, :9]).add_prefix("g").assign(group=np.array(["a", "b"])[classes])
+    with pytest.warns(xiscan.XiscanWarning, match=f"{next(iter(keyword))}.* has no effect"):
+        xiscan.scan(frame, label="group", **keyword)

@@ -169,10 +169,26 @@ def open_dataset(
     if not opened.numbered_genes:
         dropped = getattr(options, "drop_gene", ())
         opened.warnings += counter_warnings(opened.gene_ids, opened.name, dropped)
+    sources = matrix, labels, getattr(options, "genes", None)
+    reads_a_file = any(isinstance(given, str | os.PathLike) for given in sources)
+    if needs_label:
+        dataset.warnings += _without_effect(options, len(names), table is not None, reads_a_file)
     dataset.notes = list(dict.fromkeys(opened.notes + dataset.notes))
     dataset.warnings = list(dict.fromkeys(opened.warnings + dataset.warnings))
     dataset.files = list(dict.fromkeys(opened.files + label_files))
     return dataset
+
+
+def _without_effect(
+    options: InputOptions, n_labels: int, has_table: bool, reads_a_file: bool
+) -> Iterator[str]:
+    if options.combine and n_labels == 1:
+        yield "--combine has no effect with one label. Name each of those to cross."
+    if options.match != InputOptions.match and not has_table:
+        yield "--match has no effect here, since the labels are in the matrix itself."
+    for name in ("decimal", "encoding"):
+        if getattr(options, name) != getattr(InputOptions, name) and not reads_a_file:
+            yield f"--{name} has no effect here. It says how a text file is written."
 
 
 def _is_path(text: str) -> bool:

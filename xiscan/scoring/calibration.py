@@ -81,7 +81,8 @@ def cautions_after(entries: Sequence[Mapping[str, Any]], settings: Settings) -> 
             f"{some(small)} {'has' if len(small) == 1 else 'have'} under {_FEW_SAMPLES} samples, "
             f"against at least {_LOPSIDED} times as many. With such unequal classes, a few "
             "outlying samples can make false hits of --test moderated. Check them with "
-            "--test adaptive, whose p-values hold there."
+            "--test adaptive, whose p-values hold there, or in xiscan markers against a "
+            "--reference class of like size."
         )
     families = [own for entry in entries for own in entry.get("classes", {"": entry}).values()]
     unusable = [(own.get("learnt") or {}).get("genes_with_unusable_values", 0) for own in families]
