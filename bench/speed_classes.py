@@ -95,14 +95,14 @@ def _write_screen(path):
 
     _, logged, guides = inputs.guide_screen(*SMALL, 0.4)
     cells = pd.DataFrame({"guide": pd.Categorical(guides.astype(str))}).add_prefix("cell", axis=0)
-    data = anndata.AnnData(sparse.hstack([logged] * 8, "csr"), obs=cells)
+    data = anndata.AnnData(sparse.hstack([logged] * 16, "csr"), obs=cells)
     data.var_names = [f"gene{gene}" for gene in range(data.n_vars)]
     data.uns["log1p"] = {}
     data.write_h5ad(path)
 
 
 def from_a_file(repeats):
-    """From a CSR h5ad of 40,000 × 4,096 logged values, 40% non-zero, to Parquet; 300 classes."""
+    """From a CSR h5ad of 40,000 × 8,192 logged values, 40% non-zero, to Parquet; 300 classes."""
     with tempfile.TemporaryDirectory() as folder:
         screen, out = Path(folder, "screen.h5ad"), Path(folder, "out.parquet")
         _write_screen(screen)

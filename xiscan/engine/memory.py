@@ -32,6 +32,7 @@ PROGRAM_BYTES = 340 * MIB
 # Allocators keep freed blocks for a while, so a block counts for more than its size.
 ALLOCATOR_SLACK = 1.5
 ID_BYTES = 100  # a Python string, and the references to it
+_DEFAULT_RESULT_BYTES = 128 * MIB  # a longer table is as quick to write piece by piece
 _LEAST_BLOCK_BYTES = 8 * MIB  # smaller blocks would save little, and be far slower
 
 
@@ -93,7 +94,9 @@ class Budget:
         """Return what `fit`, which gave these threads and genes, leaves for the results."""
         ours = (min(self._ceiling, self._available) - self._program) // 2
         in_use = demand.fixed - demand.of_table + threads * demand.per_thread(block_genes)
-        return max(ours - in_use, 16 * MIB)
+        left = max(ours - in_use, 16 * MIB)
+        is_streamed = self.whole_process and not self._requested
+        return min(left, _DEFAULT_RESULT_BYTES) if is_streamed else left
 
     def fit(self, demand: Demand, threads: int, block_genes: int) -> tuple[int, int]:
         """The threads and the genes in a block, both at most as given, that the budget allows."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -27,7 +28,9 @@ from xiscan.io.matrices.staging import (
     without_repeats,
 )
 from xiscan.io.tables.base import common_type
-from xiscan.io.workspace import Workspace
+from xiscan.io.workspace import MIB, Workspace
+
+_TRANSPOSING_BYTES = 128 * MIB
 
 
 class ArrayMatrix(StagedMatrix):
@@ -109,6 +112,9 @@ class CompressedMatrix(ArrayMatrix):
         super().__init__(name, shape, self._values.dtype, workspace)
         self.by_gene = by_gene
         self.in_memory = self._trusted = isinstance(self._values, np.ndarray)
+        if not (self.in_memory or by_gene) and workspace.memory <= Workspace().memory:
+            # Transposing to disk is as quick, so only more than the default budget keeps it here.
+            self.workspace = replace(workspace, memory=min(workspace.memory, _TRANSPOSING_BYTES))
         self._may_repeat = True  # until every sample is seen to list its genes in order
         offsets = self._offsets
         if not (
