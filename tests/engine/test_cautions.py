@@ -179,7 +179,7 @@ def test_the_moderated_test_warns_of_a_small_class_against_many(function, sizes,
 
 @pytest.mark.parametrize(
     "keyword",
-    [{"combine": True}, {"match": "tcga-sample"}, {"decimal": ","}, {"encoding": "cp1252"}],
+    [{"combine": True}, {"match": "tcga-sample"}, {"decimal": "comma"}, {"encoding": "cp1252"}],
     ids=str,
 )
 def test_an_option_for_reading_that_does_nothing_says_so(keyword):
