@@ -242,3 +242,23 @@ def test_markers_of_a_rare_class_are_exact(reference):
     used = (classes != "b") | (reference is None)
     exact = exact_wilcoxon(genes[:, used], y[used])
     assert found["p_value"].to_numpy() == pytest.approx(exact, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "n_non_zeros"),
+    [
+        ((997, 500, 1), 8),
+        ((4000, 3000, 1), 8),
+        ((300, 200, 100, 1), 6),
+        ((6000, 1, 1), 100),
+        ((900, 600, 1, 1, 1, 1), 60),
+    ],
+)
+def test_a_class_of_one_does_not_make_every_sparse_gene_rare(sizes, n_non_zeros):
+    rng, y = np.random.default_rng(0), np.repeat(range(len(sizes)), sizes)
+    genes = np.zeros((600, len(y)), np.float32)
+    for gene in genes:
+        gene[rng.choice(len(y), n_non_zeros, replace=False)] = rng.lognormal(size=n_non_zeros)
+    p = np.exp(score(genes, y, test="shift", ci=None)["log_p"])
+    for level in (0.5, 0.2, 0.05, 0.01):
+        assert (p <= level).sum() <= stats.binom.isf(1e-4, len(p), 1.2 * level)

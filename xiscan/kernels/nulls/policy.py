@@ -95,6 +95,15 @@ LOG_COUNTABLE_STUDY = math.log(1e17)
 TOO_MANY_TABLES = 1e7
 TOO_MANY_GROUPS = 25
 
+# ---- Kruskal and Wallis's statistic
+
+# A class of one sample seldom lies outside a sparse gene's largest group, and then adds so much
+# that the fitted curve gives every other table about that event's chance. Where fewer such samples
+# than this are expected outside, the p-value is at least that of the other classes' chi-squared,
+# with and without that event.
+# [test_a_class_of_one_does_not_make_every_sparse_gene_rare]
+SELDOM_OUTSIDE = 0.2
+
 # ---- Without ties
 
 # Ties that leave M this share of its variance leave it the shape of the runs' distribution.

@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import chdtrc, gammaln
 
 from xiscan.columns import PMethod
 from xiscan.kernels.groups import Groups
@@ -28,6 +28,7 @@ from xiscan.kernels.nulls.policy import (
     NEARLY_RUNS,
     NEARLY_UNTIED,
     RARE_CLASS,
+    SELDOM_OUTSIDE,
     SMALL_CLASS,
     TO_ENUMERATE,
     UNTIED,
@@ -108,7 +109,10 @@ class MarginNulls:
         self, statistic: RankStatistic, shapes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         choices = np.zeros(len(shapes), np.int8)
-        return self._refined(self._margins, statistic, shapes, choices), _METHODS.take(choices)
+        log_p = self._refined(self._margins, statistic, shapes, choices)
+        if statistic.is_kruskal:
+            _allow_for_classes_of_one(self._margins, shapes, choices, log_p)
+        return log_p, _METHODS.take(choices)
 
     def of_rank_sums(self, sums: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From what `sum_pooled_ranks` gives."""
@@ -239,6 +243,35 @@ def _order_by_leading_bits(keys: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _log_factorials(n: int) -> np.ndarray:
     return gammaln(np.arange(n + 1) + 1.0)
+
+
+def _allow_for_classes_of_one(
+    margins: Margins, shapes: np.ndarray, choices: np.ndarray, log_p: np.ndarray
+) -> None:
+    """Raise the fitted `log_p` of Kruskal and Wallis's H in one stratum; see SELDOM_OUTSIDE."""
+    is_single = margins.class_sizes[:, :, 0] == 1
+    if not is_single.any():
+        return
+    shape = (len(margins.first_group) - 1, is_single.shape[1])
+    n_single = np.broadcast_to(is_single.sum(axis=2), shape).ravel()
+    n_present = np.broadcast_to(
+        np.count_nonzero(margins.class_sizes[:, :, 0], axis=2), shape
+    ).ravel()
+    n = np.broadcast_to(margins.n_samples, shape).ravel()
+    # The last size is padding, so that a last gene without groups has a place to start.
+    sizes = np.append(margins.group_size[: margins.first_group[-1]], np.uint32(0))
+    outside = n - np.repeat(np.maximum.reduceat(sizes, margins.first_group[:-1]), shape[1])
+    is_seldom = (n_single > 0) & (n_single * outside < SELDOM_OUTSIDE * n)
+    cases = np.flatnonzero(is_seldom & (choices == FITTED) & (shapes["variance"] > 0))
+    own, n_classes = shapes[cases], n_present[cases]
+    # H has the mean K − 1, and its bound of n − 1 is `room` above that.
+    h = n_classes - 1 + own["excess"] / own["room"] * (n[cases] - n_classes)
+    freedom, share = np.maximum(n_classes - n_single[cases] - 1, 1), outside[cases] / n[cases]
+    all_inside, gain = (1 - share) ** n_single[cases], (1 - share) / share
+    tail = all_inside * chdtrc(freedom, np.maximum(h, 0))
+    tail += (1 - all_inside) * chdtrc(freedom, np.maximum(h - gain, 0))
+    with np.errstate(divide="ignore"):
+        log_p[cases] = np.maximum(log_p[cases], np.log(tail))
 
 
 def _exact_for_rare_classes(margins: Margins, sums: np.ndarray, log_p: np.ndarray) -> np.ndarray:
