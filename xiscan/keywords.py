@@ -14,7 +14,7 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
-from functools import wraps
+from functools import cache, wraps
 from os import PathLike
 from typing import Any, TypedDict, TypeVar, cast
 
@@ -237,10 +237,7 @@ def with_keywords(
     """
     if "--" not in message:
         return message
-    flags = dict.fromkeys(["labels", "label", *parameters], Flag(None, object, ""))
-    for kind in [*_descendants(Declared), *kinds]:
-        for name, flag in flags_of(kind).items():
-            flags[name] = flag.with_choices_of(flags.get(name, flag))
+    flags = _flags_by_name((*_descendants(Declared), *kinds), tuple(parameters))
     texts = [str(text) for text in given if isinstance(text, str | PathLike)]
     kept = [re.escape(text) for text in texts if re.search(r"[\s(]--", text)]
     pattern = re.compile("|".join([*kept, _QUOTED, _FLAG]))
@@ -269,6 +266,15 @@ def with_keywords(
             found = option_at(pattern.match(message, place + 1)) if is_spaced else None
         pieces.append(", ".join(_as_keyword(*each) for each in values.items()) or match[0])
     return "".join([*pieces, message[place:]])
+
+
+@cache
+def _flags_by_name(kinds: tuple[type, ...], parameters: tuple[str, ...]) -> dict[str, Flag]:
+    flags = dict.fromkeys(["labels", "label", *parameters], Flag(None, object, ""))
+    for kind in kinds:
+        for name, flag in flags_of(kind).items():
+            flags[name] = flag.with_choices_of(flags.get(name, flag))
+    return flags
 
 
 def _descendants(kind: type) -> list[type]:

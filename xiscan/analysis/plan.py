@@ -253,7 +253,7 @@ def leave_out_non_measurements(planner: Planner) -> None:
     if planner.is_open("missing_value") and not dataset.matrix.sparse:
         code = find_code(dataset.matrix, 0, min(len(dataset.matrix.gene_ids), SAMPLED_FROM))
         if code is not None:
-            reason = "it lies far below all other values, and so means 'not measured'."
+            reason = "it lies far from all other values, and so means 'not measured'."
             planner.choose(reason, missing_value=int(code) if code.is_integer() else code)
     if planner.is_open("drop_gene") and (decoys := find_decoys(dataset)):
         n_rows = sum(int(rows.sum()) for rows in decoys.values())
