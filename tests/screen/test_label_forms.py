@@ -175,3 +175,12 @@ def test_several_samples_of_a_patient_get_a_remedy_that_a_screen_has(cohort):
         xiscan.screen(genes, labels)
     assert "paired" not in str(caught[0].message)
     assert screened(genes, labels, one_per_patient=True)["n"].max() == 60
+
+
+def test_misspelt_classes_are_reported_for_the_first_few_labels(cohort):
+    labels = cohort.labels[MUTATIONS[2:]].astype(str)
+    labels.iloc[0] = "1.0"
+    with pytest.warns(xiscan.XiscanWarning, match="look alike") as caught:
+        xiscan.screen(cohort.genes, labels)
+    assert len(caught) == 3
+    assert "5 more warnings" in str(caught[2].message)

@@ -244,6 +244,7 @@ class _Chooser:
         self._barcodes = tcga.barcodes_of(self._ids, None)
         self._repeats: dict[bytes, np.ndarray] = {}
         self._dropped_classes: set[str] = set()
+        self._warnings: list[str] = []
         self.skipped: dict[str, str] = {}  # the reason, by label
         self.left_out: dict[str, Counter[str]] = {}  # for each label, samples by reason
 
@@ -290,8 +291,7 @@ class _Chooser:
         if not labels:
             raise self.nothing_left()
         dataset.design = replace(dataset.design, labels=tuple(labels))
-        checks = (classes.spelling_warnings, classes.placeholder_warnings)
-        dataset.warnings += _few_of([text for x in labels for check in checks for text in check(x)])
+        dataset.warnings += _few_of(self._warnings)
         if self._barcodes:
             by_patient = self._options.match == "tcga-patient"
             fullest = max(labels, key=lambda label: np.count_nonzero(label.codes != UNUSED))
@@ -342,9 +342,11 @@ class _Chooser:
         least, sizes = options.min_class_size, label.class_sizes
         if np.count_nonzero(sizes >= least) < 2:
             raise _Skipped(f"no two classes of {least} samples (--min-class-size)")
+        self._warnings += classes.spelling_warnings(label)  # a misspelt class is often small
         if sizes.min() < least:
             drop(np.append(sizes < least, False)[label.codes], "--min-class-size")
             label = classes.as_label(name, factor, used)
+        self._warnings += classes.placeholder_warnings(label)
         self.left_out[name] = left_out
         return label
 
