@@ -10,13 +10,15 @@ from xiscan.design import UNUSED, Design
 from xiscan.scoring import tiles
 from xiscan.scoring.formulas.pattern import pattern_of
 from xiscan.scoring.fusing import Fusing
-from xiscan.scoring.marker_scorer import MarkerScorer
+from xiscan.scoring.scorer import Scorer
 from xiscan.settings import MarkerSettings
 
 
 def marker_scores(genes, codes, strata=None, **settings):
     design = Design((label(codes),), strata=None if strata is None else label(strata))
-    scorer = MarkerScorer(design, MarkerSettings(**{"test": "wald", **settings}))
+    scorer = Scorer(
+        design.each_class(settings.get("reference")), MarkerSettings(**{"test": "wald", **settings})
+    )
     return scorer.score(genes, [str(gene) for gene in range(len(genes))])[0]
 
 

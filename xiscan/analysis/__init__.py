@@ -25,7 +25,7 @@ from xiscan.settings import TABLES, MarkerSettings, Resources, Settings, as_name
 from xiscan.study.opening import prepare_study
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
-from xiscan.study.scale import SAMPLED_FROM
+from xiscan.study.wrapped import SAMPLED_FROM
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -27,7 +27,8 @@ from xiscan.study.genes import find_decoys
 from xiscan.study.missing_values import find_code
 from xiscan.study.prepared import Study
 from xiscan.study.sample_columns import Grouping, names_cell_types
-from xiscan.study.scale import SAMPLED_FROM, CountScale, ValueScale, describe_values
+from xiscan.study.scale import CountScale, ValueScale, describe_values
+from xiscan.study.wrapped import SAMPLED_FROM
 
 OFF = "none"  # given for one of these options, it keeps a rule from choosing it
 CAN_BE_OFF = ("normalise", "depth", "pool", "paired", "by")

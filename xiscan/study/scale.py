@@ -20,7 +20,6 @@ import numpy as np
 from xiscan.blocks import Block, SparseBlock
 from xiscan.io.matrices.base import Matrix
 from xiscan.phrases import as_option
-from xiscan.study.wrapped import SAMPLED_FROM as SAMPLED_FROM
 from xiscan.study.wrapped import (
     EveryGene,
     GeneSample,
