@@ -26,18 +26,18 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True)
 class Result:
-    uncut: Rows  # before --top and --max-q: every row or, of a long table, each family's first
     table: Rows | LongTable  # what is written
     record: Record
-    for_summary: Rows  # as `uncut`, and may have columns that the user did not ask for
+    # For the summary and the report: the rows before --top and --max-q or, of a long table, each
+    # family's first. They may have columns that the user did not ask for.
+    uncut: Rows
 
     @property
     def n_rows(self) -> int:
         return count_rows(self.table)
 
     def frame(self, *, uncut: bool = False) -> pd.DataFrame:
-        """Return the table or, for a report, the uncut rows with the summary's columns."""
-        rows = self.for_summary if uncut else self.table
+        rows = self.uncut if uncut else self.table
         frame = to_frame(joined(list(rows.pieces())) if isinstance(rows, LongTable) else rows)
         frame.attrs["run"] = self.record
         return frame

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,7 +14,6 @@ import numpy as np
 from xiscan.columns import HIT_Q, Column, Pattern, PMethod, Scores, Status
 from xiscan.design import Comparison
 from xiscan.phrases import counted, natural_order
-from xiscan.results.fold_change import log2_fold_change
 from xiscan.results.kind import Record, Result
 from xiscan.results.ranking import POSITION, SUBSET, Ranked, RankedTable, SortKey, count_codes
 from xiscan.results.rows import Rows, Text
@@ -61,6 +61,7 @@ _NO_FOLD_CHANGES = (
     "--sort-by specific goes by log2_fold_change, which is empty here, so the order is the usual "
     "one. If the values are logarithms, give their base, as in --value-scale log2."
 )
+_PSEUDOCOUNT = 1e-9  # scanpy's
 _BYTES_PER_CELL = 100  # of a gene and class, while it is scored
 _SPECIFIC_LOG2_CHANGE = 1.0
 _FIRST_MARKERS = 5
@@ -194,7 +195,7 @@ class MarkerTable(RankedTable):
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        record, table = result.record, result.for_summary
+        record, table = result.record, result.uncut
         entries, rows = record["labels"], rows_of_families(table)
         if "subsets" in record:
             yield from ("", _heading(entries[0], record))
@@ -223,6 +224,25 @@ TABLE = MarkerTable
 def reference_of(entry: dict[str, Any], record: Record) -> Any:
     """Return the class that one of the record's labels was compared with, or None."""
     return entry.get("reference", record["settings"]["reference"])
+
+
+def log2_fold_change(mean_in: np.ndarray, mean_out: np.ndarray, scale: str) -> np.ndarray:
+    """Return log2 of the ratio of two levels, given their means on the `ValueScale` of this name.
+
+    It is NaN where it has no meaning: for a negative amount, and for nothing over nothing.
+    """
+    base, keeps_zero = ValueScale(scale).base, ValueScale(scale).keeps_zero
+    with np.errstate(all="ignore"):
+        if scale == "none":
+            return np.full(mean_in.shape, np.nan)
+        if base and not keeps_zero:
+            return (mean_in - mean_out) * math.log2(base)
+        meaningless = (np.minimum(mean_in, mean_out) < 0) | ((mean_in == 0) & (mean_out == 0))
+        if base:
+            mean_in, mean_out = (np.expm1(mean * math.log(base)) for mean in (mean_in, mean_out))
+        change = np.log2((mean_in + _PSEUDOCOUNT) / (mean_out + _PSEUDOCOUNT))
+    change[meaningless] = np.nan
+    return change
 
 
 def first_markers(patterns: Any, q_values: Any, count: int) -> np.ndarray:

@@ -191,7 +191,7 @@ class RankedTable(ResultTable):
             *cautions_after(entries, settings),
         ]
         record = self.record | {"labels": entries, "notes": [], "warnings": warnings}
-        return Result(rows, table, record, shown_rows)
+        return Result(table, record, shown_rows)
 
     def _pieces(self, names: Sequence[str]) -> Iterator[Rows]:
         return self._for_each_ranked(lambda ranked: self._rows(ranked, self._cut(ranked), names))

@@ -132,7 +132,7 @@ class ScanTable(RankedTable):
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        record, table = result.record, result.for_summary
+        record, table = result.record, result.uncut
         settings, entries = record["settings"], record["labels"]
         rows = rows_of_families(table)
         if "subsets" in record or len(entries) > _LABELS_IN_FULL:

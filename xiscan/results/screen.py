@@ -139,7 +139,7 @@ class ScreenTable(ResultTable):
         table: Rows | LongTable = take_rows(first, slice(top))
         if len(pairs) < (n_rows := min(n_hits, top or n_hits)):
             table = LongTable(pieces, n_rows)
-        return Result(first, table, self._record(hits), first)
+        return Result(table, self._record(hits), first)
 
     def _stretches(self, n_tested: int) -> list[range]:
         """Return the bins that may hold hits, in stretches that each fit in memory."""
@@ -201,7 +201,7 @@ class ScreenTable(ResultTable):
 
     @classmethod
     def summary(cls, result: Result) -> Iterator[str]:
-        record, table = result.record, result.for_summary
+        record, table = result.record, result.uncut
         settings, totals = record["settings"], record["screen"]
         used = [line for line in record["labels"] if "skipped" not in line]
         yield from _about_skipped(record["labels"])

@@ -21,8 +21,7 @@ from xiscan.study.missing_values import mark_missing_values
 from xiscan.study.modelling import add_model, plan_model
 from xiscan.study.noticing import notice
 from xiscan.study.options import StudyOptions
-from xiscan.study.pairs import pair_samples
-from xiscan.study.pooling import pair_donors, pool_samples
+from xiscan.study.pooling import pair_donors, pair_samples, pool_samples
 from xiscan.study.prepared import Study
 
 # Steps that leave samples out come before those that measure the rest, and genes are chosen

@@ -1,4 +1,5 @@
-"""--pool: one sample for each donor and class, the sum of its cells' counts (pseudobulk)."""
+"""Samples that belong together: the blocks of --paired, such as a patient's tumour and normal, and
+the donors of --pool, whose cells' counts are summed within each class (pseudobulk)."""
 
 from __future__ import annotations
 
@@ -21,7 +22,6 @@ from xiscan.io.workspace import Workspace
 from xiscan.phrases import counted, some
 from xiscan.study.comparison import LabelPlan, as_factor
 from xiscan.study.depth import Depths
-from xiscan.study.pairs import pair_within
 from xiscan.study.wrapped import (
     Groupings,
     Wrapped,
@@ -186,6 +186,42 @@ def _large_pools(comparison: LabelPlan, name: str, donors: Factor) -> Label:
         f"{least:,} cells: {some(small)}."
     )
     return as_label(name, as_factor(pools), comparison.used)
+
+
+def pair_samples(comparison: LabelPlan) -> None:
+    name = comparison.options.paired
+    if name is None:
+        return
+    blocks = as_label(name, comparison.complete_column(name, "--paired"), comparison.used)
+    if len(blocks.classes) == 1:
+        raise XiscanError(
+            f"--paired: every sample has the same {name!r}. Give the column that tells the pairs "
+            "apart, such as the patient."
+        )
+    pair_within(comparison, blocks)
+    comparison.units = as_label(name, comparison.columns[name], comparison.used)
+
+
+def pair_within(comparison: LabelPlan, blocks: Label) -> None:
+    """A block of one class is dropped: with its mean taken off, it would only dilute the ranks."""
+    comparison.split_strata(blocks)
+    assert comparison.strata is not None
+    name, alone = comparison.strata.name, comparison.alone_in(comparison.strata)
+    if alone.sum() == comparison.used.sum():
+        raise XiscanError(
+            f"--paired: no {name} has more than one class of {comparison.label.name!r}, so there "
+            "are no pairs. For several samples or cells from each donor, give --pool instead."
+        )
+    comparison.drop(alone, f"no sample of another class has its {name}")
+    comparison.paired = True
+    sizes = comparison.class_counts(comparison.strata).sum(axis=1)
+    sizes = sizes[sizes > 0]
+    span = f"{sizes.min():,}" + f" to {sizes.max():,}" * bool(sizes.max() > sizes.min())
+    comparison.facts["paired"] = {"by": name, "blocks": len(sizes)}
+    comparison.notes.append(
+        f"For {comparison.label.name}, samples are compared within each {name}: "
+        f"{counted(len(sizes), 'block')} of {span} samples."
+    )
 
 
 def pair_donors(comparison: LabelPlan) -> None:
