@@ -18,7 +18,7 @@ from verify.rows import Estimate
 from xiscan.design import Design, Label
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
-from xiscan.simulation.models import Model
+from xiscan.simulation.designs import Model
 
 ALPHA = 0.05
 QUICK_BATCHES = 10

@@ -16,7 +16,7 @@ from xiscan.design import UNUSED
 from xiscan.errors import XiscanError
 from xiscan.estimators import read_gene, score_gene
 from xiscan.keywords import public
-from xiscan.scoring.formulas.hsic import hilbert_schmidt
+from xiscan.scoring.formulas.one_gene import hilbert_schmidt
 from xiscan.scoring.significance.wald import WaldTest
 from xiscan.settings import Settings
 

@@ -15,7 +15,7 @@ from xiscan.io.labels.classes import as_label, check_categorical
 from xiscan.keywords import ScanKeywords, Unpack, public
 from xiscan.results.one_gene import GeneScorer, ScoredGene
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval, unused_options
-from xiscan.scoring.probabilities import knn_probabilities
+from xiscan.scoring.formulas.one_gene import knn_probabilities
 from xiscan.scoring.significance import LEARNING_TESTS
 from xiscan.settings import ClusterResources, Settings
 from xiscan.study.options import StudyOptions

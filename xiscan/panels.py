@@ -25,7 +25,7 @@ from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.joint import PanelSamples, centred_ranks
 from xiscan.scoring.panel.settings import AUTOMATIC, PanelSettings
 from xiscan.settings import Resources, whole_number
-from xiscan.study.lookup import find_gene
+from xiscan.study.genes import find_gene
 from xiscan.study.options import StudyOptions
 from xiscan.study.prepared import Study
 

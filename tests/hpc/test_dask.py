@@ -87,7 +87,7 @@ def test_killing_a_worker_changes_nothing(study, client, small_parts, tmp_path):
     def die_once_halfway():
         import signal
 
-        from xiscan.engine.job import Job
+        from xiscan.engine.plan import Job
 
         score = Job.score
 

@@ -8,7 +8,7 @@ import pytest
 
 import xiscan
 from tests.engine.helpers import run
-from xiscan.engine import fingerprint
+from xiscan.engine import fingerprint, workdir
 from xiscan.engine.workdir import CHECKSUM
 
 
@@ -26,7 +26,7 @@ def large(study, monkeypatch):
 @pytest.fixture
 def whole_reads(monkeypatch):
     calls, read = [], fingerprint.of_whole_files
-    monkeypatch.setattr(fingerprint, "of_whole_files", lambda *a: calls.append(a) or read(*a))
+    monkeypatch.setattr(workdir, "of_whole_files", lambda *a: calls.append(a) or read(*a))
     return calls
 
 

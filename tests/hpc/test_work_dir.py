@@ -19,12 +19,12 @@ from xiscan.io.parquet.reader import ParquetTable
 # Parts of five genes, of which the fourth never ends.
 STALL = """
 import time
-from xiscan.engine import job, plan
+from xiscan.engine import plan
 plan.MAX_PART_GENES = 5
-score = job.Job.score
+score = plan.Job.score
 def stall(self, part, *rest):
     return time.sleep(600) if part.start >= 15 else score(self, part, *rest)
-job.Job.score = stall
+plan.Job.score = stall
 """
 
 
@@ -189,6 +189,8 @@ def test_a_shard_reads_only_its_share(study, work, monkeypatch, genes_in):
         return table
 
     monkeypatch.setattr(ParquetTable, "read_groups", spy)
+    # The first values are looked at for codes such as -999; here that would be all of them.
+    monkeypatch.setattr("xiscan.study.missing_values._VALUES_TO_JUDGE", 90)
     run(*study.scan, "--work-dir", work, "--shard", "2/3")
     assert study.frame.size // 3 <= sum(decoded) < study.frame.size // 2
 

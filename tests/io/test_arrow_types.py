@@ -15,7 +15,7 @@ import pytest
 from pyarrow import feather, parquet
 
 from tests.io.helpers import assert_reads_as, load, refusal
-from xiscan.io.matrices.pieces import Retype
+from xiscan.io.matrices.staging import Retype
 from xiscan.io.workspace import Workspace
 
 LABELS = {"s0": "a", "s1": "b", "s2": "a"}

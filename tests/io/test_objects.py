@@ -10,7 +10,7 @@ from tests.io.helpers import TinyPieces, assert_reads_as, load, refusal
 from xiscan.errors import XiscanError
 from xiscan.io.dataset import open_dataset
 from xiscan.io.formats import open_matrix
-from xiscan.io.parquet.convert import write_parquet
+from xiscan.io.parquet.converted import write_parquet
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -265,3 +265,11 @@ def test_htseq_counts_of_the_wrong_strand(tmp_path, frame, group, unassigned, is
         text = table([], [*genes.items(), ["__no_feature", unassigned]])
         (tmp_path / f"{sample}.gz").write_bytes(gzip.compress(text.encode()))
     assert ("the wrong strand" in load(tmp_path, group).warnings) == is_warned
+
+
+def test_a_few_samples_that_each_have_a_programs_columns_are_a_matrix(tmp_path, frame, group):
+    measures = ["read_count", "reads_per_million_miRNA_mapped"]
+    rows = [["Hybridization REF", *frame.index.repeat(2)], ["miRNA_ID", *measures * len(frame)]]
+    rows += [[gene, *map(str, values.repeat(2))] for gene, values in frame.items()]
+    (tmp_path / "mirna.txt").write_text("".join("\t".join(row[:13]) + "\n" for row in rows))
+    assert "--layer" in refusal(tmp_path / "mirna.txt", list("ababab"))

@@ -8,8 +8,8 @@ from tests.scoring.helpers import as_sparse, assert_identical, label, varied_gen
 from xiscan.columns import Pattern, Status
 from xiscan.design import UNUSED, Design
 from xiscan.scoring import tiles
-from xiscan.scoring.formulas.pattern import pattern_of
-from xiscan.scoring.fusing import Fusing
+from xiscan.scoring.class_scores import pattern_of
+from xiscan.scoring.kernel_calls import Fusing
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import MarkerSettings
 

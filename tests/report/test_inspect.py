@@ -11,7 +11,7 @@ import xiscan
 from tests.engine.helpers import SMALL_STUDY
 from tests.report.helpers import HOSTILE, run, study, write_study
 from xiscan import XiscanError, XiscanWarning
-from xiscan.scoring.formulas.codings import chatterjee_over_codings
+from xiscan.scoring.formulas.one_gene import chatterjee_over_codings
 
 pytestmark = SMALL_STUDY
 

@@ -10,6 +10,7 @@ from xiscan.columns import Status
 from xiscan.design import Design
 from xiscan.scoring import label_scores, tiles
 from xiscan.scoring.scorer import Scorer
+from xiscan.scoring.shared_sort import SharedSort
 from xiscan.settings import Settings
 
 ALSO = ("contributions", "weighted", "direction")
@@ -52,7 +53,7 @@ def test_every_number_is_that_of_genes_split_into_strata(monkeypatch, design, te
     genes, codes, strata = study(*design)
     given = {"strata": strata, "also": ALSO[:2], "test": test, "permutations": 99}
     walked = score(genes, codes, **given)
-    monkeypatch.setattr(Scorer, "_counts_in_strata", lambda _: False)
+    monkeypatch.setattr(SharedSort, "_counts_in_strata", lambda _: False)
     split = score(genes, codes, **given)
     for name in split.keys() - {"top_class"}:  # of equal contributions, rounding picks that
         np.testing.assert_allclose(walked[name], split[name], 1e-9, 1e-11, err_msg=name)

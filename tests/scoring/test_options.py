@@ -8,7 +8,7 @@ from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod, Scale, Status
 from xiscan.design import Design
 from xiscan.errors import OptionError
-from xiscan.kernels.nulls.simes import weighted_simes
+from xiscan.kernels.nulls.fitted import weighted_simes
 from xiscan.scoring.formulas.multiple_testing import adjust_log_p
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings

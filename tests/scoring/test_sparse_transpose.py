@@ -5,8 +5,7 @@ from scipy import sparse
 from xiscan.blocks import SparseBlock
 from xiscan.engine.memory import Budget, Demand
 from xiscan.io.matrices import arrays
-from xiscan.io.matrices.arrays import array_matrix
-from xiscan.io.matrices.sparse_transpose import transposed, transposed_in_threads
+from xiscan.io.matrices.arrays import array_matrix, transposed, transposed_in_threads
 from xiscan.io.matrices.staging import StagedFile
 from xiscan.io.workspace import Workspace
 

@@ -13,15 +13,12 @@ from tests.scoring.helpers import label, score
 from xiscan.columns import PMethod
 from xiscan.design import Design
 from xiscan.kernels.measures.bins import Bins, count_in_bins
-from xiscan.kernels.measures.matches import count_matches
+from xiscan.kernels.measures.matches import TOTALS, count_matches
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
-from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls.fitted import SHAPE, fit_tails, matches_shape
 from xiscan.kernels.nulls.margins import Margins
 from xiscan.kernels.sorting.tabulate import tabulate
-from xiscan.scoring.buffers import Buffers
-from xiscan.scoring.sorter import NO_CODES, Sorter
-from xiscan.scoring.tiles import dense_tile
+from xiscan.scoring.tiles import NO_CODES, Buffers, Sorter, dense_tile
 
 SMALL_GENES = [
     ([0, 0, 0, 1, 2, 2, 3, 5], [0, 0, 1, 1, 1, 2, 2, 2]),

@@ -17,7 +17,7 @@ from xiscan.design import Design
 from xiscan.scoring.scorer import Scorer
 from xiscan.settings import Settings
 from xiscan.simulation import designs
-from xiscan.simulation.models import Model
+from xiscan.simulation.designs import Model
 
 
 @check("population")

@@ -14,7 +14,7 @@ from verify.replicates import ALPHA, Batch, mean_of, replicate
 from verify.resampling import rank_tests, value_tests
 from verify.rows import Row, at_least, rate_at_most, rate_near
 from xiscan.simulation import designs
-from xiscan.simulation.models import Model
+from xiscan.simulation.designs import Model
 
 HEADINGS = {
     "wald": "ξ′ Wald",

@@ -152,7 +152,7 @@ def panel_command(
     settings, input_options = options.pick(PanelSettings, given), options.pick(StudyOptions, given)
     how = options.execution(given)
     output = None if str(output) == "-" else output
-    from xiscan.engine.panel.opening import open_panel
+    from xiscan.engine.panel_run import open_panel
     from xiscan.panels import find_start
     from xiscan.results.panel import CONDITIONAL_TABLE_NAME, summary
     from xiscan.results.summary import about_run

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from xiscan._version import __version__
 from xiscan.engine.fingerprint import Watch
-from xiscan.engine.job import Job
+from xiscan.engine.plan import Job
 from xiscan.engine.progress import LOG_SECONDS, Progress, clock
 from xiscan.errors import XiscanError, import_extra, warn
 from xiscan.phrases import counted

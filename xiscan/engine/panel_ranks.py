@@ -21,9 +21,9 @@ from xiscan.engine.resources import MIB
 from xiscan.engine.threads import Workers
 from xiscan.io.workspace import TemporaryFolder, writing_to
 from xiscan.results.panel import GeneStatus
+from xiscan.scoring.label_scores import detected_enough
 from xiscan.scoring.panel.joint import TILE_GENES, Map, RankedGenes, centred_ranks
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
-from xiscan.scoring.status import detected_enough
 from xiscan.study.prepared import Study
 
 _RANKED_AT_ONCE = 250_000  # values

@@ -32,7 +32,7 @@ from xiscan.scoring.panel import joint
 from xiscan.scoring.panel.joint import PanelSamples, assign_folds, in_own_order, subsample
 from xiscan.scoring.panel.selection import VOTERS, HeldOut, Step, Verdict, select
 from xiscan.scoring.panel.settings import MOST_MISSING, PanelSettings
-from xiscan.scoring.sorter import random_keys
+from xiscan.scoring.tiles import random_keys
 from xiscan.settings import Settings
 from xiscan.study.comparison import as_factor
 from xiscan.study.opening import open_study

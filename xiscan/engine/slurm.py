@@ -22,7 +22,7 @@ from xiscan.io.matrices.arrays import CompressedMatrix, DenseMatrix
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.matrices.staging import StagedMatrix
 from xiscan.io.options import InputOptions
-from xiscan.io.tables.matrix import TableMatrix
+from xiscan.io.tables.wide import TableMatrix
 from xiscan.settings import Settings, changed_flags
 from xiscan.study.wrapped import Wrapped
 

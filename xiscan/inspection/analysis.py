@@ -23,7 +23,7 @@ from xiscan.phrases import counted
 from xiscan.results.one_gene import GeneScorer, ScoredGene, name_of, read_row
 from xiscan.scoring.cautions import FEWEST_FOR_INTERVAL, narrow_interval
 from xiscan.settings import Settings
-from xiscan.study.lookup import find_gene
+from xiscan.study.genes import find_gene
 from xiscan.study.opening import open_study
 from xiscan.study.options import StudyOptions
 

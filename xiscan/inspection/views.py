@@ -13,7 +13,7 @@ from xiscan.errors import XiscanError
 from xiscan.inspection import LOGARITHMS
 from xiscan.phrases import counted, significant
 from xiscan.results.one_gene import GeneScorer, ScoredGene, without_test
-from xiscan.scoring.formulas.codings import chatterjee_over_codings
+from xiscan.scoring.formulas.one_gene import chatterjee_over_codings
 
 _MOST_FORCED = 0.02  # of the samples; this many forced matches add about 0.02 to ξ′
 _TEST_RESULTS = ("p_value", "neg_log10_p", "p_method", "scale", "z", "p_wald")

@@ -15,16 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xiscan.errors import XiscanError
-from xiscan.io.genes import gene_warnings
 from xiscan.io.labels.given import Hints
 from xiscan.io.matrices.arrays import ArrayMatrix, matrix_of_values
 from xiscan.io.matrices.base import Matrix
 from xiscan.io.options import InputOptions
 from xiscan.io.sources import ReadRequest, Source, find_source
 from xiscan.io.tables.base import Table
-from xiscan.io.tables.layout import find_layout
 from xiscan.io.tables.long import find_roles
-from xiscan.io.tables.matrix import matrix_of_table
+from xiscan.io.tables.wide import find_layout, matrix_of_table
+from xiscan.io.vocabulary import gene_warnings
 from xiscan.io.workspace import TemporaryFolder, Workspace
 
 _OBJECT = "the matrix"  # what messages call one

@@ -12,7 +12,7 @@ from xiscan.io.options import InputOptions
 from xiscan.phrases import counted, listed, percent
 from xiscan.report.run import ADJUSTMENT_NAMES, Run, rows_by_key
 from xiscan.results.summary import samples_in_input
-from xiscan.scoring.panel.held_out import VOTERS
+from xiscan.scoring.panel.selection import VOTERS
 from xiscan.scoring.panel.settings import MOST_MISSING
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.moderated import model_sentences

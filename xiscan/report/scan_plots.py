@@ -16,7 +16,7 @@ from xiscan.phrases import natural_order, percent
 from xiscan.report import style
 from xiscan.report.gene_plot import MOST_CLASSES
 from xiscan.report.style import class_colours
-from xiscan.study.depth_estimate import DepthProfile
+from xiscan.study.depth import DepthProfile
 
 _SIZE = (5.4, 3.7)
 _MOST_DOTS = 300  # in a class

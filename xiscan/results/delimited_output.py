@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from xiscan.io.tables.arrow_values import string_array
+from xiscan.io.tables.arrow import string_array
 from xiscan.results.rows import Rows, Text, Values, to_arrow
 
 # Enough for any use, yet short of the last bits, in which processors and maths libraries differ.

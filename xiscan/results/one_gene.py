@@ -13,7 +13,7 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scale, Status
 from xiscan.design import UNUSED, Comparison, Design, Label
 from xiscan.phrases import UNTESTABLE, decimals_for, fixed, gene_title, percent, probability
-from xiscan.results.decoding import decode
+from xiscan.results.rows import decode
 from xiscan.results.scan import ScanTable
 from xiscan.scoring.scorer import Scorer, Scores
 from xiscan.scoring.significance import LEARNING_TESTS

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from xiscan.columns import Column
-from xiscan.phrases import counted
+from xiscan.phrases import counted, fixed
 from xiscan.results.kind import Record
 from xiscan.results.ranking import Genes
 from xiscan.results.rows import Rows, Text
 from xiscan.results.summary import about_label, aligned, printable
-from xiscan.results.wording import fixed
 from xiscan.scoring.panel.joint import conditional
 
 if TYPE_CHECKING:

@@ -164,7 +164,7 @@ def to_arrow(values: Values) -> pa.Array:
     """One column. It is built from buffers, because `pyarrow.array` imports pandas."""
     import pyarrow as pa
 
-    from xiscan.io.tables.arrow_values import string_array
+    from xiscan.io.tables.arrow import string_array
 
     if isinstance(values, Text):
         codes = np.ma.masked_array(values.codes, values.codes == NO_CODE)

@@ -129,13 +129,13 @@ def _null_calls() -> dict[str, Call]:
             add_crowding, (margins, statistic, shapes, whole, floats, floats)
         ),
         "rank_score_shape": Call(rank_score_shape, (groups, margins, statistic, shapes, shapes)),
-        "listing_of_matches": Call(
+        "enumeration_of_matches": Call(
             enumerate_tails, (margins, None, to_enumerate, shapes, floats, floats)
         ),
-        "listing_of_ranks": Call(
+        "enumeration_of_ranks": Call(
             enumerate_tails, (margins, statistic, to_enumerate, shapes, floats, floats)
         ),
-        "listing_of_sums": Call(
+        "enumeration_of_sums": Call(
             enumerate_pooled_tails, (margins, floats, to_enumerate, table, floats, floats, floats)
         ),
     }

@@ -16,14 +16,14 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import NO_CODE, Pattern, Scores, Status
 from xiscan.design import UNUSED, Comparison, Label
 from xiscan.errors import XiscanError
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.class_scores import with_tests
+from xiscan.scoring.label_scores import detected_enough
 from xiscan.scoring.shared_sort import SharedSort, join_scores
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.moderated import ModeratedTest
 from xiscan.scoring.significance.shift import ShiftTest
 from xiscan.scoring.significance.wald import WaldTest
-from xiscan.scoring.status import detected_enough
+from xiscan.scoring.tiles import Buffers
 from xiscan.settings import Settings
 
 _VALUES_AT_ONCE = 200_000

@@ -13,14 +13,14 @@ from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import Scores
 from xiscan.design import UNUSED, Comparison, ValueChange
 from xiscan.errors import OptionError
-from xiscan.kernels.compiler.calls import Call
-from xiscan.scoring.buffers import Buffers
+from xiscan.kernels.compiler.jit import Call
 from xiscan.scoring.cautions import about_strata
 from xiscan.scoring.label_scores import COMPARATORS
 from xiscan.scoring.paired import PairedClasses, PairedLabel
 from xiscan.scoring.shared_sort import SharedSort, join_scores
 from xiscan.scoring.significance import named_test
 from xiscan.scoring.significance.moderated import ModeratedTest, follow_the_model
+from xiscan.scoring.tiles import Buffers
 from xiscan.settings import Settings
 
 __all__ = ["Scorer", "Scores", "join_scores"]

@@ -19,10 +19,10 @@ from scipy.special import ndtri
 from xiscan.blocks import Block, SparseBlock
 from xiscan.columns import HIT_Q, Scores, Status
 from xiscan.design import UNUSED, Comparison, Label, ValueChange
-from xiscan.kernels.compiler.calls import Call
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.jit import Call
+from xiscan.kernels.compiler.lanes import LANES
+from xiscan.kernels.measures.matches import TOTALS
 from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM
-from xiscan.kernels.measures.totals import TOTALS
 from xiscan.kernels.nulls import policy
 from xiscan.kernels.nulls.fitted import SHAPE
 from xiscan.kernels.nulls.margins import Margins
@@ -30,12 +30,11 @@ from xiscan.kernels.screen import filters, pairs
 from xiscan.kernels.screen.filters import COLUMNS, Indicators, Level
 from xiscan.kernels.screen.pairs import NO_LABEL, Arranged, Measured, Members, Ordered
 from xiscan.kernels.sorting.sort import sort_genes
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.formulas import coefficient
 from xiscan.scoring.formulas.runs_tail import RunsNull
+from xiscan.scoring.label_scores import status_of
 from xiscan.scoring.significance.nulls import KRUSKAL_WALLIS, MarginNulls
-from xiscan.scoring.status import status_of
-from xiscan.scoring.tiles import TILE_VALUES, cut_into_tiles
+from xiscan.scoring.tiles import TILE_VALUES, Buffers, cut_into_tiles
 from xiscan.settings import Settings
 
 # One record for each pair that is kept. `label` is a place in the list of comparisons.

@@ -19,7 +19,7 @@ from xiscan.blocks import Block
 from xiscan.errors import XiscanError
 from xiscan.kernels.thinning import thin_counts
 from xiscan.phrases import quoted, significant
-from xiscan.scoring.sorter import random_keys
+from xiscan.scoring.tiles import random_keys
 from xiscan.study.comparison import LabelPlan
 from xiscan.study.scale import CountScale, as_counts
 from xiscan.study.wrapped import at_genes, at_samples, values_of, with_values

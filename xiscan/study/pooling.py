@@ -16,8 +16,7 @@ from xiscan.errors import XiscanError
 from xiscan.io.factor import Factor
 from xiscan.io.labels.classes import as_label, cross
 from xiscan.io.matrices.base import Matrix, OnProgress
-from xiscan.io.matrices.pieces import Piece
-from xiscan.io.matrices.staging import StagedMatrix
+from xiscan.io.matrices.staging import Piece, StagedMatrix
 from xiscan.io.workspace import Workspace
 from xiscan.phrases import counted, some
 from xiscan.study.comparison import LabelPlan, as_factor

@@ -172,7 +172,8 @@ def read_heading(file: TextFile) -> Heading | None:
 
 def _output_with(header: tuple[str, ...], file_name: str) -> Output | None:
     for output in _BY_HEADER:
-        if all(plain(column) in header for column in output.columns):
+        # A table of many samples, such as Firehose's, repeats the columns for each.
+        if all(header.count(plain(column)) == 1 for column in output.columns):
             is_by_gene = output is SALMON_TRANSCRIPTS and ".genes.sf" in file_name
             return SALMON_GENES if is_by_gene else output
     return None

@@ -17,6 +17,7 @@ from xiscan.kernels.compiler.bits import bit_count, int64, trailing_zeros
 from xiscan.kernels.compiler.elementary import exp, normal_tail, polynomial
 from xiscan.kernels.compiler.jit import helper, kernel
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     Vector,
     as_bits,
     as_floats,
@@ -34,7 +35,6 @@ from xiscan.kernels.compiler.lanes import (
     where,
 )
 from xiscan.kernels.compiler.memory import load, load_within, look_up, store
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import largest, largest_size, most_groups
 from xiscan.kernels.measures.polynomials import (
     N_NODES,

@@ -11,6 +11,7 @@ from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.elementary import exp, log
 from xiscan.kernels.compiler.jit import array_helper, helper, kernel
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     as_floats,
     filled,
     greater,
@@ -21,11 +22,10 @@ from xiscan.kernels.compiler.lanes import (
     where,
 )
 from xiscan.kernels.compiler.memory import load, store
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.groups import largest, most_groups
 from xiscan.kernels.measures.polynomials import fill_scores, new_midranks
-from xiscan.kernels.measures.pooled_ranks import fill_rank_scores
 from xiscan.kernels.measures.rank_scores import RankStatistic, fill_weights
+from xiscan.kernels.measures.rank_sums import fill_rank_scores
 from xiscan.kernels.nulls.margins import Margins, groups_of, row_of, samples_in, split_by_gene
 from xiscan.kernels.nulls.shuffles import TOLERANCE
 

@@ -16,6 +16,7 @@ from xiscan.kernels.compiler.bits import int64
 from xiscan.kernels.compiler.elementary import exp, log, log1p, log_normal_tail
 from xiscan.kernels.compiler.jit import helper, kernel, plain_kernel
 from xiscan.kernels.compiler.lanes import (
+    LANES,
     Vector,
     as_bits,
     filled,
@@ -28,7 +29,6 @@ from xiscan.kernels.compiler.lanes import (
     where,
 )
 from xiscan.kernels.compiler.memory import load, load_field, load_within, store, store_within
-from xiscan.kernels.compiler.vectors import LANES
 from xiscan.kernels.nulls import mantel
 from xiscan.kernels.nulls.mantel import (
     LabelCache,

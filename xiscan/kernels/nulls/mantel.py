@@ -13,9 +13,16 @@ import numpy as np
 
 from xiscan.kernels.compiler.bits import bit_count
 from xiscan.kernels.compiler.jit import array_helper, helper
-from xiscan.kernels.compiler.lanes import as_bits, as_floats, filled, lane_numbers, total, where
+from xiscan.kernels.compiler.lanes import (
+    LANES,
+    as_bits,
+    as_floats,
+    filled,
+    lane_numbers,
+    total,
+    where,
+)
 from xiscan.kernels.compiler.memory import load
-from xiscan.kernels.compiler.vectors import LANES
 
 
 class RawSums(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from xiscan.columns import HIT_Q, PMethod, Scale, Scores, Status
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.nulls.simes import weighted_simes
+from xiscan.kernels.nulls.fitted import weighted_simes
 from xiscan.scoring.significance.base import Context
 from xiscan.scoring.significance.multiscale import BROAD, MultiscaleTest, handicaps
 from xiscan.scoring.significance.nulls import KRUSKAL_WALLIS, PART, Nulls

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from xiscan.columns import Column, PMethod, Scale
-from xiscan.kernels.compiler.vectors import LANES
+from xiscan.kernels.compiler.lanes import LANES
 from xiscan.kernels.groups import Groups
 from xiscan.kernels.measures.bins import Bins, count_in_bins
 from xiscan.kernels.measures.rank_scores import RankStatistic
-from xiscan.kernels.nulls.simes import weighted_simes
+from xiscan.kernels.nulls.fitted import weighted_simes
 from xiscan.scoring.significance.base import Context, Test
 from xiscan.scoring.significance.nulls import (
     MATCHES_KERNELS,

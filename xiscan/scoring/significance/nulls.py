@@ -12,8 +12,8 @@ from scipy.special import chdtrc, gammaln
 
 from xiscan.columns import PMethod
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.pooled_ranks import LINKS, RANK_SUM, sum_pooled_ranks
 from xiscan.kernels.measures.rank_scores import RankStatistic, rank_score_shape
+from xiscan.kernels.measures.rank_sums import LINKS, RANK_SUM, sum_pooled_ranks
 from xiscan.kernels.nulls.crowding import add_crowding
 from xiscan.kernels.nulls.enumeration import enumerate_pooled_tails, enumerate_tails
 from xiscan.kernels.nulls.fitted import SHAPE, fit_tails, matches_shape, rank_sum_tails
@@ -38,22 +38,22 @@ from xiscan.kernels.nulls.policy import (
 from xiscan.kernels.nulls.policy import MATCHES as MATCHES
 from xiscan.kernels.nulls.policy import PART as PART
 from xiscan.kernels.nulls.untied import count_rank_sums
-from xiscan.scoring.buffers import Buffers
 from xiscan.scoring.significance.base import Context
+from xiscan.scoring.tiles import Buffers
 
 KRUSKAL_WALLIS = RankStatistic(np.ones(1), True)
 
 # What each of Nulls' statistics needs of the kernels in `kernel_calls`.
 MATCHES_KERNELS = ("runs_log_cdf", "matches_shape", "fit_tails", "choose_nulls")
-RARE_MATCHES_KERNELS = ("listing_of_matches", "crowding_of_matches")
+RARE_MATCHES_KERNELS = ("enumeration_of_matches", "crowding_of_matches")
 RANKS_KERNELS = (
     "rank_score_shape",
     "fit_tails",
     "choose_nulls",
-    "listing_of_ranks",
+    "enumeration_of_ranks",
     "crowding_of_ranks",
 )
-POOLED_KERNELS = ("sum_pooled_ranks", "rank_sum_tails", "choose_nulls", "listing_of_sums")
+POOLED_KERNELS = ("sum_pooled_ranks", "rank_sum_tails", "choose_nulls", "enumeration_of_sums")
 # For each of `choose_nulls`' choices.
 _METHODS = np.array([PMethod.moments, PMethod.scaled_runs, PMethod.exact, PMethod.exact], np.int8)
 _POOLED_METHODS = np.where(PMethod.moments == _METHODS, np.int8(PMethod.saddlepoint), _METHODS)

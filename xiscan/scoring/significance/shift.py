@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xiscan.kernels.groups import Groups
-from xiscan.kernels.measures.pooled_ranks import LINKS
+from xiscan.kernels.measures.rank_sums import LINKS
 from xiscan.kernels.nulls.policy import KRUSKAL, POOLED
 from xiscan.scoring.significance.base import Test
 from xiscan.scoring.significance.nulls import (

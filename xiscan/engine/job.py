@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.engine.plan import Job as Job

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.engine.panel_run import open_panel as open_panel

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.io.vocabulary import gene_warnings as gene_warnings

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.io.parquet.converted import write_parquet as write_parquet

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.compiler.lanes import LANES as LANES

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.measures.neighbourhoods import Bounds as Bounds

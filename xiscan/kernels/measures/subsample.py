@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.measures.variance import subsample_variance as subsample_variance

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.nulls.fitted import matches_shape as matches_shape

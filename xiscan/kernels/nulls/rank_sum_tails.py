@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.nulls.fitted import rank_sum_tails as rank_sum_tails

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.nulls.untied import runs_log_cdf as runs_log_cdf

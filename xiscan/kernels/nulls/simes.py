@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.kernels.nulls.fitted import weighted_simes as weighted_simes

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.results.rows import decode as decode

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.scoring.tiles import Buffers as Buffers

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.scoring.kernel_calls import Fusing as Fusing

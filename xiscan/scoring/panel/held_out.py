@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.scoring.panel.selection import VOTERS as VOTERS

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.scoring.formulas.one_gene import knn_probabilities as knn_probabilities

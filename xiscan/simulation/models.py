@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.simulation.designs import Model as Model

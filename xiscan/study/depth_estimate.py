@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.study.depth import DepthProfile as DepthProfile

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from xiscan.study.genes import find_gene as find_gene
