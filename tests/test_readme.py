@@ -6,29 +6,22 @@ import shlex
 import pytest
 
 from tests.report.helpers import ROOT, run
-
-README = (ROOT / "README.md").read_text(encoding="utf-8")
+from tests.report.test_tutorial import blocks as blocks_of
+from tests.report.test_tutorial import checkout  # noqa: F401
 
 
 def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```", README, re.MULTILINE | re.DOTALL)
+    return [text for kind, text in blocks_of("../README.md") if kind == language]
 
 
-@pytest.fixture
-def checkout(tmp_path, monkeypatch):
-    (tmp_path / "data").symlink_to(ROOT / "data")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
-
-
-def test_the_first_commands_print_what_is_shown(checkout):
+def test_the_first_commands_print_what_is_shown(checkout):  # noqa: F811
     _, *commands = blocks("sh")[0].splitlines()
     for command, shown in zip(commands, blocks("text"), strict=True):
         assert shown in run(*shlex.split(command)[1:]).output
     assert (checkout / "subtypes" / "report.html").exists()
 
 
-def test_the_python_example(checkout):
+def test_the_python_example(checkout):  # noqa: F811
     names = {}
     exec("\n".join(blocks("python")), names)
     assert names["table"]["gene"][0] == "40202_at"

@@ -299,6 +299,6 @@ def ranked_cells(keys: Sequence[SortKey], is_tested: np.ndarray, places: np.ndar
 
 def count_codes(codes: np.ndarray, counted: np.ndarray, words: type[IntEnum]) -> list[dict]:
     """Return, for each row, how often each word occurs among the cells that are `counted`."""
-    counts = {word.name: ((codes == word) & counted).sum(axis=1).tolist() for word in words}
-    counts = {name: own for name, own in counts.items() if any(own)}
+    cells = {word.name: (codes == word.value) & counted for word in words}
+    counts = {name: own.sum(axis=1).tolist() for name, own in cells.items() if own.any()}
     return [{name: own[j] for name, own in counts.items() if own[j]} for j in range(len(codes))]
