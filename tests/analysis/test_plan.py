@@ -166,8 +166,10 @@ def test_zero_intensities_are_missing_and_decoys_are_left_out():
     matrix, about = studies.logged(4)
     matrix = np.exp2(matrix + 15).round().rename(columns={"G50": "REV__P1", "G51": "CON__P2"})
     matrix.iloc[::3, 30:90:2] = 0
+    matrix.iloc[1:5, 91] = 0
     analysis = xiscan.analyse(matrix, about, label="group")
     assert analysis.plan.scan["missing_value"] == 0
+    assert list(analysis.scan["gene"][analysis.scan["status"] == "filtered"]) == ["G91"]
     assert set(matrix) - set(analysis.scan["gene"]) == {"REV__P1", "CON__P2"}
 
 

@@ -86,6 +86,7 @@ def _real_studies() -> Iterator[RealStudy]:
         yield RealStudy("BRCA, 909 genes, PAM50", path, about, "PAM50", "logs", sound)
     if path := reference_file("formats/maxquant/proteinGroups.txt.gz"):
         sound = [{"missing_value": 0}, {"missing_value": 0, "paired": "replicate"}]
+        sound += [options | {"min_detected": n} for options in sound for n in (7, 9, 12)]
         about = path.with_name("design.csv")
         yield RealStudy("MaxQuant, condition", path, about, "condition", "intensities", sound)
     if path := reference_file("single_cell/kang_stim_2donors.h5ad"):

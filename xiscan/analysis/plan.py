@@ -34,6 +34,7 @@ OFF = "none"  # given for one of these options, it keeps a rule from choosing it
 CAN_BE_OFF = ("normalise", "depth", "pool", "paired", "by")
 FEW_REPLICATES = 12  # below this many in a class, sharing variances finds more than ranking
 MIN_CELLS = 10
+MOSTLY_MEASURED = 0.55  # the share of samples in which an intensity must have a value
 _LOPSIDED, _ENOUGH_LABELLINGS = 4, 10_000
 _FEWEST_CELLS = 200  # fewer samples are not taken for cells
 _SAME_THING = 0.8  # the share of guessing errors that one column saves in another
@@ -350,6 +351,14 @@ def pair_samples(planner: Planner) -> None:
         )
 
 
+def require_measurements(planner: Planner) -> None:
+    """A mean of two or three values is so uncertain that such proteins make most false hits."""
+    has_gaps = planner.chosen.get("missing_value") == 0
+    if has_gaps and planner.options.get("test") == "moderated" and planner.is_open("min_detected"):
+        reason = "what was measured in half of the samples or fewer gives unreliable p-values."
+        planner.choose(reason, min_detected=MOSTLY_MEASURED)
+
+
 def allow_for_depth(planner: Planner) -> None:
     if planner.is_open("depth") and not planner.has("normalise"):
         study = planner.study(test=planner.options["test"])
@@ -473,6 +482,7 @@ RULES: tuple[Callable[[Planner], None], ...] = (
     divide_by_cell_type,
     pair_samples,
     choose_test,
+    require_measurements,
     allow_for_depth,
     name_the_logarithm,
     warn_of_batches,
